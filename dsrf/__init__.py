@@ -1,0 +1,1 @@
+"""One-step generators from rectified flow with divergence-suppressing couplings."""

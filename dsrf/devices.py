@@ -1,0 +1,41 @@
+"""Choosing a device, and knowing what it does well."""
+
+import os
+
+import torch
+
+from dsrf.errors import InputError
+
+
+def pick_device(name: str | torch.device = "auto") -> torch.device:
+    """The device that `name` means here. "auto" prefers CUDA, then MPS; under torchrun, CUDA is the rank's own GPU."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda", "mps"):
+        raise InputError(f"'{name}' is not a device. Use auto, cpu, cuda, cuda:N or mps.")
+    if device.type == "mps" and not torch.backends.mps.is_available():
+        raise InputError("The device mps was asked for, but PyTorch finds no Apple GPU. Use --device cpu.")
+    if device.type != "cuda":
+        return device
+    if not torch.cuda.is_available():
+        raise InputError(
+            "The device cuda was asked for, but PyTorch finds no GPU. Check nvidia-smi, or use --device cpu."
+        )
+    index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
+    if index >= torch.cuda.device_count():
+        raise InputError(
+            f"There is no cuda:{index}: this machine has {torch.cuda.device_count()} GPUs. "
+            "Name a lower index, or start fewer workers."
+        )
+    return torch.device("cuda", index)
+
+
+def has_bf16(device: torch.device) -> bool:
+    """Whether the hardware computes in bfloat16. Autocast also accepts it where it is emulated, and then crawls."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()

@@ -1,0 +1,99 @@
+"""A flow model: a network, with all that is needed to sample from it."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dsrf.errors import InputError
+from dsrf.models.networks import Network
+from dsrf.models.sources import Normal, Source
+from dsrf.models.spaces import Space
+from dsrf.settings import Count, settings
+
+
+@settings
+class ModelSpec:
+    """All of a model but its weights; a model file holds it as JSON."""
+
+    network: Network
+    space: Space
+    source: Source = dataclasses.field(default_factory=Normal)
+    classes: tuple[str, ...] = ()
+    """The names of a conditional model's classes. Label `len(classes)` means "any class"."""
+    distilled_steps: Count | None = None
+    """A distilled model is valid at this many Euler steps only."""
+    lineage: tuple[dict[str, Any], ...] = ()
+    """One record for each stage that shaped the weights, oldest first."""
+
+
+class Model(nn.Module):
+    """The velocity `v(t, x)` of a flow from its source at t = 0 to the data at t = 1.
+
+    `t` is float32 `(batch,)`, `x` is `(batch, *shape)`, and a conditional model's `label` is int64 `(batch,)`.
+    """
+
+    def __init__(self, spec: ModelSpec, network: nn.Module | None = None) -> None:
+        super().__init__()
+        self.spec = spec
+        self.network = spec.network.build(spec.space.shape, len(spec.classes)) if network is None else network
+        self.sha256: str | None = None  # The checksum of the file that holds these weights, if one does.
+
+    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
+        self.require_velocity()
+        return self.network(t, x, label)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.spec.space.shape
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    def require_velocity(self) -> None:
+        if steps := self.spec.distilled_steps:
+            raise InputError(
+                f"This model was distilled to {steps} step(s), so it is no longer a velocity field. "
+                "Sample it or export it at that step count, or use the model that it was distilled from."
+            )
+
+    def step_count(self, steps: int | None) -> int:
+        """The Euler steps to sample with: `steps` if the model allows them; by default its own count, or one."""
+        if steps is None:
+            return self.spec.distilled_steps or 1
+        if steps < 1:
+            raise InputError(f"The step count is {steps}, but it must be at least 1.")
+        if steps != self.spec.distilled_steps:
+            self.require_velocity()
+        return steps
+
+    def noise(self, seed: int, rows: range) -> Tensor:
+        """The source draws that `seed` gives to `rows`."""
+        return self.spec.source.draw(seed, self._numbers(rows), self.shape)
+
+    def labels(self, rows: range, wanted: tuple[int, ...] = ()) -> Tensor | None:
+        """A conditional model's labels for `rows`: the `wanted` classes in turn, by default all of them."""
+        if not self.spec.classes:
+            return None
+        cycle = torch.tensor(wanted or range(len(self.spec.classes)), device=self.device)
+        return cycle[self._numbers(rows) % len(cycle)]
+
+    def euler_path(self, x: Tensor, steps: int, label: Tensor | None = None) -> Iterator[Tensor]:
+        """The state after each of `steps` plain Euler steps from the source draws `x`."""
+        for step in range(self.step_count(steps)):
+            x = x + self.network(x.new_full((len(x),), step / steps), x, label) / steps
+            yield x
+
+    @torch.no_grad()
+    def generate(self, noise: Tensor, steps: int, label: Tensor | None = None) -> Tensor:
+        """Samples in the data's own units."""
+        x = noise
+        for x in self.euler_path(noise, steps, label):  # noqa: B007
+            pass
+        return self.spec.space.decode(x)
+
+    def _numbers(self, rows: range) -> Tensor:
+        return torch.arange(rows.start, rows.stop, device=self.device)

@@ -1,0 +1,19 @@
+"""Typed settings: each is declared once, as a field of a frozen dataclass beside the code that uses it."""
+
+from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, settings, tag
+from dsrf.settings.tables import Table, differences, merge, parse, to_table
+
+__all__ = [
+    "Count",
+    "Fraction",
+    "NonNegative",
+    "Positive",
+    "Seed",
+    "Table",
+    "differences",
+    "merge",
+    "parse",
+    "settings",
+    "tag",
+    "to_table",
+]

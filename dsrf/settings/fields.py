@@ -1,0 +1,30 @@
+"""What a settings class is made of."""
+
+import dataclasses
+from typing import Annotated, Any, TypeVar, cast, dataclass_transform
+
+import pydantic
+
+Count = Annotated[int, pydantic.Field(ge=1)]
+Positive = Annotated[float, pydantic.Field(gt=0)]
+NonNegative = Annotated[float, pydantic.Field(ge=0)]
+Fraction = Annotated[float, pydantic.Field(ge=0, le=1)]
+Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
+
+T = TypeVar("T")
+
+_STRICT = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+@dataclass_transform(frozen_default=True)
+def settings(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass that validates its fields. A docstring under a field documents it."""
+    return cast(type[T], pydantic.dataclasses.dataclass(cls, frozen=True, config=_STRICT))
+
+
+def tag(name: str) -> Any:
+    """The `name` field that tells the members of a choice apart: `name: Literal["euler"] = tag("euler")`.
+
+    A choice is written `Annotated[Euler | Heun, pydantic.Field(discriminator="name")]`.
+    """
+    return dataclasses.field(default=name, kw_only=True, repr=False)

@@ -1,0 +1,1 @@
+"""Files on disk: atomic writes, format versions, checksums and locks."""

@@ -1,0 +1,52 @@
+"""The formats that dsrf stores, and the version stamp that each file carries."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dsrf.errors import InputError
+from dsrf.settings import Table
+from dsrf.store.atomic import write_bytes
+
+
+class DamagedFileError(InputError):
+    """A stored file is missing, cut off or altered. Callers that can remake it catch this."""
+
+    def __init__(self, path: Path, reason: str, remedy: str = "Restore it from a copy, or make it again.") -> None:
+        super().__init__(f"{path} is damaged: {reason}. {remedy}")
+        self.path, self.reason = path, reason
+
+
+@dataclass(frozen=True)
+class Format:
+    kind: str
+    version: int
+
+    def stamp(self, content: Table) -> Table:
+        return {"format": f"dsrf-{self.kind}", "version": self.version, **content}
+
+    def check(self, content: Any, path: Path) -> Table:
+        """`content` without its stamp, once the stamp shows that this release can read it."""
+        if not isinstance(content, dict) or content.get("format") != f"dsrf-{self.kind}":
+            raise InputError(f"{path} is not a dsrf {self.kind}. `dsrf info {path}` says what it is.")
+        if not isinstance(content.get("version"), int):
+            raise DamagedFileError(path, "it has no format version")
+        if content["version"] > self.version:
+            raise InputError(
+                f"{path} has {self.kind} format version {content['version']}, and this dsrf reads up to "
+                f"version {self.version}. Upgrade dsrf."
+            )
+        return {key: value for key, value in content.items() if key not in ("format", "version")}
+
+    def write_json(self, path: Path, content: Table) -> None:
+        write_bytes(path, json.dumps(self.stamp(content), indent=1).encode() + b"\n")
+
+    def read_json(self, path: Path) -> Table:
+        try:
+            content = json.loads(path.read_bytes())
+        except FileNotFoundError:
+            raise DamagedFileError(path, "it is missing") from None
+        except ValueError:
+            raise DamagedFileError(path, "it is not valid JSON") from None
+        return self.check(content, path)
