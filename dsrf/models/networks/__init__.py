@@ -1,0 +1,16 @@
+"""The velocity networks. To add one, write its file and name its settings class in `Network`.
+
+A network is a settings class with a `name` tag and `build(shape, classes) -> nn.Module`. The module's
+`forward(t, x, label=None)` takes `t` of shape `(batch,)` or `(1,)` and returns a tensor like `x`. With `classes > 0`,
+the label `classes`, or `None`, means "any class".
+"""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from dsrf.models.networks.fourier_mlp import FourierMlp
+from dsrf.models.networks.mlp import Mlp
+from dsrf.models.networks.ncsnpp import Ncsnpp
+
+Network = Annotated[Mlp | FourierMlp | Ncsnpp, Field(discriminator="name")]
