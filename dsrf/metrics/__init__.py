@@ -1,0 +1,29 @@
+"""Scores of samples against a reference, each with its standard error and its floor."""
+
+import torch
+
+from dsrf.data import Dataset
+from dsrf.errors import InputError
+from dsrf.metrics.features import check_features
+from dsrf.metrics.images import ImageScorer
+from dsrf.metrics.novelty import novelty
+from dsrf.metrics.points import PointScorer
+from dsrf.metrics.scores import FEWEST_ROWS, Score, Scorer, ScoreSettings
+
+__all__ = ["Score", "ScoreSettings", "Scorer", "check_features", "make_scorer", "novelty"]
+
+
+def make_scorer(
+    reference: Dataset, settings: ScoreSettings, device: torch.device | str = "cpu", seed: int = 0
+) -> Scorer:
+    """The scorer that suits `reference`. `seed` picks the directions, the resamples and a toy's fresh draws."""
+    if len(reference) < FEWEST_ROWS:
+        raise InputError(f"The reference has {len(reference)} row(s). Give at least {FEWEST_ROWS} to score against.")
+    if reference.kind == "images":
+        return ImageScorer(reference, settings, torch.device(device), seed)
+    if settings.features != "pixels":
+        raise InputError(
+            f"--features {settings.features} is for images, and this data is points, which are scored by sliced "
+            "Wasserstein distance. Leave --features out."
+        )
+    return PointScorer(reference, settings, seed)

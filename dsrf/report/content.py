@@ -1,0 +1,102 @@
+"""What a report is made from. The pipeline fills these, and the report reads nothing else."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from dsrf.diagnostics import Diagnosis
+    from dsrf.metrics import Score
+
+
+@dataclass(frozen=True)
+class ModelScore:
+    """One metric of one model, sampled with `nfe` Euler steps. `error` is a standard error."""
+
+    model: str
+    nfe: int
+    metric: str
+    value: float
+    error: float | None = None
+    floor: float | None = None
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One way of training, such as "base", "vanilla" or "paper", with its models' names, oldest round first."""
+
+    name: str
+    models: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A model's samples in the data's own units. All `Samples` of a report start from the same noise."""
+
+    model: str
+    nfe: int
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One pair generator that tuning tried. `passes` and `seconds` are the cost of a pair; `count` were scored."""
+
+    label: str
+    value: float
+    error: float | None
+    passes: float
+    seconds: float
+    count: int
+    dropped: bool = False
+    chosen: bool = False
+
+
+@dataclass(frozen=True)
+class LossCurve:
+    model: str
+    steps: Sequence[int]
+    losses: Sequence[float]
+
+
+@dataclass(frozen=True)
+class StageCost:
+    stage: str
+    seconds: float
+    bytes: int
+
+
+@dataclass(frozen=True)
+class Content:
+    """All that a report shows. Only `scores` is needed; a part that is left out gets no section."""
+
+    scores: Sequence[ModelScore]
+    """The first one's metric ranks the models, and the tuning trials are in its units."""
+    title: str = "dsrf run"
+    data: str = ""
+    """A phrase that describes the data."""
+    columns: Sequence[str] = ()
+    arms: Sequence[Arm] = ()
+    """A scored model that is in no arm counts as an arm of its own. The arm "base" is the model before reflow."""
+    exported: str | None = None
+    """The name of the model that was exported."""
+    export_path: str | None = None
+    reference: Literal["data", "held-out", "model"] = "data"
+    """What the samples were scored against: the data, rows held out of training, or the base model's own samples."""
+    count: int | None = None
+    """The samples behind each score."""
+    samples: Sequence[Samples] = ()
+    reference_rows: np.ndarray | None = None
+    tuning: Sequence[Trial] = ()
+    novelty: Mapping[str, Any] | None = None
+    """What `dsrf.metrics.novelty` returned for the exported model."""
+    training_score: "Score | None" = None
+    """The training rows' own score against the held-out rows."""
+    losses: Sequence[LossCurve] = ()
+    diagnoses: Mapping[str, "Diagnosis"] = field(default_factory=dict)
+    costs: Sequence[StageCost] = ()
+    settings: str = ""
+    """TOML that repeats the run."""
+    command: str = ""
