@@ -1,0 +1,8 @@
+"""Datasets: the built-in toys, and readers that turn files into rows. Importing this loads no torch."""
+
+from dsrf.data.dataset import Dataset, Skipped
+from dsrf.data.loading import BUILT_IN, load_data, open_data
+from dsrf.data.settings import DataSettings
+from dsrf.data.toys import Checkerboard, Gmm, Toy
+
+__all__ = ["BUILT_IN", "Checkerboard", "DataSettings", "Dataset", "Gmm", "Skipped", "Toy", "load_data", "open_data"]

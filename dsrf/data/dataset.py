@@ -1,0 +1,142 @@
+"""Rows in the data's own units, with what is known about them."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsrf.data.toys import Toy
+from dsrf.errors import InputError
+
+BLOCK_BYTES = 4 * 2**20
+
+
+class Skipped(NamedTuple):
+    """A file, row or column that was left out."""
+
+    what: str
+    why: str
+
+
+def blocks_of(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Runs of rows that are small enough to convert in memory."""
+    step = max(1, BLOCK_BYTES // max(1, array[:1].nbytes))
+    return (array[start : start + step] for start in range(0, len(array), step))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset(Sequence[np.ndarray]):
+    """A sequence of uint8 images `(H, W, C)` or float32 points `(d,)`. Rows from files are memory-mapped."""
+
+    _rows: np.ndarray
+    name: str
+    format: str = "array"
+    labels: np.ndarray | None = None
+    """int64, one position in `classes` for each row."""
+    classes: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    skipped: tuple[Skipped, ...] = ()
+    notes: tuple[str, ...] = ()
+    """What the reader decided that the user did not say."""
+    toy: Toy | None = None
+    _digest: str | None = field(default=None, kw_only=True)
+    """The SHA-256 of the bytes of `_rows`, where it is known already."""
+    _chosen: np.ndarray | None = field(default=None, kw_only=True)
+    """The positions in `_rows` that a subset holds."""
+
+    @classmethod
+    def from_array(
+        cls,
+        rows: ArrayLike,
+        name: str = "array",
+        labels: ArrayLike | None = None,
+        classes: Sequence[str] = (),
+        columns: Sequence[str] = (),
+    ) -> "Dataset":
+        """Wrap uint8 images `(N, H, W, C)` or points `(N, d)` that are in memory. `labels` count from 0."""
+        array = np.asarray(rows)
+        if array.ndim == 2 and array.dtype.kind in "fiub":
+            array = array.astype(np.float32, copy=False)
+        elif array.ndim != 4 or array.dtype != np.uint8:
+            raise InputError(
+                f"{name} is {array.dtype} of shape {array.shape}. Give uint8 images (N, H, W, C) or points (N, d)."
+            )
+        if labels is not None:
+            labels = np.asarray(labels, np.int64)
+            if labels.shape != (len(array),):
+                raise InputError(f"{name} has {len(array):,} rows, but labels of shape {labels.shape}. Give one a row.")
+            classes = classes or [str(label) for label in range(labels.max(initial=-1) + 1)]
+        return cls(array, name, labels=labels, classes=tuple(classes), columns=tuple(columns))
+
+    @property
+    def kind(self) -> Literal["images", "points"]:
+        return "images" if self._rows.ndim == 4 else "points"
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return self._rows.shape[1:]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the rows and labels. It does not depend on the file's place, age or format."""
+        digest = self._digest
+        if digest is None:
+            rows = hashlib.sha256()
+            for block in blocks_of(self._rows):
+                rows.update(np.ascontiguousarray(block).data)
+            digest = rows.hexdigest()
+        whole = hashlib.sha256(f"{self._rows.shape} {digest}".encode())
+        for part in (self._chosen, self.labels):
+            whole.update(b"none" if part is None else part.astype("<i8").tobytes())
+        return whole.hexdigest()
+
+    def take(self, indices: ArrayLike) -> np.ndarray:
+        """A writable copy of the rows at `indices`, as one array."""
+        return np.ascontiguousarray(self._rows[self._positions(indices)])
+
+    def batches(self, size: int) -> Iterator[np.ndarray]:
+        """Every row in order. The last batch may be short."""
+        return (self[start : start + size] for start in range(0, len(self), size))
+
+    def subset(self, indices: ArrayLike) -> "Dataset":
+        """The rows at `indices`, without a copy of them."""
+        labels = None if self.labels is None else self.labels[np.asarray(indices, np.int64)]
+        return replace(self, labels=labels, _chosen=self._positions(indices))
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "format": self.format,
+            "kind": self.kind,
+            "count": len(self),
+            "shape": list(self.row_shape),
+            "columns": list(self.columns),
+            "classes": list(self.classes),
+            "fingerprint": self.fingerprint,
+            "notes": list(self.notes),
+            "skipped": [entry._asdict() for entry in self.skipped],
+        }
+
+    def _positions(self, indices: ArrayLike) -> np.ndarray:
+        positions = np.asarray(indices, np.int64)
+        return positions if self._chosen is None else self._chosen[positions]
+
+    def __len__(self) -> int:
+        return len(self._rows if self._chosen is None else self._chosen)
+
+    @overload
+    def __getitem__(self, index: int) -> np.ndarray: ...
+    @overload
+    def __getitem__(self, index: slice) -> Any: ...
+    def __getitem__(self, index: int | slice) -> Any:
+        return np.array(self._rows[index if self._chosen is None else self._chosen[index]], order="C")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __repr__(self) -> str:
+        return f"<Dataset {self.name}: {len(self):,} {self.kind} of shape {self.row_shape}>"

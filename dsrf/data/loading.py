@@ -1,0 +1,93 @@
+"""From a path or a built-in name to a dataset."""
+
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from dsrf.data.cache import cached
+from dsrf.data.dataset import Dataset
+from dsrf.data.download import fetch_cifar10
+from dsrf.data.files import SYSTEM_FILE, Source, explained_read, is_archive
+from dsrf.data.readers import READERS
+from dsrf.data.reading import ELSEWHERE, Reading, unused
+from dsrf.data.settings import DataSettings
+from dsrf.data.toys import Checkerboard, Gmm
+from dsrf.errors import InputError
+from dsrf.progress import note, warn
+from dsrf.settings import parse
+
+BUILT_IN = ("checkerboard", "gmm", "cifar10")
+
+_READABLE = "dsrf reads images (a folder, zip or tar), .npy and .npz, IDX, CIFAR-10, CelebA, and CSV or TSV tables."
+
+
+def load_data(path: str | os.PathLike[str], size: int | None = None, **settings: Any) -> Dataset:
+    """Read `path` as uint8 images `(H, W, C)` or float32 points. Keywords are the fields of `DataSettings`."""
+    table = {"path": os.fspath(path), "size": size, **settings}
+    return open_data(parse(DataSettings, table, "the data settings"))
+
+
+def open_data(settings: DataSettings) -> Dataset:
+    """The dataset that `settings` name. Files are decoded once, and then mapped from the cache."""
+    if settings.path in ("checkerboard", "gmm"):
+        toy = Gmm() if settings.path == "gmm" else Checkerboard(settings.cell_size)
+        dataset = Dataset(toy.rows(), settings.path, "built in", toy=toy)
+    else:
+        with Source(_locate(settings.path)) as source:
+            dataset = cached(source, settings, _read)
+    _check_settings_apply(settings, dataset)
+    for text in dataset.notes:
+        note(text)
+    _tell_skipped(dataset, settings)
+    return dataset
+
+
+def _locate(name: str | None) -> Path:
+    if not name:
+        raise InputError(f"No data is named. Give --data a file, a folder or one of: {', '.join(BUILT_IN)}.")
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises on a name such as "~draft.csv")
+    with explained_read(path):
+        if path.is_file() or path.is_dir():
+            return path
+        if path.exists():
+            raise InputError(f"{path} is a pipe or a device. Save the data to a file, and give that to --data.")
+    if name == "cifar10":
+        return fetch_cifar10()
+    raise InputError(f"{path} does not exist. Give --data a file, a folder or one of: {', '.join(BUILT_IN)}.")
+
+
+def _read(source: Source, settings: DataSettings) -> Reading:
+    if not any(file.size for file in source.files):
+        raise InputError(f"{source.path} is empty. {_READABLE}")
+    for reader in READERS:
+        if reading := reader(source, settings):
+            reading.skipped += source.skipped
+            return reading
+    archives = [file for file in source.files if not file.member and is_archive(source.location(file))]
+    if len(archives) == 1:  # A download that is still packed.
+        reading = _read(source.enter_context(Source(source.location(archives[0]))), settings)
+        reading.skipped += unused(source, archives, archives[0].name)
+        return reading
+    names = ", ".join(file.name for file in source.files[:4]) + (", ..." if len(source.files) > 4 else "")
+    advice = f" It holds {names}: give --data the one file that you mean." if len(source.files) > 1 else ""
+    raise InputError(f"Cannot read {source.path} as data.{advice} {_READABLE}")
+
+
+def _check_settings_apply(settings: DataSettings, dataset: Dataset) -> None:
+    if dataset.kind == "points" and (settings.size or settings.crop):
+        flag = "--size" if settings.size else "data.crop"
+        raise InputError(f"{flag} is for images, and {settings.path} holds points. Leave it out.")
+    if settings.columns and (dataset.kind == "images" or dataset.toy):
+        raise InputError(f"--columns is for tables and arrays of points, and {settings.path} is neither. Leave it out.")
+
+
+def _tell_skipped(dataset: Dataset, settings: DataSettings) -> None:
+    """One line for each of the commonest reasons. System files are in the list, but are not worth a line."""
+    reasons = Counter(why for _, why in dataset.skipped if why != SYSTEM_FILE)
+    for why, count in reasons.most_common(3):
+        first = next(what for what, reason in dataset.skipped if reason == why)
+        more = f" and {count - 1:,} more" if count > 1 else ""
+        (note if why.startswith(ELSEWHERE) else warn)(f"Left out of {dataset.name}: {first}{more} ({why}).")
+    if len(reasons) > 3:
+        warn(f"In all, {reasons.total():,} things were left out. `dsrf info {settings.path}` lists them.")

@@ -1,0 +1,16 @@
+"""One module for each format. Its `read` gives a `Reading`, or None if the files are not of its kind."""
+
+from collections.abc import Callable
+
+from dsrf.data.files import Source
+from dsrf.data.readers import idx, npy
+from dsrf.data.reading import Reading
+from dsrf.data.settings import DataSettings
+
+Reader = Callable[[Source, DataSettings], Reading | None]
+
+# The first to accept the files reads them, so the particular come before the general.
+READERS: tuple[Reader, ...] = (
+    idx.read,
+    npy.read,
+)

@@ -1,0 +1,59 @@
+"""What a reader hands back, and the helpers that readers share."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dsrf.data.dataset import Skipped
+from dsrf.data.files import File, Source
+from dsrf.errors import InputError
+from dsrf.settings.tables import nearest
+
+SKIP_BAD = "--set data.skip_bad=true"
+ELSEWHERE = "the rows come from"
+
+
+@dataclass
+class Reading:
+    """A dataset on its way into the cache. The other fields may change until `blocks` is used up."""
+
+    format: str
+    blocks: Iterable[np.ndarray] = ()
+    """Runs of finished rows: uint8 `(n, H, W, C)` or float32 `(n, d)`."""
+    count: int = 0
+    """How many rows to expect, for the progress bar and the check of free space."""
+    in_place: np.ndarray | None = None
+    """The same rows, where the user's own file can be mapped as it is and needs no copy."""
+    labels: np.ndarray | None = None
+    classes: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    skipped: list[Skipped] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def label(self, values: np.ndarray) -> None:
+        """Give each row a class by its entry in `values`. Classes are numbered in sorted order."""
+        classes, labels = np.unique(values, return_inverse=True)
+        self.labels, self.classes = labels.astype(np.int64), tuple(map(str, classes))
+
+
+def unused(source: Source, used: Iterable[File | None], instead: str) -> list[Skipped]:
+    """The files of `source` that a reader passed over because it read `instead`."""
+    names = {file.name for file in used if file}
+    return [Skipped(file.name, f"{ELSEWHERE} {instead}") for file in source.files if file.name not in names]
+
+
+def pick_columns(wanted: Sequence[str], names: Sequence[str], width: int, origin: str) -> list[int]:
+    """The positions of the `wanted` columns, each given by name or by its number from 1."""
+    positions = []
+    for name in wanted:
+        if names.count(name) > 1:
+            raise InputError(f"{origin} has several columns named '{name}'. Give --columns their positions, from 1.")
+        if name in names:
+            positions.append(names.index(name))
+        elif name in map(str, range(1, width + 1)):
+            positions.append(int(name) - 1)
+        else:
+            hint = nearest(name, list(filter(None, names))) if names else f"Give positions from 1 to {width}."
+            raise InputError(f"--columns asks for '{name}', and {origin} has no such column. {hint}")
+    return positions
