@@ -1,0 +1,22 @@
+"""The ONNX writer, and a sampler that needs only NumPy and onnxruntime."""
+
+from typing import TYPE_CHECKING, Any
+
+from dsrf_export.metadata import Metadata
+from dsrf_export.outputs import write_samples
+from dsrf_export.runtime import read_metadata
+from dsrf_export.sampler import Sampler
+
+if TYPE_CHECKING:
+    from dsrf_export.writer import ExportReport, export_onnx
+
+__all__ = ["ExportReport", "Metadata", "Sampler", "export_onnx", "read_metadata", "write_samples"]
+
+
+def __getattr__(name: str) -> Any:
+    # The writer imports torch, which a server does not have.
+    if name in ("ExportReport", "export_onnx"):
+        from dsrf_export import writer
+
+        return getattr(writer, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,118 @@
+"""Holding an export to PyTorch, and a reduced precision to fp32."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from dsrf.errors import DsrfError, InputError
+from dsrf.models.model import Model
+from dsrf.models.spaces import Images
+from dsrf.progress import Task
+from dsrf_export.metadata import Metadata, Tradeoff
+from dsrf_export.runtime import Feeds, Session
+from dsrf_export.sampler import default_batch_size, feeds_for
+
+Score = Callable[[np.ndarray], tuple[str, float]]
+
+_FP32_TOLERANCE = 1e-3
+_REDUCED_TOLERANCE = 0.25  # Of the RMS gap. It catches a broken graph; whether a sound one will do, the user judges.
+_BATCHES = (slice(0, 1), slice(1, 8))
+
+
+class Reference:
+    """PyTorch's answer for eight rows, which a graph must give in a batch of one and a batch of seven."""
+
+    def __init__(self, model: Model, metadata: Metadata) -> None:
+        self._feeds = _all_classes(metadata, range(8))
+        noise = torch.from_numpy(self._feeds["noise"])
+        label = model.labels(range(8))
+        space = model.spec.space
+        if metadata.steps is None:
+            t = torch.linspace(0, 1, 8)
+            self._feeds |= {"t": t.numpy(), "x": self._feeds.pop("noise")}
+            state = expected = model(t, noise, label)
+        else:
+            state = noise
+            for state in model.euler_path(noise, metadata.steps, label):  # noqa: B007
+                pass
+            expected = space.decode(state)
+        if not state.isfinite().all():
+            raise InputError("This model gives NaN or infinity, so it was not exported. Use an earlier model.")
+        self._expected = expected.numpy().astype(np.float64)
+        self._unit = np.array(1.0) if metadata.steps is None else _unit(model)
+        # The last rounding may fall either way: to a grey level, or to a float32 that is far from zero.
+        rounding = 1 if expected.dtype == torch.uint8 else np.spacing(expected.abs().numpy())
+        self._allowed = _FP32_TOLERANCE * max(1, state.abs().max().item()) + rounding / self._unit
+
+    def check(self, graph: Path | bytes, precision: str) -> float:
+        """The largest gap to PyTorch in the flow's own units, where the data has about unit spread."""
+        session = Session(graph, threads=torch.get_num_threads())
+        try:
+            rows = [session.run({name: array[rows] for name, array in self._feeds.items()}) for rows in _BATCHES]
+            gaps = np.abs(np.concatenate(rows) - self._expected) / self._unit
+        except Exception as error:  # onnxruntime's errors share no narrower base.
+            raise DsrfError(f"The exported graph does not run at batch 1 and 7, so it was not kept: {error}") from error
+        if precision == "fp32" and not (gaps <= self._allowed).all():
+            raise DsrfError(
+                f"The exported graph differs from PyTorch by {gaps.max():.2g}, so it was not kept. Check that the "
+                "network draws no random numbers and treats each row of a batch on its own."
+            )
+        if precision != "fp32" and not _rms(gaps) <= _REDUCED_TOLERANCE:
+            raise InputError(
+                f"In {precision} this model differs from PyTorch by {_rms(gaps):.2g} (RMS), so the export was not "
+                "kept. Use a higher --precision."
+            )
+        return float(gaps.max())
+
+
+def measure_tradeoff(
+    full: bytes, reduced: bytes, fp32_size: int, model: Model, metadata: Metadata, score: Score | None
+) -> Tradeoff:
+    """Run two sampler graphs on the same noise, batch by batch in turn so that both meet the same load."""
+    sessions = [Session(graph, "auto", torch.get_num_threads()) for graph in (full, reduced)]
+    size = default_batch_size(metadata)
+    count = size * max(4, math.ceil(256 / size))
+    batches: list[list[np.ndarray]] = [[], []]
+    seconds = [math.inf, math.inf]
+    with Task(f"compare {metadata.precision} with fp32", count, "samples") as task:
+        for start in range(0, count, size):
+            feeds = _all_classes(metadata, range(start, start + size))
+            for index, session in enumerate(sessions):
+                began = time.perf_counter()
+                batches[index].append(session.run(feeds))
+                seconds[index] = min(seconds[index], time.perf_counter() - began)
+            task.advance(size)
+    fp32_samples, samples = (np.concatenate(parts) for parts in batches)
+    if score:
+        (metric, fp32_score), (_, value) = score(fp32_samples), score(samples)
+    else:
+        gaps = (samples.astype(np.float64) - fp32_samples) / _unit(model)
+        metric, fp32_score, value = "rms-gap-to-fp32", 0.0, _rms(gaps)
+    return Tradeoff(
+        count=count,
+        fp32_size=fp32_size,
+        provider=sessions[1].provider,
+        rate=size / seconds[1],
+        fp32_rate=size / seconds[0],
+        metric=metric,
+        score=float(value),
+        fp32_score=float(fp32_score),
+    )
+
+
+def _all_classes(metadata: Metadata, rows: range) -> Feeds:
+    return feeds_for(metadata, 0, rows, tuple(range(len(metadata.classes))))
+
+
+def _unit(model: Model) -> np.ndarray:
+    """One unit of the flow's state, in the data's own units."""
+    space = model.spec.space
+    return np.array(127.5 if isinstance(space, Images) else [scale or 1 for scale in space.scale])
+
+
+def _rms(gaps: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(gaps))))

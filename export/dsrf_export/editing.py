@@ -1,0 +1,43 @@
+"""What the passes over a traced graph share."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import onnx
+import onnx_ir as ir
+from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
+
+
+def constant(graph: ir.Graph, array: np.ndarray) -> ir.Value:
+    name = next(
+        name
+        for number in itertools.count(len(graph.initializers))
+        if (name := f"constant.{number}") not in graph.initializers
+    )
+    tensor = ir.tensor(np.array(array, order="C"), name=name)
+    value = ir.Value(name=name, shape=tensor.shape, type=ir.TensorType(tensor.dtype), const_value=tensor)
+    graph.register_initializer(value)
+    return value
+
+
+def array_of(value: ir.Value | None) -> np.ndarray | None:
+    """The value's contents, if they are constant."""
+    tensor = None if value is None else ir.convenience.get_const_tensor(value)
+    return None if tensor is None else tensor.numpy()
+
+
+def insert(before: ir.Node, operator: str, *inputs: ir.Value | np.ndarray | None, **attributes: Any) -> ir.Value:
+    """Put a new node ahead of `before`, and return its output. An array among the inputs becomes a constant."""
+    graph = before.graph
+    assert graph is not None
+    node = ir.node(operator, [constant(graph, i) if isinstance(i, np.ndarray) else i for i in inputs], attributes)
+    graph.insert_before(before, node)
+    return node.outputs[0]
+
+
+def finished(model: ir.Model) -> onnx.ModelProto:
+    """`model` without what the passes left unused."""
+    RemoveUnusedNodesPass()(model)
+    NameFixPass()(model)
+    return ir.to_proto(model)

@@ -1,0 +1,76 @@
+"""Serving an export."""
+
+import math
+import operator
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from dsrf.errors import InputError
+from dsrf_export.labels import Label, class_numbers
+from dsrf_export.metadata import Metadata
+from dsrf_export.noise import draw_source
+from dsrf_export.runtime import Feeds, Session
+
+
+class Sampler:
+    """An export, loaded once. It holds no state between calls, so threads may share it.
+
+    `device` is "cpu", "cuda[:N]", "tensorrt[:N]" or "auto", and `provider` names what really runs. `threads` caps
+    the CPU threads of one call; by default onnxruntime takes one for each core.
+    """
+
+    def __init__(self, path: str | Path, device: str = "cpu", threads: int | None = None) -> None:
+        self._session = Session(Path(path), device, None if threads is None else _whole("thread count", threads, 1))
+        self.provider = self._session.provider
+        self.metadata = self._session.metadata(Path(path))
+        if self.metadata.steps is None:
+            raise InputError(
+                f"{path} holds the velocity v(t, x), for a caller's own loop. To sample, export without --velocity."
+            )
+
+    def sample(self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None) -> np.ndarray:
+        """uint8 images `(count, H, W, C)`, or float32 points `(count, d)` in the data's own units.
+
+        Row `i` depends on `seed`, `i` and its class alone. A conditional model's rows take the classes of `label`
+        (one or several, by name or number) in turn; by default, all classes.
+        """
+        return np.concatenate(list(self.batches(count, seed, label, batch_size)))
+
+    def batches(
+        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None
+    ) -> Iterator[np.ndarray]:
+        """The rows of `sample`, made one batch at a time. Wrong arguments raise here, not at the first batch."""
+        rows = range(_whole("count", count, 1, below=2**32))  # A row's number is one word of its Philox counter.
+        seed = _whole("seed", seed, 0)
+        size = default_batch_size(self.metadata) if batch_size is None else _whole("batch size", batch_size, 1)
+        classes = class_numbers(label, self.metadata.classes)
+        return (
+            self._session.run(feeds_for(self.metadata, seed, rows[start : start + size], classes))
+            for start in rows[::size]
+        )
+
+
+def feeds_for(metadata: Metadata, seed: int, rows: range, classes: tuple[int, ...]) -> Feeds:
+    """The inputs that make `rows`, whose labels cycle through `classes`."""
+    feeds = {"noise": draw_source(metadata.source, metadata.shape, seed, rows)}
+    if classes:
+        feeds["label"] = np.array(classes, np.int64)[np.arange(rows.start, rows.stop) % len(classes)]
+    return feeds
+
+
+def default_batch_size(metadata: Metadata) -> int:
+    """As many rows as hold the values of 64 colour images of 32 x 32, and at most 1,024."""
+    return min(1024, math.ceil(64 * 3072 / math.prod(metadata.shape)))
+
+
+def _whole(name: str, value: int, least: int, below: int = 2**63) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise InputError(f"The {name} is {value!r}, but it must be a whole number.") from None
+    if not least <= number < below:
+        limit = f"at least {least}" if number < least else f"below {below:,}"
+        raise InputError(f"The {name} is {number}, but it must be {limit}.")
+    return number
