@@ -1,12 +1,16 @@
 """A model as one safetensors file."""
 
+import copy
 from pathlib import Path
 
 import torch
+from torch import nn
 
 from dsrf.devices import pick_device
 from dsrf.errors import InputError
 from dsrf.models.model import Model, ModelSpec
+from dsrf.models.networks import External
+from dsrf.models.weights import load_weights
 from dsrf.settings import parse, to_table
 from dsrf.store.formats import Format
 from dsrf.store.tensors import read_description, read_tensors, write_tensors
@@ -26,11 +30,27 @@ def read_spec(path: Path) -> tuple[ModelSpec, str]:
     return parse(ModelSpec, description.get("spec", {}), f"the model {path}"), description.get("sha256", "")
 
 
-def load_model(path: str | Path, device: str | torch.device = "cpu", trust_code: bool = False) -> Model:
-    """Open a model file as a callable `v(t, x)`, frozen and in evaluation mode."""
+def load_model(
+    path: str | Path, device: str | torch.device = "cpu", trust_code: bool = False, module: nn.Module | None = None
+) -> Model:
+    """Open a model file as a callable `v(t, x)`, frozen and in evaluation mode.
+
+    A file holds no code. If its network is the user's own, either `trust_code` lets dsrf call the factory that the
+    file names, or `module` is an instance of that network, and a copy of it receives the weights.
+    """
+    target = pick_device(device)
     spec, checksum = read_spec(Path(path))
     weights, _ = read_tensors(Path(path), MODEL)
-    model = Model(spec)
-    model.network.load_state_dict(weights)
+    with torch.random.fork_rng(devices=[]):  # Initial weights are thrown away, and should not cost the caller draws.
+        model = Model(spec, _build_network(spec, trust_code, module))
+    load_weights(model.network, weights, f"Use the network code that {path} was saved with.")
     model.sha256 = checksum
-    return model.to(pick_device(device)).eval().requires_grad_(False)
+    return model.to(target).eval().requires_grad_(False)
+
+
+def _build_network(spec: ModelSpec, trust_code: bool, module: nn.Module | None) -> nn.Module:
+    if not isinstance(spec.network, External):
+        return spec.network.build(spec.space.shape, len(spec.classes))
+    if module is None:
+        return spec.network.build(spec.space.shape, len(spec.classes), trust_code)
+    return spec.network.adapt(copy.deepcopy(module))

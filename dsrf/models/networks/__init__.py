@@ -9,8 +9,10 @@ from typing import Annotated
 
 from pydantic import Field
 
+from dsrf.models.networks.adm import Adm
+from dsrf.models.networks.external import Diffusers, External
 from dsrf.models.networks.fourier_mlp import FourierMlp
 from dsrf.models.networks.mlp import Mlp
 from dsrf.models.networks.ncsnpp import Ncsnpp
 
-Network = Annotated[Mlp | FourierMlp | Ncsnpp, Field(discriminator="name")]
+Network = Annotated[Mlp | FourierMlp | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")]

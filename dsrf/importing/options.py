@@ -1,0 +1,60 @@
+"""What the user says about a checkpoint."""
+
+from typing import Literal
+
+from dsrf.errors import InputError
+from dsrf.models.networks.external import Call
+from dsrf.models.spaces import Images, Points
+from dsrf.progress import note
+from dsrf.settings import Count, Positive, settings
+
+
+@settings
+class ImportSettings:
+    """What a checkpoint does not say about itself."""
+
+    factory: str | None = None
+    """MODULE:FUNCTION, which returns the network. Not needed for a known layout."""
+    shape: tuple[Count, ...] | None = None
+    """The shape of one sample: (C, H, W) for images in [-1, 1], or (D,) for points."""
+    call: Call = "t,x"
+    """The order of the arguments of a factory's network."""
+    time_scale: Positive | None = None
+    """The network's time runs between 0 and this. By default 1, or a known layout's own."""
+    noise_at: Literal[0, 1] | None = None
+    """The end of the network's time at which the noise lies. By default 0, or a known layout's own."""
+    weights: str = "ema"
+    """Which weights to take: "ema" (where the checkpoint has them), "raw", or the key that they lie under."""
+    heads: Count | None = None
+    """The attention heads of a torchcfm U-Net, which its weights do not show."""
+
+    def space(self) -> Images | Points:
+        """The space of `shape`. Points keep the units that the network was trained in."""
+        match self.shape:
+            case (channels, height, width):
+                return Images(channels, height, width)
+            case (size,):
+                return Points(mean=(0.0,) * size, scale=(1.0,) * size)
+        problem = "is needed" if self.shape is None else f"cannot be {self.shape}"
+        raise InputError(
+            f"The shape of one sample {problem}. Give --shape C,H,W for images, as in 3,32,32, or --shape D for points."
+        )
+
+    def images(self, channels: int, usual_size: tuple[int, int] | None) -> Images:
+        """The space of a known layout, whose weights show the channels but not the size."""
+        if self.shape is None and usual_size:
+            note(f"Taking images of {usual_size[0]} x {usual_size[1]}. For another size, give --shape.")
+            return Images(channels, *usual_size)
+        space = self.space()
+        if not isinstance(space, Images) or space.channels != channels:
+            raise InputError(
+                f"The shape is {self.shape}, but this network takes images of {channels} channel(s). "
+                f"Give --shape {channels},HEIGHT,WIDTH."
+            )
+        return space
+
+    def refuse(self, *names: str, layout: str) -> None:
+        """Stop if any of the named settings was changed: it would have no effect on `layout`."""
+        if given := [name for name in names if getattr(self, name) != getattr(ImportSettings(), name)]:
+            flags = " and ".join(f"--{name.replace('_', '-')}" for name in given)
+            raise InputError(f"{flags} cannot apply to {layout}. Leave {'it' if len(given) == 1 else 'them'} out.")

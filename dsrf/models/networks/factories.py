@@ -1,0 +1,70 @@
+"""Calling the user's own code, named as `MODULE:FUNCTION`."""
+
+import importlib
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
+from pathlib import Path
+
+from torch import nn
+
+from dsrf.errors import InputError
+
+
+def require_trust(factory: str, trust_code: bool) -> None:
+    """Stop unless the user has agreed to run `factory`, a name that came from a file and not from them."""
+    if not trust_code and os.environ.get("DSRF_TRUST_CODE") != "1":
+        raise InputError(
+            f"This model's network is built by importing and calling {factory}, which can run any code. If you trust "
+            "it, pass --trust-code (from Python, trust_code=True) or set DSRF_TRUST_CODE=1."
+        )
+
+
+def call_factory(factory: str) -> nn.Module:
+    """The module that `factory` returns when called with no arguments."""
+    module_name, _, function_name = factory.partition(":")
+    if module_name.endswith(".py") or not all(map(str.isidentifier, f"{module_name}.{function_name}".split("."))):
+        raise InputError(
+            f"The factory '{factory}' is not of the form MODULE:FUNCTION. For build() in my_net.py in the current "
+            "folder, write --factory my_net:build."
+        )
+    with _searching_current_folder():
+        try:
+            module = importlib.import_module(module_name)
+        except Exception as error:
+            raise InputError(_explain_import(module_name, error)) from error
+        try:
+            function = reduce(getattr, function_name.split("."), module)
+        except AttributeError:
+            raise InputError(f"{module!r} has no '{function_name}'. Check the name in --factory.") from None
+        try:
+            network = function()  # type: ignore[operator]
+        except Exception as error:
+            raise InputError(
+                f"Calling {factory} raised {error!r}. A factory takes no arguments and returns the network."
+            ) from error
+    if not isinstance(network, nn.Module):
+        raise InputError(f"{factory} returned {type(network).__name__}, but a factory returns a torch.nn.Module.")
+    return network
+
+
+def _explain_import(name: str, error: Exception) -> str:
+    if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+        return (
+            f"The factory's module '{name}' is neither installed nor in the current folder, {Path.cwd()}. "
+            "Run from the folder that holds it, or add that folder to PYTHONPATH."
+        )
+    return f"Importing the factory's module '{name}' raised {error!r}. Mend it until `python -c 'import {name}'` works."
+
+
+@contextmanager
+def _searching_current_folder() -> Iterator[None]:
+    folder = str(Path.cwd())
+    sys.path.insert(0, folder)
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
