@@ -154,9 +154,7 @@ def _timm(model: str, weights: Weights | None, size: int | None, name: str | Non
     except RuntimeError:  # A known architecture with an unknown tag.
         config = None
     if config is None:
-        raise InputError(
-            f"timm has no model '{model}'. timm.list_pretrained() lists the names for --features timm:NAME."
-        )
+        raise InputError(f"timm has no model '{model}'. --features takes a name from timm.list_pretrained().")
     size = size or config.input_size[-1]
     network = timm.create_model(
         model,

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from dsrf.errors import InputError
+
 if TYPE_CHECKING:
     from dsrf.diagnostics import Diagnosis
     from dsrf.metrics import Score
@@ -100,3 +102,28 @@ class Content:
     settings: str = ""
     """TOML that repeats the run."""
     command: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.scores:
+            raise InputError("There are no scores to report. Run `dsrf eval` first.")
+
+    @property
+    def primary(self) -> str:
+        return self.scores[0].metric
+
+    @property
+    def metrics(self) -> list[str]:
+        return list(dict.fromkeys(score.metric for score in self.scores))
+
+    def scores_of(self, model: str, metric: str) -> list[ModelScore]:
+        """In order of NFE."""
+        return sorted((s for s in self.scores if (s.model, s.metric) == (model, metric)), key=lambda s: s.nfe)
+
+    def floor(self, metric: str) -> float | None:
+        return next((s.floor for s in self.scores if s.metric == metric and s.floor is not None), None)
+
+    def all_arms(self) -> list[Arm]:
+        """`arms`, then one for each other model that the report names."""
+        named = [*(part.model for part in self.scores), *(curve.model for curve in self.losses), *self.diagnoses]
+        placed = {model for arm in self.arms for model in arm.models}
+        return [*self.arms, *(Arm(model, [model]) for model in dict.fromkeys(named) if model not in placed)]

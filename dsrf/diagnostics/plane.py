@@ -1,0 +1,82 @@
+"""What can be drawn only in 2D: divergence maps, the Helmholtz split, and paths as the divergence is suppressed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.ndimage import map_coordinates
+from torch import Tensor
+
+from dsrf.diagnostics.flow import HALFWAY, STEPS, Flow, to_array
+from dsrf.diagnostics.helmholtz import dipole_part
+from dsrf.diagnostics.paths import Paths
+from dsrf.ode import Euler, Project, integrate
+
+_MAP_TIMES = (0.25, 0.5, 0.75)
+_ALPHAS = (0.0, 0.5, 1.0)
+_MAP_CELLS = 72
+_SPLIT_CELLS = 48  # The split is made again at every step.
+_DRAWN_PATHS = 96
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Grids span the square `window` (left, right, bottom, top), edges included, and are indexed `[y, x]`."""
+
+    window: tuple[float, float, float, float]
+    divergence: dict[float, np.ndarray]
+    """By time, `(N, N)`."""
+    transport: np.ndarray
+    """At t = 0.5, `(N, N, 2)`. With `dipole` it adds up to the velocity."""
+    dipole: np.ndarray
+    damped: dict[float, np.ndarray]
+    """By alpha, the paths `(STEPS + 1, n, 2)` of `v - alpha * dipole`."""
+    projected: dict[float, np.ndarray]
+    """By alpha, the paths that pair generation takes under `Project(alpha)`."""
+
+
+def survey(flow: Flow, x0: Tensor, paths: Paths) -> Plane:
+    low, high = np.quantile(paths.states, [0.001, 0.999], axis=(0, 1))
+    reach = 0.55 * (high - low).max()
+    corner, side = (low + high) / 2 - reach, 2 * reach
+
+    def grid(cells: int) -> Tensor:
+        steps = np.linspace(0, side, cells)
+        return x0.new_tensor(corner + np.stack(np.meshgrid(steps, steps), axis=-1)).view(-1, 2)
+
+    divergence = {t: to_array(flow.with_divergence(t, grid(_MAP_CELLS))[1]).reshape(_MAP_CELLS, -1) for t in _MAP_TIMES}
+    spacing = side / (_SPLIT_CELLS - 1)
+    velocities = [to_array(flow(i / STEPS, grid(_SPLIT_CELLS))).reshape(_SPLIT_CELLS, -1, 2) for i in range(STEPS)]
+    dipoles = [dipole_part(velocity, spacing) for velocity in velocities]
+    starts = x0[:_DRAWN_PATHS]
+    plain = paths.states[:, :_DRAWN_PATHS]
+    return Plane(
+        window=(corner[0], corner[0] + side, corner[1], corner[1] + side),
+        divergence=divergence,
+        transport=velocities[HALFWAY] - dipoles[HALFWAY],
+        dipole=dipoles[HALFWAY],
+        damped={a: _damped(flow, starts, [a * dipole for dipole in dipoles], corner, spacing) for a in _ALPHAS},
+        projected={a: _projected(flow, starts, a) if a else plain for a in _ALPHAS},
+    )
+
+
+def _damped(flow: Flow, x0: Tensor, removed: list[np.ndarray], corner: np.ndarray, spacing: float) -> np.ndarray:
+    states = [x0]
+    for step, grid in enumerate(removed):
+        x = states[-1]
+        cells = ((to_array(x) - corner) / spacing).T[::-1]
+        part = np.stack([map_coordinates(grid[..., axis], cells, order=1, mode="nearest") for axis in (0, 1)], axis=1)
+        states.append(x + (flow(step / STEPS, x) - x.new_tensor(part)) / STEPS)
+    return to_array(torch.stack(states))
+
+
+def _projected(flow: Flow, x0: Tensor, alpha: float) -> np.ndarray:
+    """The real integration loop, which keeps no path: a step's first call of the velocity is at its own state."""
+    states: dict[int, Tensor] = {}
+
+    def watched(t: Tensor, x: Tensor) -> Tensor:
+        states.setdefault(round(float(t[0]) * STEPS), x[: len(x0)].detach().clone())
+        return flow.velocity(t, x)
+
+    x1 = integrate(watched, x0, Euler(STEPS), Project(alpha), flow.seed, batch_size=len(x0)).x1
+    return to_array(torch.stack([*states.values(), x1]))

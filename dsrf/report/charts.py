@@ -1,0 +1,103 @@
+"""Line charts of a run: scores over NFE, loss curves, and the distances behind the test for copies."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFormatter
+
+from dsrf.report.content import Arm, Content
+from dsrf.report.panels import ACCENT, CHART, COLOURS, INK, MUTED, Sheet, legend
+from dsrf.report.wording import capitalised, higher_is_better, is_share, metric_name
+
+Looks = Mapping[str, dict[str, Any]]
+
+_CURVE_POINTS = 150
+
+
+def line_looks(arms: Sequence[Arm]) -> Looks:
+    """Each model's line: a colour for the arm, grey for the base, and dashes for every round but the last."""
+    looks, colours = {}, cycle(COLOURS)
+    for arm in reversed(arms):
+        colour = MUTED if arm.name == "base" else next(colours)
+        for age, model in enumerate(reversed(arm.models)):
+            dashes = (0, (max(1, 5 - 2 * age), 1.5)) if age else "-"
+            looks[model] = {"color": colour, "linestyle": dashes, "linewidth": 1.1 if age else 1.8}
+    return dict(reversed(looks.items()))
+
+
+def score_charts(content: Content, looks: Looks) -> Sheet:
+    sheet = Sheet("scores", 2)
+    for metric in content.metrics:
+        with sheet.panel(capitalised(metric_name(metric)), CHART) as axes:
+            lines = {}
+            for model, look in looks.items():
+                if scores := content.scores_of(model, metric):
+                    nfe, values, errors = np.array([(s.nfe, s.value, s.error or 0) for s in scores]).T
+                    (lines[model],) = axes.plot(nfe, values, marker="o", markersize=3.5, **look)
+                    axes.vlines(nfe, values - errors, values + errors, color=look["color"], linewidth=1)
+            shown = [score.value for score in content.scores if score.metric == metric]
+            if floor := content.floor(metric):
+                lines["floor"] = axes.axhline(floor, color=INK, linestyle=":", linewidth=1)
+                shown.append(floor)
+            ticks = sorted({score.nfe for score in content.scores})
+            better = "higher" if higher_is_better(metric) else "lower"
+            axes.set(xscale="log", xlabel="Euler steps (NFE)", ylabel=f"{better} is better")
+            axes.set_xticks(ticks, map(str, ticks))
+            axes.xaxis.set_minor_locator(NullLocator())
+            if is_share(metric):
+                axes.yaxis.set_major_formatter(PercentFormatter(1))
+                axes.grid(axis="y")
+            else:
+                fit_scale(axes, shown)
+            legend(axes, list(lines.values()), list(lines))
+    return sheet
+
+
+def loss_chart(content: Content, looks: Looks) -> Sheet | None:
+    """The base model apart from the rest: its loss has a large part that no training removes."""
+    base = {model for arm in content.all_arms() if arm.name == "base" for model in arm.models}
+    sheet = Sheet("losses", 2)
+    for title, is_base in (("Base model", True), ("Later stages", False)):
+        curves = [curve for curve in content.losses if len(curve.steps) and (curve.model in base) == is_base]
+        if not curves:
+            continue
+        with sheet.panel(title, CHART) as axes:
+            lines, shown = [], []
+            for curve in curves:
+                parts = np.array_split(np.array([curve.steps, curve.losses]).T, min(len(curve.steps), _CURVE_POINTS))
+                steps, losses = np.array([part.mean(axis=0) for part in parts]).T
+                lines += axes.plot(steps, losses, marker="o" if len(steps) == 1 else "", **looks[curve.model])
+                shown += list(losses)
+            axes.set(xlabel="training step", ylabel="loss")
+            fit_scale(axes, shown)
+            legend(axes, lines, [curve.model for curve in curves])
+    return sheet if sheet.panels else None
+
+
+def novelty_chart(novelty: Mapping[str, Any]) -> Sheet:
+    sheet = Sheet("novelty", 1)
+    with sheet.panel("Distance to the nearest training row", CHART) as axes:
+        lines = [
+            axes.plot(novelty[key], np.linspace(0, 1, len(novelty[key])), color=colour, linewidth=1.8)[0]
+            for key, colour in (("held_out_percentiles", MUTED), ("sample_percentiles", ACCENT))
+        ]
+        farthest = max(novelty["held_out_percentiles"][-3], novelty["sample_percentiles"][-3]) or 1
+        axes.set(xlabel="distance", ylabel="share within that distance", xlim=(-0.02 * farthest, 1.1 * farthest))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.grid(axis="y")
+        legend(axes, lines, ["held-out rows", "samples"])
+    return sheet
+
+
+def fit_scale(axes: Axes, values: Sequence[float] | np.ndarray) -> None:
+    """A logarithmic y axis if `values` span more than a decade."""
+    finite = np.asarray(values)[np.isfinite(values)]
+    if len(finite) and 0 < 10 * finite.min() < finite.max():
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if finite.max() < 1000 * finite.min() else (1,)))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))  # The default writes mathtext.
+        axes.yaxis.set_minor_locator(NullLocator())
+    axes.grid(axis="y")

@@ -1,0 +1,64 @@
+"""The report: one HTML page that needs no other file, with its figures and tables saved beside it."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+from PIL import Image
+
+from dsrf.report import tables, wording
+from dsrf.report.charts import line_looks, loss_chart, novelty_chart, score_charts
+from dsrf.report.content import Content
+from dsrf.report.flows import diagnosis_sheets
+from dsrf.report.panels import Sheet, encode
+from dsrf.report.samples import column_histograms, comparison
+from dsrf.report.verdict import headline, verdict
+from dsrf.store.atomic import write_bytes
+
+
+def write_report(content: Content, folder: Path) -> Path:
+    """Write `report.html`, `figures/*.png` and `tables/*.csv` into `folder`, and return the page's path."""
+    folder = Path(folder)
+    sheets = _draw(content)
+    for sheet in sheets:
+        sheet.save(folder / "figures" / f"{sheet.name}.png")
+    tables.save_tables(content, folder / "tables")
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dsrf.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["data_uri"] = _data_uri
+    page = environment.get_template("report.html").render(
+        content=content,
+        verdict=verdict(content),
+        headline=headline(content),
+        sheets={sheet.name: sheet for sheet in sheets},
+        tables=tables,
+        wording=wording,
+    )
+    path = folder / "report.html"
+    write_bytes(path, page.encode(errors="replace"))  # A file's name may hold bytes that are no text.
+    return path
+
+
+def _draw(content: Content) -> list[Sheet]:
+    looks = line_looks(content.all_arms())
+    sheets = [score_charts(content, looks), loss_chart(content, looks), *diagnosis_sheets(content.diagnoses, looks)]
+    if content.samples:
+        titled = {f"{samples.model}, {wording.steps(samples.nfe)}": samples for samples in content.samples}
+        rows = {title: samples.rows for title, samples in titled.items()}
+        # One model's outline over the reference can be read; those of all cannot.
+        exported = {title: rows[title] for title, samples in titled.items() if samples.model == content.exported}
+        sheets.append(comparison(rows, content.reference_rows, content.columns))
+        sheets.append(column_histograms(exported or rows, content.reference_rows, content.columns))
+    if content.novelty:
+        sheets.append(novelty_chart(content.novelty))
+    return [sheet for sheet in sheets if sheet]
+
+
+def _data_uri(image: Image.Image) -> str:
+    return "data:image/png;base64," + base64.b64encode(encode(image, "png", compress_level=3)).decode()

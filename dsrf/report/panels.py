@@ -1,0 +1,114 @@
+"""Figures as sheets of equal panels. A file tiles them; the page lays them out itself, to suit any screen."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from dsrf.store.atomic import write_bytes
+
+INK, MUTED, FAINT, ACCENT = "#1c2430", "#5f6b7a", "#c9d0d9", "#1f66b3"
+COLOURS = (ACCENT, "#d9730d", "#12896b", "#a64d9c", "#c23b3b", "#8a7a12", "#3aa6c9")
+
+# A panel's size in inches, and its axes' left, bottom, width and height as shares of that.
+Frame = tuple[tuple[float, float], tuple[float, float, float, float]]
+PICTURE: Frame = ((2.8, 3.0), (0.03, 0.02, 0.94, 0.877))
+PLOT: Frame = ((2.8, 3.0), (0.2, 0.16, 0.76, 0.737))
+MAP: Frame = ((2.8, 3.0), (0.09, 0.132, 0.82, 0.765))
+CHART: Frame = ((4.6, 3.5), (0.135, 0.135, 0.84, 0.775))
+
+_FALLBACK_FONTS = ("Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHei", "WenQuanYi Zen Hei")
+_STYLE = {
+    "text.parse_math": False,  # Names come from the user, and a dollar sign in one is a dollar sign.
+    "font.size": 9,
+    "text.color": INK,
+    "axes.labelcolor": MUTED,
+    "axes.edgecolor": FAINT,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.formatter.limits": (-4, 5),
+    "grid.color": "#edf0f3",
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "legend.fontsize": 8,
+    "legend.edgecolor": "none",
+}
+
+
+@dataclass
+class Sheet:
+    """A figure called `name`: its panels with their titles, in rows of `columns`."""
+
+    name: str
+    columns: int
+    panels: list[tuple[str, Image.Image]] = field(default_factory=list)
+
+    @contextmanager
+    def panel(self, title: str, frame: Frame) -> Iterator[Axes]:
+        """Yield the axes of one more panel. Neither pyplot nor the user's Matplotlib settings take part."""
+        with matplotlib.style.context(["default", _style()]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+            size, box = frame
+            figure = Figure(size, dpi=160)
+            canvas = FigureCanvasAgg(figure)
+            figure.text(0.5, 1 - 0.2 / size[1], label(title, round(size[0] * 12.5)), ha="center", size=10)
+            yield figure.add_axes(box)
+            canvas.draw()
+        self.panels.append((title, Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")))
+
+    def save(self, path: Path) -> Path:
+        width, height = self.panels[0][1].size
+        columns = min(self.columns, len(self.panels))
+        sheet = Image.new("RGB", (width * columns, height * math.ceil(len(self.panels) / columns)), "white")
+        for place, (_, image) in enumerate(self.panels):
+            sheet.paste(image, (place % columns * width, place // columns * height))
+        write_bytes(path, encode(sheet, "png", compress_level=3))
+        return path
+
+
+def encode(image: Image.Image, form: str, **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, form, **options)
+    return buffer.getvalue()
+
+
+def label(text: str, most: int = 28) -> str:
+    """`text` on one line, cut in the middle to `most` characters: names tend to differ at their ends."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return text if len(text) <= most else f"{text[: most // 3]}…{text[most // 3 - most + 1 :]}"
+
+
+def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+    # A zero-width space, because Matplotlib leaves out a name that starts with an underscore.
+    names = [f"\N{ZERO WIDTH SPACE}{label(name, 24)}" for name in names]
+    axes.legend(handles, names, ncols=1 + (len(names) > 5), labelspacing=0.3, columnspacing=1, framealpha=0.75)
+
+
+def bare(axes: Axes, window: Sequence[float] | None = None) -> None:
+    """No ticks, and a light border around `window` (left, right, bottom, top)."""
+    axes.set(xticks=[], yticks=[])
+    axes.spines[:].set_visible(window is not None)
+    if window is not None:
+        axes.set(xlim=window[:2], ylim=window[2:])
+
+
+@cache
+def _style() -> dict[str, Any]:
+    installed = font_manager.get_font_names()
+    return {**_STYLE, "font.family": ["DejaVu Sans", *(font for font in _FALLBACK_FONTS if font in installed)]}

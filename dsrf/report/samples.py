@@ -1,0 +1,155 @@
+"""Samples side by side: grids of images, scatter plots of points, and a table's columns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from dsrf.errors import InputError
+from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, PICTURE, PLOT, Sheet, bare, label, legend
+
+_MOST_POINTS = 20_000
+_MOST_COLUMNS = 12
+
+
+def save_comparison(
+    samples: Mapping[str, np.ndarray], path: Path, reference: np.ndarray | None = None, columns: Sequence[str] = ()
+) -> Path:
+    """Write a PNG with a panel for `reference` and for each titled set of rows, all in the data's own units."""
+    sheet = comparison(samples, reference, columns)
+    if histograms := column_histograms(samples, reference, columns):
+        sheet.panels += histograms.panels
+        sheet.columns = 4
+    return sheet.save(Path(path))
+
+
+def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, columns: Sequence[str]) -> Sheet:
+    """Points share one window, which the first set fixes. A wide table is shown on its two principal components."""
+    sets = _sets(samples, reference)
+    sheet = Sheet("samples", len(sets) if len(sets) <= 5 else 3 if len(sets) in (6, 9) else 4)
+    first = sets[0][1]
+    if first.ndim == 4:
+        for title, rows in sets:
+            with sheet.panel(title, PICTURE) as axes:
+                _grid(axes, rows, min(len(rows) for _, rows in sets))
+        return sheet
+
+    names = _names(columns, first.shape[1])
+    if len(names) > 2:
+        mean, scale = first.mean(axis=0), np.where(_varying(first), first.std(axis=0), np.inf)
+        components = np.linalg.svd((first - mean) / scale, full_matrices=len(first) < 2).Vh[:2].T
+        sets = [(title, (rows - mean) / scale @ components) for title, rows in sets]
+        names = ["first principal component", "second principal component"]
+    limits = [_limits(column) for column in sets[0][1].T]
+    count = min(len(rows) for _, rows in sets)  # More dots would look like more density.
+    for place, (title, rows) in enumerate(sets):
+        colour = MUTED if place == 0 and reference is not None else ACCENT
+        with sheet.panel(title, PLOT) as axes:
+            if len(names) == 1:
+                axes.stairs(*_histogram(rows[:, 0], limits[0]), fill=True, color=colour)
+                axes.set(yticks=[])
+            else:
+                size = np.clip(150 / math.sqrt(count), 1.2, 4.5)
+                axes.plot(*rows[:count].T, ".", color=colour, markersize=size, markeredgewidth=0, alpha=0.6)
+                axes.set(ylim=limits[1], ylabel=label(names[1]))
+                _compact_ticks(axes)
+            axes.set(xlim=limits[0], xlabel=label(names[0]))
+            _own_up(axes, rows, limits)
+    return sheet
+
+
+def column_histograms(
+    samples: Mapping[str, np.ndarray], reference: np.ndarray | None, columns: Sequence[str]
+) -> Sheet | None:
+    """For a table, the first twelve columns that vary, with an outline for each set of samples."""
+    sets = _sets(samples, reference)
+    first = sets[0][1]
+    if first.ndim != 2 or first.shape[1] <= 2 or not _varying(first).any():
+        return None
+    sheet, names = Sheet("columns", 4), _names(columns, first.shape[1])
+    for column in np.flatnonzero(_varying(first))[:_MOST_COLUMNS]:
+        limits, handles = _limits(first[:, column]), []
+        with sheet.panel(names[column], ((2.8, 3.0), (0.07, 0.16, 0.86, 0.737))) as axes:
+            for place, (_, rows) in enumerate(sets, start=-(reference is not None)):
+                look = {"color": FAINT, "fill": True} if place < 0 else {"color": COLOURS[place % len(COLOURS)]}
+                bins = _histogram(rows[:, column], limits, len(first))
+                handles.append(axes.stairs(*bins, linewidth=1.3 * (place >= 0), **look))
+            axes.set(yticks=[], xlim=limits)
+            axes.spines["left"].set_visible(False)
+            axes.xaxis.set_major_locator(MaxNLocator(4))
+            if not sheet.panels:
+                axes.set_ylim(top=axes.get_ylim()[1] * (1 + 0.13 * len(sets)))
+                legend(axes, handles, [title for title, _ in sets])
+    return sheet
+
+
+def _sets(samples: Mapping[str, np.ndarray], reference: np.ndarray | None) -> list[tuple[str, np.ndarray]]:
+    sets = [*([] if reference is None else [("reference", reference)]), *samples.items()]
+    shapes = {rows.shape[1:] for _, rows in sets}
+    if len(shapes) != 1 or sets[0][1].ndim not in (2, 4) or not all(len(rows) for _, rows in sets):
+        raise InputError(
+            "A comparison takes points (n, d) or images (n, H, W, C), all of one shape and none empty; "
+            f"it got {[rows.shape for _, rows in sets]}."
+        )
+    if sets[0][1].ndim == 4:
+        return sets
+    sets = [(title, rows[:_MOST_POINTS].astype(np.float64)) for title, rows in sets]
+    sets = [(title, np.where(np.isfinite(rows), rows, np.nan)) for title, rows in sets]
+    # The first set fixes the axes, so it keeps only the rows that can.
+    title, first = sets[0]
+    first = first[~np.isnan(first).any(axis=1)]
+    if not len(first):
+        raise InputError(f"Every row of '{title}' holds NaN or infinity, so there is nothing to draw.")
+    return [(title, first), *sets[1:]]
+
+
+def _names(columns: Sequence[str], count: int) -> list[str]:
+    if len(columns) == count:
+        return list(columns)
+    return [""] * count if count <= 2 else [f"column {number + 1}" for number in range(count)]
+
+
+def _varying(rows: np.ndarray) -> np.ndarray:
+    return (rows != rows[0]).any(axis=0)
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.002, 0.998])
+    margin = 0.12 * (high - low) or max(1, abs(high))
+    return low - margin, high + margin
+
+
+def _histogram(values: np.ndarray, limits: tuple[float, float], count: int = 1600) -> tuple[np.ndarray, np.ndarray]:
+    counts, edges = np.histogram(values, int(np.clip(1.5 * math.sqrt(count), 8, 40)), limits)
+    return counts / len(values), edges
+
+
+def _compact_ticks(axes: Axes) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.tick_params(axis="y", labelrotation=90)  # Upright, a long number would push the column's name off the panel.
+    for text in axes.get_yticklabels():
+        text.set_verticalalignment("center")
+
+
+def _own_up(axes: Axes, rows: np.ndarray, limits: Sequence[tuple[float, float]]) -> None:
+    """Say how many points the window leaves out, so that a poor model does not look tidy."""
+    low, high = np.transpose(limits)
+    if (outside := 1 - ((rows >= low) & (rows <= high)).all(axis=1).mean()) >= 0.01:
+        axes.text(0.99, 0.99, f"{outside:.0%} out of view", transform=axes.transAxes, ha="right", va="top", size=8)
+
+
+def _grid(axes: Axes, images: np.ndarray, count: int) -> None:
+    _, height, width, channels = images.shape
+    side = int(np.clip(220 // max(height, width), 2, 8))
+    side = min(side, math.ceil(math.sqrt(count)))
+    gap = max(1, height // 32)
+    canvas = np.full((side, height + gap, side, width + gap, 3), 255, np.uint8)
+    for place, image in enumerate(images[: min(count, side * side)]):
+        canvas[place // side, :height, place % side, :width] = image[..., : 3 if channels >= 3 else 1]
+    picture = canvas.reshape(side * (height + gap), -1, 3)[:-gap, :-gap]
+    axes.imshow(picture, interpolation="nearest" if max(picture.shape) <= 420 else "antialiased")
+    bare(axes)

@@ -1,0 +1,60 @@
+"""What a run showed, in two sentences that claim no more than the noise allows."""
+
+import math
+
+from dsrf.report.content import Content, ModelScore
+from dsrf.report.wording import listed, metric_name, number, steps
+
+_STANDARD_ERRORS = 2
+_RELATIONS = ("worse than", "better than", "within noise of", "against")
+
+
+def verdict(content: Content) -> str:
+    """The exported model (or else the best) at its fewest steps, set against the last model of every other arm."""
+    ours = headline(content)
+    groups: dict[str, list[str]] = {relation: [] for relation in _RELATIONS}
+    for rival in _rivals(content, ours):
+        at = "" if rival.nfe == ours.nfe else f" at {steps(rival.nfe)}"
+        groups[_relation(ours, rival)].append(f"{rival.model}{at} ({number(rival.value, rival.error)})")
+    clauses = [f"{relation} {listed(names)}" for relation, names in groups.items() if names]
+
+    result = f"In {steps(ours.nfe)}, {ours.model} scores {metric_name(ours.metric)} {number(ours.value, ours.error)}"
+    if ours.floor is not None:
+        result += f" (the floor is {number(ours.floor)})"
+    if clauses:
+        result += ": " + listed(clauses, ", and ")
+    if content.novelty and content.novelty["copies"]:
+        result += "; but its samples lie suspiciously near training rows"
+    caveat = "One training seed is behind this"
+    if ours.error is not None:
+        caveat += ", and ± covers sampling noise alone"
+    if content.reference == "model":
+        caveat += "; the reference is the base model's own samples, not data"
+    return f"{result}. {caveat}."
+
+
+def headline(content: Content) -> ModelScore:
+    """The score that the verdict is about."""
+    if content.exported and (scores := content.scores_of(content.exported, content.primary)):
+        return scores[0]
+    return min((s for s in content.scores if s.metric == content.primary), key=lambda s: (s.nfe, s.value))
+
+
+def _rivals(content: Content, ours: ModelScore) -> list[ModelScore]:
+    rivals = []
+    for arm in content.all_arms():
+        rounds = [scores for model in arm.models if (scores := content.scores_of(model, content.primary))]
+        if not rounds or ours.model in arm.models:
+            continue
+        # The base model in one step is no rival: what reflow replaces is the base model at its full cost.
+        nearest = min(rounds[-1], key=lambda score: abs(score.nfe - ours.nfe))
+        rivals.append(rounds[-1][-1] if arm.name == "base" else nearest)
+    return rivals[::-1]
+
+
+def _relation(ours: ModelScore, rival: ModelScore) -> str:
+    if ours.error is None or rival.error is None:
+        return "against"
+    if abs(ours.value - rival.value) <= _STANDARD_ERRORS * math.hypot(ours.error, rival.error):
+        return "within noise of"
+    return "better than" if ours.value < rival.value else "worse than"
