@@ -1,0 +1,28 @@
+"""Each operation once in the extension and once in plain PyTorch (its twin), behind one function."""
+
+from dsrf.kernels.codes import Objective, Phase, Stream
+from dsrf.kernels.dispatch import Check, Status, check, status
+from dsrf.kernels.draws import candidates, normal, signs, uniform
+from dsrf.kernels.selection import select
+from dsrf.kernels.stepping import combine, control, first_step, partition, tick, trial_step
+
+__all__ = [
+    "Check",
+    "Objective",
+    "Phase",
+    "Status",
+    "Stream",
+    "candidates",
+    "check",
+    "combine",
+    "control",
+    "first_step",
+    "normal",
+    "partition",
+    "select",
+    "signs",
+    "status",
+    "tick",
+    "trial_step",
+    "uniform",
+]

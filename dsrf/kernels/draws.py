@@ -1,0 +1,80 @@
+"""Counter-based random draws: a value depends on its key and its counter, never on the batch or the device.
+
+The key is the seed. The counter is (block within the row, row number, step, stream << 24 | draw), 32 bits each.
+A block gives 4 uniform or normal values, or 128 signs. `draw` numbers a candidate or a probe.
+"""
+
+import math
+import operator
+
+import torch
+from torch import Tensor
+
+from dsrf.errors import InputError
+from dsrf.kernels.codes import Law, Stream
+from dsrf.kernels.dispatch import Kernel
+from dsrf.kernels.philox import philox
+
+Index = Tensor | int  # One value for each row, or one for all.
+
+
+def uniform(seed: int, rows: Tensor, size: int, stream: Stream, step: Index = 0, draw: Index = 0) -> Tensor:
+    """float32 `(len(rows), size)`, strictly inside (0, 1), for the int64 row numbers `rows`."""
+    return _draw(Law.UNIFORM, seed, rows, size, stream, step, draw)
+
+
+def normal(seed: int, rows: Tensor, size: int, stream: Stream, step: Index = 0, draw: Index = 0) -> Tensor:
+    """float32 `(len(rows), size)`, standard normal, for the int64 row numbers `rows`."""
+    return _draw(Law.NORMAL, seed, rows, size, stream, step, draw)
+
+
+def signs(seed: int, rows: Tensor, size: int, stream: Stream, step: Index = 0, draw: Index = 0) -> Tensor:
+    """float32 `(len(rows), size)`, each -1 or 1 (Rademacher), for the int64 row numbers `rows`."""
+    return _draw(Law.SIGN, seed, rows, size, stream, step, draw)
+
+
+def candidates(seed: int, rows: Tensor, steps: Tensor, x: Tensor, count: int, delta: float) -> Tensor:
+    """`(1 + count, n, d)`: the states `x` `(n, d)`, then `count` draws from N(x, delta^2 I)."""
+    out = x.new_empty((1 + count, *x.shape))
+    perturb(out, x, rows, steps, _key(seed), Stream.CANDIDATE, delta)
+    return out
+
+
+@Kernel
+def fill(out: Tensor, rows: Tensor, steps: Tensor, draws: Tensor, seed: int, stream: int, law: int) -> None:
+    """Fill `out` `(n, size)` with the values of each row's counters."""
+    size = out.shape[1]
+    blocks = torch.arange(math.ceil(size / (128 if law == Law.SIGN else 4)), device=out.device)
+    words = philox((blocks, rows[:, None], steps[:, None], draws[:, None] | stream << 24), seed)
+    if law == Law.SIGN:
+        values = 1 - 2 * (words[..., None] >> torch.arange(32, device=out.device) & 1)
+    else:
+        values = ((words >> 9).float() + 0.5) / 2**23
+    if law == Law.NORMAL:
+        radius, angle = (-2 * values[..., ::2].log()).sqrt(), 2 * math.pi * values[..., 1::2]
+        values = torch.stack((radius * angle.cos(), radius * angle.sin()), dim=-1)
+    out.copy_(values.flatten(1)[:, :size])
+
+
+@Kernel
+def perturb(out: Tensor, x: Tensor, rows: Tensor, steps: Tensor, seed: int, stream: int, delta: float) -> None:
+    """out[0] = x, and out[j] = x + delta * (normal draw j)."""
+    out[0] = x
+    noise = torch.empty_like(x, dtype=torch.float32)
+    for draw in range(1, len(out)):
+        fill.twin(noise, rows, steps, torch.full_like(rows, draw), seed, stream, Law.NORMAL)
+        out[draw] = x + delta * noise.to(x.dtype)
+
+
+def _draw(law: Law, seed: int, rows: Tensor, size: int, stream: Stream, step: Index, draw: Index) -> Tensor:
+    out = torch.empty((len(rows), size), dtype=torch.float32, device=rows.device)
+    rows = rows.contiguous()
+    steps, draws = (i.contiguous() if isinstance(i, Tensor) else torch.full_like(rows, i) for i in (step, draw))
+    fill(out, rows, steps, draws, _key(seed), stream, law)
+    return out
+
+
+def _key(seed: int) -> int:
+    if not 0 <= seed < 2**64:
+        raise InputError(f"The seed is {seed}, but it must be a whole number from 0 to 2^64 - 1.")
+    return operator.index(seed)

@@ -1,0 +1,83 @@
+"""The caller's velocity, as solvers and corrections see it."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from dsrf.errors import InputError
+
+Velocity = Callable[..., Tensor]
+
+# How many values of state one differentiated pass may hold; the network's activations are a multiple of it.
+# On a CPU small passes stay in the cache. A GPU wants large ones, and says so when they are too large.
+_CPU_VALUES, _GPU_VALUES = 2**15, 2**20
+_NARROWEST = 32  # A network's hidden layers are wide however few values a row has.
+
+
+class Field:
+    """Evaluates a velocity on flat `(n, d)` states, in the memory layout and in the chunks that suit it."""
+
+    def __init__(self, velocity: Velocity, like: Tensor, labels: Tensor | None = None) -> None:
+        self.velocity = velocity
+        self.shape = tuple(like.shape[1:])
+        self.size = math.prod(self.shape)
+        self.labels = labels
+        self.chunk = max(1, (_CPU_VALUES if like.is_cpu else _GPU_VALUES) // max(self.size, _NARROWEST))
+        self._channels_last = len(self.shape) == 3 and not like.is_mps
+
+    def __call__(self, t: Tensor, x: Tensor, index: Tensor) -> Tensor:
+        """v(t, x) as `(n, d)`, for states that belong to rows `index` of the problem. It may alias `x`."""
+        labels = () if self.labels is None else (self.labels[index],)
+        if len(self.shape) == 1:
+            return self._checked(t, x, labels)
+        shaped = x.view(len(x), *self.shape)
+        if self._channels_last:
+            try:
+                return self._checked(t, shaped.to(memory_format=torch.channels_last), labels).reshape(x.shape)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError:
+                # Some networks call `view`, which needs the plain layout. Any other fault comes again below.
+                self._channels_last = False
+        return self._checked(t, shaped, labels).reshape(x.shape)
+
+    def in_chunks(self, count: int, work: Callable[[slice], None]) -> None:
+        """Call `work` on consecutive slices of `range(count)`. Running out of memory halves them from then on."""
+        start = 0
+        while start < count:
+            size = min(self.chunk, count - start)
+            try:
+                work(slice(start, start + size))
+                start += size
+            except torch.OutOfMemoryError:
+                if size == 1:
+                    raise
+                self.chunk = size // 2
+
+    def _checked(self, t: Tensor, x: Tensor, labels: tuple[Tensor, ...]) -> Tensor:
+        v = self.velocity(t, x, *labels)
+        if not isinstance(v, Tensor) or v.shape != x.shape:
+            found = f"shape {tuple(v.shape)}" if isinstance(v, Tensor) else f"a {type(v).__name__}"
+            raise InputError(
+                f"velocity(t, x) returned {found} for x of shape {tuple(x.shape)}. It must return a tensor of x's "
+                "shape. Note that t has shape (batch,)."
+            )
+        return v
+
+
+@contextmanager
+def evaluating(velocity: Velocity) -> Iterator[None]:
+    """Turn off dropout and gradients, yet leave autograd within reach. A module's modes are put back afterwards."""
+    owner = getattr(velocity, "__self__", velocity)
+    training = [module for module in owner.modules() if module.training] if isinstance(owner, nn.Module) else []
+    for module in training:
+        module.training = False
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        for module in training:
+            module.training = True

@@ -1,0 +1,177 @@
+"""The one integration loop."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from dsrf import kernels
+from dsrf.errors import InputError
+from dsrf.kernels import Phase
+from dsrf.ode.batch import Batch
+from dsrf.ode.corrections.base import BaseCorrection, Site
+from dsrf.ode.field import Field, Velocity, evaluating
+from dsrf.ode.solvers import Euler
+from dsrf.ode.solvers.base import BaseSolver
+
+C = TypeVar("C", bound=BaseCorrection | None)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where each row arrived at t = 1, and what that cost. All but `x1` are `(n,)`."""
+
+    x1: Tensor
+    """In the shape of `x0`; NaN in the rows that are not `ok`."""
+    nfe: Tensor
+    """The solver's evaluations of the velocity."""
+    ok: Tensor
+    """False where the row stopped being finite or ran out of steps."""
+    passes: Tensor
+    """All forward and backward passes through the velocity, the correction's included."""
+
+
+def integrate(
+    velocity: Velocity,
+    x0: Tensor,
+    solver: BaseSolver = Euler(),  # noqa: B008
+    correction: BaseCorrection | None = None,
+    seed: int = 0,
+    *,
+    first_row: int = 0,
+    labels: Tensor | None = None,
+    batch_size: int | None = None,
+) -> Solution:
+    """Solve dx/dt = velocity(t, x) from `x0` at t = 0 to t = 1, each row on its own.
+
+    Args:
+        velocity: Takes `t` `(batch,)` and `x` `(batch, ...)`, and returns a tensor of x's shape. It must treat rows
+            independently and leave its arguments unchanged. A module runs in eval mode, and is handed back as it was.
+        x0: float32 or float64 `(n, ...)`. No gradient flows back to it.
+        solver: `Euler`, `Midpoint`, `Heun` or `RK45`.
+        correction: `Project`, `Search`, `Jitter` or None.
+        seed: Keys the correction's random draws.
+        first_row: Row i draws as number `first_row + i`, so a job gives the same result however it is split.
+        labels: `(n, ...)`. If given, the call is `velocity(t, x, labels of those rows)`.
+        batch_size: The most rows in flight; by default all. A waiting row takes the place of each that finishes.
+    """
+    _check_problem(x0, first_row, labels, batch_size)
+    shape = tuple(x0.shape[1:])
+    check_pairing(solver, correction, shape)
+    correction = resolve_correction(correction, x0.device, shape)
+    with evaluating(velocity):
+        field = Field(velocity, x0, None if labels is None else labels.to(x0.device))
+        return _Solve(field, x0, solver, correction, seed, first_row).run(batch_size or len(x0))
+
+
+def check_pairing(solver: BaseSolver, correction: BaseCorrection | None, shape: tuple[int, ...]) -> None:
+    """Raise `InputError` unless this solver and this correction can work on rows of `shape`."""
+    if not isinstance(solver, BaseSolver):
+        raise InputError(f"{solver!r} is not a solver. Pass one such as Euler(steps=20) or RK45().")
+    if correction is None:
+        return
+    if not isinstance(correction, BaseCorrection):
+        raise InputError(f"{correction!r} is not a correction. Pass one such as Search(delta=0.05), or None.")
+    correction.check(shape)
+
+
+def resolve_correction(correction: C, device: torch.device, shape: tuple[int, ...]) -> C:
+    """The correction as it will run on `device`, with every "auto" decided."""
+    return correction if correction is None else correction.resolve(torch.device(device), shape)
+
+
+class _Solve:
+    """One call of `integrate`. The batch stays sorted by phase, so the rows that are due a correction lead it."""
+
+    def __init__(
+        self, field: Field, x0: Tensor, solver: BaseSolver, correction: BaseCorrection | None, seed: int, first_row: int
+    ) -> None:
+        self.field, self.x0, self.correction, self.seed, self.first_row = field, x0, correction, seed, first_row
+        self.tableau = solver.tableau
+        self.controller = solver.controller(correction.t_stop if correction else 0.0)
+        # These have an entry for every row of x0, in flight or not.
+        self.x1 = x0.new_empty((len(x0), field.size))
+        self.attempts, self.extra_passes = x0.new_zeros((2, len(x0)), dtype=torch.int64)
+        self.ok = x0.new_ones(len(x0), dtype=torch.bool)
+        self.bends: Tensor | None = None
+
+    def run(self, capacity: int) -> Solution:
+        waiting = range(len(self.x0))
+        batch, due = None, 0
+        while batch or waiting:
+            room = capacity - (len(batch) if batch else 0)
+            if room and waiting:
+                batch, due = self._admit(batch, due, waiting[:room])
+                waiting = waiting[room:]
+            assert batch
+            bend = self._open_step(batch, due)
+            self.controller.settle(batch, *self.tableau.propose(self.field, batch, bend))
+            batch, due = self._regroup(batch)
+        nfe = self.controller.start_evaluations + self.tableau.evaluations * self.attempts
+        return Solution(self.x1.view(self.x0.shape), nfe, self.ok, nfe + self.extra_passes)
+
+    def _admit(self, batch: Batch | None, due: int, rows: range) -> tuple[Batch, int]:
+        new = Batch.at_start(self.x0, rows)
+        if self.controller.start(self.field, new):
+            return (new + batch if batch else new), due + len(new)
+        return (batch + new if batch else new), due
+
+    def _open_step(self, batch: Batch, due: int) -> Tensor | None:
+        """Give every row its first slope, from the correction where one is due. Returns the step's bend, if any."""
+        if not self.tableau.fsal and due < len(batch):
+            plain = batch[due:]
+            plain.slope.copy_(self.field(plain.t, plain.x, plain.index))
+        if self.bends is not None:
+            # A bend lasts until its step is accepted.
+            self.bends[batch.index] = self.bends[batch.index].where(batch.phase[:, None] == Phase.REJECTED, 0)
+        # A search holds many candidates for each row, so it gets no more rows at once than a pass does.
+        group = self.field.chunk
+        for start in range(0, due, group):
+            self._correct(batch[start : min(start + group, due)])
+        return None if self.bends is None else self.bends[batch.index]
+
+    def _correct(self, batch: Batch) -> None:
+        assert self.correction
+        site = Site(batch.t, batch.x, batch.index, self.seed, batch.index + self.first_row, batch.steps)
+        corrected = self.correction.apply(self.field, site)
+        batch.slope.copy_(corrected.slope)
+        batch.x.copy_(corrected.x)
+        # Without FSAL, the slope is an evaluation that the solver is charged for already.
+        self.extra_passes[batch.index] += corrected.passes - int(not self.tableau.fsal)
+        if corrected.bend is not None:
+            self.bends = torch.zeros_like(self.x1) if self.bends is None else self.bends
+            self.bends[batch.index] = corrected.bend
+
+    def _regroup(self, batch: Batch) -> tuple[Batch, int]:
+        """Record the rows that have finished. Returns the others, and how many of them are due a correction."""
+        order, counts = torch.empty_like(batch.index), batch.index.new_empty(len(Phase))
+        kernels.partition(order, counts, batch.phase)
+        due, running, rejected, done, failed = counts.tolist()  # The step's one wait for the device.
+        live = due + running + rejected
+        if done or failed:
+            finished = order[live:]
+            index = batch.index.index_select(0, finished)
+            self.x1.index_copy_(0, index, batch.x.index_select(0, finished))
+            self.attempts.index_copy_(0, index, batch.attempts.index_select(0, finished))
+            if failed:
+                self.x1.index_fill_(0, index[done:], torch.nan)
+                self.ok.index_fill_(0, index[done:], False)
+        elif due in (0, live):
+            return batch, due
+        return batch.take(order[:live]), due
+
+
+def _check_problem(x0: Tensor, first_row: int, labels: Tensor | None, batch_size: int | None) -> None:
+    if not isinstance(x0, Tensor):
+        raise InputError(f"x0 is a {type(x0).__name__}, but it must be a tensor. Use torch.as_tensor.")
+    if x0.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"x0 is {x0.dtype}, but a solver's state must be float32 or float64. Pass x0.float().")
+    if x0.ndim == 0 or 0 in x0.shape[1:]:
+        raise InputError(f"x0 has shape {tuple(x0.shape)}, but it must be (rows, ...) with values in each row.")
+    if not 0 <= first_row <= 2**32 - len(x0):
+        raise InputError(f"first_row is {first_row}, but row numbers must lie between 0 and 2^32 - 1.")
+    if labels is not None and labels.shape[:1] != x0.shape[:1]:
+        raise InputError(f"The labels have shape {tuple(labels.shape)}, but x0 has {len(x0)} rows. Give one a row.")
+    if batch_size is not None and batch_size < 1:
+        raise InputError(f"The batch size is {batch_size}, but it must be at least 1.")
