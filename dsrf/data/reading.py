@@ -43,6 +43,14 @@ def unused(source: Source, used: Iterable[File | None], instead: str) -> list[Sk
     return [Skipped(file.name, f"{ELSEWHERE} {instead}") for file in source.files if file.name not in names]
 
 
+def refuse_web_page(source: Source, file: File) -> None:
+    if source.head(file).lstrip().lower().startswith((b"<!doctype", b"<html")):
+        raise InputError(
+            f"{source.origin(file)} is a web page, not data. A download that meets a quota or a login saves one "
+            "under the file's name. Download it again in a browser."
+        )
+
+
 def pick_columns(wanted: Sequence[str], names: Sequence[str], width: int, origin: str) -> list[int]:
     """The positions of the `wanted` columns, each given by name or by its number from 1."""
     positions = []

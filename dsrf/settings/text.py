@@ -52,6 +52,8 @@ def _utf8_or_windows(raw: bytes, origin: str, remedy: str) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError as error:
+        if not raw.decode("utf-8", "ignore").isascii():
+            raise  # UTF-8 with a stray byte: a code page would garble all its other letters.
         text, at = raw.decode("cp1252"), error.start
     example = " ".join(text[max(0, at - 12) : at + 12].split())
     if "\0" not in text:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from dsrf.data.files import Source
-from dsrf.data.readers import idx, npy
+from dsrf.data.readers import celeba, cifar, idx, images, npy, table
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 
@@ -11,6 +11,10 @@ Reader = Callable[[Source, DataSettings], Reading | None]
 
 # The first to accept the files reads them, so the particular come before the general.
 READERS: tuple[Reader, ...] = (
+    celeba.read,
+    cifar.read,
     idx.read,
     npy.read,
+    images.read,
+    table.read,
 )

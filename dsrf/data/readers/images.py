@@ -1,0 +1,39 @@
+"""Any folder or archive of images, or a single one. Subfolders are classes."""
+
+from itertools import takewhile
+
+from dsrf.data.dataset import Skipped
+from dsrf.data.files import File, Source
+from dsrf.data.pictures import is_picture, read_pictures
+from dsrf.data.reading import Reading
+from dsrf.data.settings import DataSettings
+
+_SPLITS = {"train", "training", "test", "testing", "val", "valid", "validation"}
+
+
+def read(source: Source, settings: DataSettings) -> Reading | None:
+    reading, files = Reading("image files"), []
+    for file in source.files:
+        if is_picture(source, file):
+            files.append(file)
+        else:
+            reading.skipped.append(Skipped(file.name, "not an image of a kind that dsrf reads"))
+    if not files:
+        return None
+    classes = _classes(files, reading.notes)
+    return read_pictures(reading, source, files, settings, (lambda file: classes[file.folder]) if classes else None)
+
+
+def _classes(files: list[File], notes: list[str]) -> dict[str, str]:
+    """The class of each folder: its name at the first level where the folders differ, splits aside."""
+    parts = {folder: folder.split("/") if folder else [] for folder in {file.folder for file in files}}
+    level = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*parts.values(), strict=False))))
+    names = {path[level] if len(path) > level else "" for path in parts.values()}
+    if {name.lower() for name in names} <= _SPLITS:
+        notes.append(f"The folders {', '.join(sorted(names))} are all read. To use one alone, give it to --data.")
+        level += 1
+    classes = {folder: path[level] for folder, path in parts.items() if len(path) > level}
+    if classes and len(classes) < len(parts):
+        notes.append("Some images lie outside the subfolders, so the subfolders are not taken as classes.")
+        return {}
+    return classes

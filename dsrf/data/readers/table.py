@@ -1,0 +1,63 @@
+"""CSV, TSV and other delimited text, with one point a row."""
+
+import re
+
+from dsrf.data.files import File, Source
+from dsrf.data.limits import MAX_TABLE_BYTES
+from dsrf.data.reading import Reading, refuse_web_page
+from dsrf.data.settings import DataSettings
+from dsrf.data.tables.body import BLOCK_CELLS, BLOCK_ROWS, Body
+from dsrf.data.tables.layout import Layout, find_layout
+from dsrf.data.tables.numbers import detect_decimal
+from dsrf.data.tables.rows import DELIMITERS, detect_delimiter, split_rows, take_rows
+from dsrf.errors import InputError
+from dsrf.progress import Message, Progress, reporting_to
+from dsrf.settings.text import decode_text
+
+_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]|\0\0\0\0|^%PDF|^PAR1|^BZh\d|^\xfd7zXZ|^7z\xbc|^Rar!")
+_UNICODE_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")
+
+
+def read(source: Source, settings: DataSettings) -> Reading | None:
+    if any(file.name == "xl/workbook.xml" or file.name == "content.xml" for file in source.files):
+        raise InputError(f"{source.path} is a workbook. Save its sheet as CSV, and give that to --data.")
+    file, head = source.files[0], source.head(source.files[0])
+    if len(source.files) > 1 or (_BINARY.search(head) and not head.startswith(_UNICODE_MARKS)):
+        return None
+    refuse_web_page(source, file)
+    origin, reading = source.origin(file), Reading("table")
+    text = _text(source, file, settings, reading)
+    delimiter = DELIMITERS[settings.delimiter] if settings.delimiter else detect_delimiter(text, origin)
+    if delimiter == "," and settings.decimal == "comma" and not settings.delimiter and '"' not in text:
+        delimiter = ";"  # One column of decimal commas.
+    rows = split_rows(text, delimiter, origin)
+    layout = find_layout(take_rows(rows, BLOCK_ROWS, BLOCK_CELLS), settings, origin, reading)
+    if delimiter == "," and not settings.delimiter:
+        _check_commas_separate(layout, reading, origin)
+    cells = ((row.line, cell) for row in layout.body for at in layout.chosen for cell in row.cells[at : at + 1])
+    decimal = settings.decimal or detect_decimal(cells, delimiter, origin)
+    if layout.names:
+        reading.columns = tuple(layout.names[at] or f"column {at + 1}" for at in layout.chosen)
+    reading.count = text.count("\n") + (not text.endswith("\n")) - (layout.body[0].line - 1 if layout.body else 0)
+    reading.blocks = Body(layout, decimal, settings.skip_bad, origin, reading.skipped).blocks(rows)
+    return reading
+
+
+def _check_commas_separate(layout: Layout, reading: Reading, origin: str) -> None:
+    """A single name above rows such as 1,5 could be a title over two columns, or the header of one."""
+    split_numbers = all(re.fullmatch(r"[+-]?\d+(,\d+)?", ",".join(row.cells)) for row in layout.body)
+    if split_numbers and layout.width == 2 and not layout.header and reading.skipped:
+        raise InputError(
+            f"Line {layout.body[0].line} of {origin} could be two numbers, or one with a decimal comma. "
+            "Say which: --set data.delimiter=comma or --set data.decimal=comma."
+        )
+
+
+def _text(source: Source, file: File, settings: DataSettings, reading: Reading) -> str:
+    raw = source.read(file, MAX_TABLE_BYTES, "Save so large a table as .npy, which is memory-mapped.")
+    events: list[Progress | Message] = []
+    with reporting_to(events.append):  # Kept as notes, so that a later load from the cache tells them too.
+        remedy = "save it as UTF-8, or name its encoding, such as --set data.encoding=cp1250"
+        text = decode_text(raw, source.origin(file), settings.encoding, remedy)
+    reading.notes += [event.text for event in events if isinstance(event, Message)]
+    return text

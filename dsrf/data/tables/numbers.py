@@ -1,0 +1,85 @@
+"""How a cell spells a number."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from dsrf.errors import InputError
+
+_MISSING = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "\\n", "inf", "-inf", "+inf"}
+_MISSING |= {"infinity", "-infinity", "\u2013", "\u2014", "<na>"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_SIGNS |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # The full-width forms of ASCII.
+_CURRENCY = re.compile(r" ?[$\u20ac\u00a3\u00a5] ?")
+_ACCOUNTING = re.compile(r"\((.+)\)|(.+)-")  # Two more ways to write a negative number.
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")  # Quotes, and the two ways to keep a number as text in a spreadsheet.
+_THOUSANDS_OR_FRACTION = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(e-2)?")
+
+
+def _pattern(point: str, groups: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<group>[{groups}])(?:\d{{3}}(?P=group)|\d\d(?P=group))*\d{{3}}"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?")
+
+
+# With no sign yet of the decimal mark, a comma could be either, so it is not accepted.
+_PATTERNS = {"point": _pattern(r"\.", ", '"), "comma": _pattern(",", ". '"), None: _pattern(r"\.", " '")}
+
+
+def tidy(cell: str) -> str:
+    return cell.strip() if cell.isascii() else _INVISIBLE.sub("", cell).strip()
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
+def to_number(cell: str, decimal: str | None) -> float:
+    """The value of a cell whose decimal mark is a "point", a "comma" or not known. NaN if it is no number."""
+    text = _bare(cell)
+    if not (found := _PATTERNS[decimal].fullmatch(text)):
+        return math.nan
+    return float(text.replace(found["group"] or " ", "").replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    text = _bare(cell)
+    return bool(_PATTERNS["point"].fullmatch(text) or _PATTERNS["comma"].fullmatch(text))
+
+
+def is_text(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell)
+
+
+def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str, origin: str) -> str | None:
+    """The mark that most of the `(line, cell)` show. A cell such as 1,234 shows neither."""
+    votes = {"point": 0, "comma": 0}
+    doubtful = None
+    for line, cell in cells:
+        if _THOUSANDS_OR_FRACTION.fullmatch(text := _bare(cell)):
+            # Where a point groups thousands, spreadsheets separate cells with semicolons.
+            if "," in text or delimiter == ";":
+                doubtful = doubtful or (line, cell)
+        elif len(marks := [mark for mark in votes if _PATTERNS[mark].fullmatch(text)]) == 1:
+            votes[marks[0]] += 1
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    if doubtful:
+        raise InputError(
+            f"Line {doubtful[0]:,} of {origin} holds {doubtful[1]!r}, which could be thousands or a fraction. "
+            "Name the decimal mark: --set data.decimal=point or --set data.decimal=comma."
+        )
+    return None
+
+
+def _bare(cell: str) -> str:
+    """The cell without what a spreadsheet's number format adds to it."""
+    text = tidy(cell)
+    if wrapped := _WRAPPED.fullmatch(text):
+        text = (wrapped[1] or wrapped[2] or "").strip()
+    text = _CURRENCY.sub("", text if text.isascii() else text.translate(_SIGNS), count=1)
+    if negative := _ACCOUNTING.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
+    return f"{text[:-1].rstrip()}e-2" if text.endswith("%") else text
