@@ -2,10 +2,12 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import onnx
 import torch
 
 from dsrf.errors import DsrfError, InputError
@@ -36,9 +38,7 @@ class Reference:
             self._feeds |= {"t": t.numpy(), "x": self._feeds.pop("noise")}
             state = expected = model(t, noise, label)
         else:
-            state = noise
-            for state in model.euler_path(noise, metadata.steps, label):  # noqa: B007
-                pass
+            (state,) = deque(model.euler_path(noise, metadata.steps, label), maxlen=1)
             expected = space.decode(state)
         if not state.isfinite().all():
             raise InputError("This model gives NaN or infinity, so it was not exported. Use an earlier model.")
@@ -50,12 +50,14 @@ class Reference:
 
     def check(self, graph: Path | bytes, precision: str) -> float:
         """The largest gap to PyTorch in the flow's own units, where the data has about unit spread."""
-        session = Session(graph, threads=torch.get_num_threads())
         try:
+            onnx.checker.check_model(graph, full_check=True)
+            session = Session(graph, threads=torch.get_num_threads())
             rows = [session.run({name: array[rows] for name, array in self._feeds.items()}) for rows in _BATCHES]
             gaps = np.abs(np.concatenate(rows) - self._expected) / self._unit
         except Exception as error:  # onnxruntime's errors share no narrower base.
-            raise DsrfError(f"The exported graph does not run at batch 1 and 7, so it was not kept: {error}") from error
+            cause = error.__cause__ or error
+            raise DsrfError(f"The exported graph is not valid or does not run, so it was not kept: {cause}") from error
         if precision == "fp32" and not (gaps <= self._allowed).all():
             raise DsrfError(
                 f"The exported graph differs from PyTorch by {gaps.max():.2g}, so it was not kept. Check that the "
@@ -74,7 +76,7 @@ def measure_tradeoff(
 ) -> Tradeoff:
     """Run two sampler graphs on the same noise, batch by batch in turn so that both meet the same load."""
     sessions = [Session(graph, "auto", torch.get_num_threads()) for graph in (full, reduced)]
-    size = default_batch_size(metadata)
+    size = default_batch_size(metadata, sessions[1].on_gpu)
     count = size * max(4, math.ceil(256 / size))
     batches: list[list[np.ndarray]] = [[], []]
     seconds = [math.inf, math.inf]

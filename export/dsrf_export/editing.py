@@ -10,11 +10,8 @@ from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 
 
 def constant(graph: ir.Graph, array: np.ndarray) -> ir.Value:
-    name = next(
-        name
-        for number in itertools.count(len(graph.initializers))
-        if (name := f"constant.{number}") not in graph.initializers
-    )
+    names = (f"constant.{number}" for number in itertools.count(len(graph.initializers)))
+    name = next(name for name in names if name not in graph.initializers)
     tensor = ir.tensor(np.array(array, order="C"), name=name)
     value = ir.Value(name=name, shape=tensor.shape, type=ir.TensorType(tensor.dtype), const_value=tensor)
     graph.register_initializer(value)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-_MULTIPLIERS = np.array([[0xD2511F53], [0xCD9E8D57]], np.uint64)
-_KEY_INCREMENTS = np.array([[0x9E3779B9], [0xBB67AE85]], np.uint32)
+_WORD = 0xFFFFFFFF
 _SOURCE_STREAM, _COMPONENT_STREAM = 0, 1
 _BLOCKS_IN_CACHE = 8192
+_FEW_BLOCKS = 12  # Up to here, Python's integers cost less than a hundred calls into NumPy.
 
 
 def draw_source(source: dict[str, Any], shape: tuple[int, ...], seed: int, rows: range) -> np.ndarray:
@@ -24,41 +24,34 @@ def draw_source(source: dict[str, Any], shape: tuple[int, ...], seed: int, rows:
     if source["name"] == "mixture":
         means = np.array(source["means"], np.float32)
         choice = _uniforms(seed, rows, 1, _COMPONENT_STREAM)[0]
-        component = np.minimum((choice * np.float32(len(means))).astype(np.intp), len(means) - 1)
-        noise = means[component] + np.float32(math.sqrt(source["variance"])) * noise
+        component = np.minimum((choice * len(means)).astype(np.intp), len(means) - 1)
+        noise = means[component] + math.sqrt(source["variance"]) * noise
     return noise.reshape(len(rows), *shape)
 
 
-def philox(counters: np.ndarray, seed: int) -> np.ndarray:
-    """The random words of `counters` under the 64-bit key `seed`. Both arrays are uint32 `(4, n)`."""
-    key = np.array([[seed & 0xFFFFFFFF], [seed >> 32]], np.uint32)
-    words = counters.copy()
-    even, odd = words[0::2], words[1::2]
+def philox(a: Any, b: Any, c: Any, d: Any, seed: int) -> tuple[Any, ...]:
+    """The four random words of the counter `(a, b, c, d)`: integers, or uint64 arrays that broadcast."""
+    low_key, high_key = seed & _WORD, seed >> 32
     for _ in range(10):
-        products = (even * _MULTIPLIERS)[::-1]
-        low = products.astype(np.uint32)
-        products >>= np.uint64(32)
-        even = products.astype(np.uint32)
-        even ^= odd
-        even ^= key
-        odd = low
-        key += _KEY_INCREMENTS
-    words[0::2], words[1::2] = even, odd
-    return words
+        first, second = a * 0xD2511F53, c * 0xCD9E8D57
+        a, b, c, d = (second >> 32) ^ b ^ low_key, second & _WORD, (first >> 32) ^ d ^ high_key, first & _WORD
+        low_key, high_key = (low_key + 0x9E3779B9) & _WORD, (high_key + 0xBB67AE85) & _WORD
+    return a, b, c, d
 
 
 def _uniforms(seed: int, rows: range, blocks: int, stream: int) -> np.ndarray:
     """float32 `(4, len(rows) * blocks)`, strictly inside (0, 1)."""
-    counters = np.zeros((4, len(rows), blocks), np.uint32)
-    counters[0] = np.arange(blocks)
-    counters[1] = np.arange(rows.start, rows.stop)[:, None]
-    counters[3] = stream << 24
-    bits = philox(counters.reshape(4, -1), seed)
-    return ((bits >> 9).astype(np.float32) + np.float32(0.5)) * np.float32(2**-23)
+    if len(rows) * blocks <= _FEW_BLOCKS:
+        words = [philox(block, row, 0, stream << 24, seed) for row in rows for block in range(blocks)]
+        bits = np.array(words, np.uint32).T
+    else:
+        numbers = np.arange(rows.start, rows.stop, dtype=np.uint64)[:, None]
+        bits = np.array(philox(np.arange(blocks, dtype=np.uint64), numbers, 0, stream << 24, seed), np.uint32)
+    return ((bits.reshape(4, -1) >> 9).astype(np.float32) + 0.5) * 2**-23
 
 
 def _box_muller(uniforms: np.ndarray, out: np.ndarray) -> None:
-    radius = np.sqrt(np.float32(-2) * np.log(uniforms[0::2]))
-    angle = np.float32(2 * math.pi) * uniforms[1::2]
+    radius = np.sqrt(-2 * np.log(uniforms[0::2]))
+    angle = 2 * math.pi * uniforms[1::2]
     out.T[0::2] = radius * np.cos(angle)
     out.T[1::2] = radius * np.sin(angle)

@@ -82,7 +82,7 @@ def to_int8(velocity: onnx.ModelProto, calibration: Iterable[Feeds]) -> onnx.Mod
 
 def _inner_layers(graph: ir.Graph, precision: str) -> set[ir.Node]:
     """The layers with weights that have another such layer both before and after them."""
-    layers = {node for node in graph if node.op_type in _LAYERS and array_of(node.inputs[1]) is not None}
+    layers = set(filter(_is_layer, graph))
     after: set[ir.Node] = set()
     for node in graph:
         if node.op_type != "Shape" and (node in layers or node in after):
@@ -97,6 +97,11 @@ def _inner_layers(graph: ir.Graph, precision: str) -> set[ir.Node]:
         f"{precision} would change nothing: a network's first and last layers stay in fp32, and this one has no "
         "others. Use --precision fp32."
     )
+
+
+def _is_layer(node: ir.Node) -> bool:
+    weight = array_of(node.inputs[1]) if node.op_type in _LAYERS else None
+    return weight is not None and weight.shape[1:] != (1, 1, 1)  # That shape is a normalisation's scale.
 
 
 def _is_float(value: ir.Value | None) -> bool:

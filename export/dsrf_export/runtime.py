@@ -33,12 +33,13 @@ class Session:
         self._session.disable_fallback()
         self._output = self._session.get_outputs()[0].name
         self.provider: str = self._session.get_providers()[0]
+        self.on_gpu = self.provider != _CPU
 
     def metadata(self, path: Path) -> Metadata:
         return Metadata.from_json(self._session.get_modelmeta().custom_metadata_map.get(KEY), path)
 
     def run(self, feeds: Feeds) -> np.ndarray:
-        if self.provider == _CPU:
+        if not self.on_gpu:
             return self._session.run(None, feeds)[0]
         binding = self._session.io_binding()  # One a call, because a binding is not safe across threads.
         for name, array in feeds.items():
@@ -77,7 +78,7 @@ def _open(graph: Path | bytes, options: onnxruntime.SessionOptions, device: str)
         raise InputError(
             f"onnxruntime {onnxruntime.__version__} cannot load {name}: {str(error).strip().rstrip('.')}. "
             "If it is cut off or not an ONNX file, make it again with `dsrf export --onnx`."
-        ) from None
+        ) from error
 
 
 def _open_on_gpu(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dsrf.errors import InputError
-from dsrf_export.labels import Label, class_numbers
+from dsrf.labels import Label, class_numbers
 from dsrf_export.metadata import Metadata
 from dsrf_export.noise import draw_source
 from dsrf_export.runtime import Feeds, Session
@@ -25,6 +25,7 @@ class Sampler:
         self._session = Session(Path(path), device, None if threads is None else _whole("thread count", threads, 1))
         self.provider = self._session.provider
         self.metadata = self._session.metadata(Path(path))
+        self._batch_size = default_batch_size(self.metadata, self._session.on_gpu)
         if self.metadata.steps is None:
             raise InputError(
                 f"{path} holds the velocity v(t, x), for a caller's own loop. To sample, export without --velocity."
@@ -44,7 +45,7 @@ class Sampler:
         """The rows of `sample`, made one batch at a time. Wrong arguments raise here, not at the first batch."""
         rows = range(_whole("count", count, 1, below=2**32))  # A row's number is one word of its Philox counter.
         seed = _whole("seed", seed, 0)
-        size = default_batch_size(self.metadata) if batch_size is None else _whole("batch size", batch_size, 1)
+        size = self._batch_size if batch_size is None else _whole("batch size", batch_size, 1)
         classes = class_numbers(label, self.metadata.classes)
         return (
             self._session.run(feeds_for(self.metadata, seed, rows[start : start + size], classes))
@@ -60,9 +61,10 @@ def feeds_for(metadata: Metadata, seed: int, rows: range, classes: tuple[int, ..
     return feeds
 
 
-def default_batch_size(metadata: Metadata) -> int:
-    """As many rows as hold the values of 64 colour images of 32 x 32, and at most 1,024."""
-    return min(1024, math.ceil(64 * 3072 / math.prod(metadata.shape)))
+def default_batch_size(metadata: Metadata, on_gpu: bool = False) -> int:
+    """A CPU is quickest while the activations fit its caches: 16 colour images of 32 x 32, or 1,024 small rows."""
+    rows = min(1024, math.ceil(16 * 3072 / math.prod(metadata.shape)))
+    return 8 * rows if on_gpu else rows
 
 
 def _whole(name: str, value: int, least: int, below: int = 2**63) -> int:

@@ -14,13 +14,15 @@ from dsrf.errors import DsrfError, InputError
 from dsrf.models.files import load_model
 from dsrf.models.model import Model
 from dsrf.progress import Task, note
-from dsrf.settings import to_table
+from dsrf.settings import differences, to_table
 from dsrf.store.atomic import explained_write, replacing
+from dsrf.store.conflicts import refuse_changes
 from dsrf.store.tensors import digest
 from dsrf_export.checks import Reference, Score, measure_tradeoff
 from dsrf_export.editing import finished
 from dsrf_export.euler import sampler_graph
 from dsrf_export.folding import fold_time
+from dsrf_export.fusing import fuse_channel_affines
 from dsrf_export.metadata import KEY, Metadata, Tradeoff
 from dsrf_export.precision import to_fp16, to_int8
 from dsrf_export.runtime import Feeds, read_metadata
@@ -31,6 +33,7 @@ _PRECISIONS = ("fp32", "fp16", "int8")
 _LARGEST_FILE = 2**31 - 2**24  # Protobuf's limit, less room for the nodes.
 _IR_VERSION = 8  # The oldest that holds the opset; a runtime refuses any that is newer than itself.
 _TRIAL_STEPS = 8  # A velocity export has no steps of its own to be calibrated and scored with.
+_CALIBRATION_BATCHES = 4
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,6 @@ def export_onnx(
             metadata = replace(metadata, tradeoff=tradeoff)
         temporary.write_bytes(_serialise(network, model, metadata))
         task.advance(1, "checking")
-        onnx.checker.check_model(temporary, full_check=True)
         parity_error = reference.check(temporary, precision)
         task.advance(1, "")
     return _report(out, metadata, parity_error, reused=False)
@@ -136,25 +138,28 @@ def _same_export(out: Path, wanted: Metadata, overwrite: bool) -> Metadata | Non
         return None
     try:
         found = read_metadata(out)
-    except InputError:
-        difference = "a file that this dsrf cannot read as an export"
-    else:
-        if found.model_sha256 != wanted.model_sha256:
-            difference = "an export of another model"
-        elif (found.steps, found.precision) != (wanted.steps, wanted.precision):
-            form = "velocity" if found.steps is None else f"{found.steps}-step"
-            difference = f"a {form} {found.precision} export of this model"
-        else:
-            return found
+    except InputError as error:
+        if overwrite:
+            return None
+        raise InputError(
+            f"{out} exists, and is not an export that this dsrf can read. Use another --out, or pass --overwrite."
+        ) from error
+    old, new = _identity(found), _identity(wanted)
     if not overwrite:
-        raise InputError(f"{out} already holds {difference}. Choose another --out, or pass --overwrite.")
-    return None
+        refuse_changes(out, differences(old, new), "another --out")
+    return found if old == new else None
+
+
+def _identity(metadata: Metadata) -> dict[str, object]:
+    steps = metadata.steps or "none (velocity)"
+    return {"model": metadata.model_sha256[:16], "steps": steps, "precision": metadata.precision}
 
 
 def _velocity_graph(model: Model, steps: int | None) -> onnx.ModelProto:
     traced = trace(model)
     if steps == 1:
         fold_time(traced)
+    fuse_channel_affines(traced)
     return finished(traced)
 
 
@@ -166,6 +171,7 @@ def _reduce(
     reference.check(full, "fp32")
     trial = replace(metadata, steps=metadata.steps or _TRIAL_STEPS)
     reduced = to_fp16(network) if metadata.precision == "fp16" else to_int8(network, _calibration(model, trial))
+    reference.check(_serialise(reduced, model, metadata), metadata.precision)  # A broken graph is not worth scoring.
     samplers = _serialise(network, model, trial), _serialise(reduced, model, trial)
     return reduced, measure_tradeoff(*samplers, len(full), model, trial, score)
 
@@ -173,9 +179,9 @@ def _reduce(
 def _calibration(model: Model, metadata: Metadata) -> Iterator[Feeds]:
     """What the network meets along the sampler's own paths, on other noise than the scores use."""
     steps = model.step_count(metadata.steps)
-    size = max(1, default_batch_size(metadata) // 8)  # Calibration holds every activation of a batch at once.
+    size = default_batch_size(metadata)
     chosen = set(np.linspace(0, steps - 1, _TRIAL_STEPS).round())
-    for start in range(0, 8 * size, size):
+    for start in range(0, _CALIBRATION_BATCHES * size, size):
         x, label = model.noise(1, range(start, start + size)), model.labels(range(start, start + size))
         for step, moved in enumerate(model.euler_path(x, steps, label)):
             if step in chosen:

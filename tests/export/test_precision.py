@@ -1,0 +1,92 @@
+import numpy as np
+import onnx
+import pytest
+import torch
+
+from dsrf.errors import InputError
+from dsrf_export import Sampler, export_onnx, writer
+from dsrf_export.precision import to_fp16
+from dsrf_export.runtime import Session
+
+
+@pytest.mark.parametrize(("precision", "size", "gap"), [("fp16", 0.7, 0.002), ("int8", 0.55, 0.05)])
+@pytest.mark.parametrize(("name", "steps"), [("points", 1), ("points", 3), ("unet", 1)])
+def test_a_reduced_file_is_smaller_and_close(exported, name, precision, size, gap, steps):
+    full, reduced = exported(name, steps=steps), exported(name, steps=steps, precision=precision)
+    tradeoff = reduced.tradeoff
+    assert tradeoff.fp32_size == full.size
+    assert reduced.size == reduced.path.stat().st_size < (size if name == "points" else 0.9) * full.size
+    assert min(tradeoff.rate, tradeoff.fp32_rate) > 0
+    assert (tradeoff.metric, tradeoff.fp32_score) == ("rms-gap-to-fp32", 0)
+
+    ours, theirs = (Sampler(report.path, threads=1).sample(128, seed=3).astype(float) for report in (reduced, full))
+    unit = np.array([0.5, 30, 1]) if name == "points" else 127.5
+    measured = np.sqrt(np.mean(((ours - theirs) / unit) ** 2))
+    assert 0 < measured < gap
+    assert tradeoff.score == pytest.approx(measured, rel=0.3)
+
+
+def test_the_callers_score_judges_both_precisions(models, exported, tmp_path):
+    def score(samples):
+        return "spread", samples[:, 1].std()
+
+    report = export_onnx(models["points"], tmp_path / "int8.onnx", precision="int8", score=score)
+    tradeoff = report.tradeoff
+    for path, value in ((report.path, tradeoff.score), (exported("points", steps=1).path, tradeoff.fp32_score)):
+        assert score(Sampler(path, threads=1).sample(tradeoff.count)) == (tradeoff.metric, value)
+    assert tradeoff.score != tradeoff.fp32_score
+    assert Sampler(report.path).metadata.tradeoff == tradeoff
+
+
+def test_a_reduced_velocity_is_judged_by_the_samples_that_it_leads_to(models, exported):
+    report = exported("points", velocity=True, precision="int8")
+    t, x = torch.linspace(0, 1, 50), models["points"].noise(3, range(50))
+    velocity = Session(report.path, threads=1).run({"t": t.numpy(), "x": x.numpy()})
+    np.testing.assert_allclose(velocity, models["points"](t, x), atol=0.1)
+    assert 0 < report.tradeoff.score < 0.05
+
+
+def test_int8_rows_do_not_depend_on_their_batch(exported):
+    sampler = Sampler(exported("points", steps=1, precision="int8").path, threads=1)
+    gaps = np.abs(sampler.sample(200, batch_size=1) - sampler.sample(200, batch_size=200)).max(axis=1)
+    assert np.mean(gaps > 2e-4) < 0.02  # A last bit may still tip a value over to the next level.
+
+
+def test_fp16_tells_apart_times_that_half_precision_would_merge(models, exported):
+    t = torch.tensor([0.9004, 0.9006])
+    assert t.half()[0] == t.half()[1]
+    x = models["unet"].noise(0, range(1)).repeat(2, 1, 1, 1)
+    graph = to_fp16(onnx.load(exported("unet", velocity=True).path)).SerializeToString()
+    velocity, expected = Session(graph, threads=1).run({"t": t.numpy(), "x": x.numpy()}), models["unet"](t, x).numpy()
+    change, expected_change = velocity[1] - velocity[0], expected[1] - expected[0]
+    assert np.linalg.norm(change - expected_change) < 0.5 * np.linalg.norm(expected_change)
+
+
+def test_a_conditional_model_keeps_its_label_in_int8(models, exported):
+    samples = Sampler(exported("classes", precision="int8").path, threads=1).sample(20, label="dog").astype(float)
+    gaps = {name: np.abs(samples - models["classes"].sample(20, label=name)).mean() for name in ("cat", "dog")}
+    assert gaps["dog"] < 0.3 * gaps["cat"]
+
+
+def test_a_precision_that_breaks_the_model_is_refused(models, tmp_path, monkeypatch):
+    def overflowing(network):
+        reduced = to_fp16(network)
+        weight = next(tensor for tensor in reduced.graph.initializer if tensor.data_type == onnx.TensorProto.FLOAT16)
+        weight.raw_data = np.full(weight.dims, np.inf, np.float16).tobytes()
+        return reduced
+
+    monkeypatch.setattr(writer, "to_fp16", overflowing)
+    with pytest.raises(InputError, match="higher --precision"):
+        export_onnx(models["points"], tmp_path / "fp16.onnx", precision="fp16", score=lambda _: pytest.fail("scored"))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_network_with_no_inner_layer_is_refused():
+    network = onnx.parser.parse_model("""
+        <ir_version: 8, opset_import: ["" : 18]>
+        network (float[batch, 1] x) => (float[batch, 1] velocity) <float[1, 1] weight = {2.0}> {
+            hidden = MatMul(x, weight)
+            velocity = MatMul(hidden, weight)
+        }""")
+    with pytest.raises(InputError, match="would change nothing"):
+        to_fp16(network)
