@@ -9,6 +9,7 @@ from torch import Tensor
 from dsrf.errors import InputError
 from dsrf.ode import Velocity
 from dsrf.ode.divergence import estimate_divergence, exact_divergence
+from dsrf.seeds import derive_seed
 
 STEPS = 20
 HALFWAY = STEPS // 2
@@ -28,14 +29,14 @@ class Flow:
 
     def with_divergence(self, t: float, x: Tensor, probes: int = 1) -> tuple[Tensor, Tensor]:
         """The velocity and its Jacobian's trace `(n,)`: exact in low dimension, else the mean over `probes`."""
-        seeds = np.random.default_rng([self.seed, round(1000 * t), probes])
         results = []
-        for part in _batches(x):
+        for number, part in enumerate(_batches(x)):
             times = part.new_full((len(part),), t)
             if is_exact(x):
                 results.append(exact_divergence(self.velocity, times, part))
             else:
-                results.append(estimate_divergence(self.velocity, times, part, probes, int(seeds.integers(2**63))))
+                seed = derive_seed(self.seed, "diagnosis", str(t), probes, number)
+                results.append(estimate_divergence(self.velocity, times, part, probes, seed))
         velocity, divergence = (_finite(torch.cat(parts).detach(), t) for parts in zip(*results, strict=True))
         return velocity, divergence
 

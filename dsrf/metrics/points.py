@@ -8,6 +8,7 @@ import numpy as np
 from dsrf.data import Checkerboard, Dataset
 from dsrf.metrics.scores import Score, ScoreSettings, check_count, check_finite, check_shape, half, pick_rows
 from dsrf.metrics.sliced import SlicedWasserstein, directions
+from dsrf.seeds import derive_seed
 
 _FLOOR_DRAWS = 32  # One draw on the GMM varies by a third of its value.
 
@@ -73,8 +74,7 @@ class PointScorer:
 
     def _fresh(self, count: int, draw: int) -> np.ndarray:
         assert self._toy
-        # A derived seed, so that samples which a user draws from the toy with `seed` are not the reference itself.
-        return self._toy.draw(count, int(np.random.default_rng([self._seed, draw]).integers(2**63)))
+        return self._toy.draw(count, derive_seed(self._seed, "reference", draw))
 
 
 def column_units(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import MaxNLocator
 
 from dsrf.diagnostics import Diagnosis
 from dsrf.diagnostics.mechanism import Mechanism
@@ -15,6 +14,7 @@ from dsrf.diagnostics.plane import Plane
 from dsrf.report.charts import Looks, fit_scale, line_looks
 from dsrf.report.content import Arm
 from dsrf.report.panels import ACCENT, CHART, COLOURS, INK, MAP, MUTED, PICTURE, PLOT, Sheet, bare, legend
+from dsrf.report.wording import number
 
 _ARROW_STRIDE = 3
 
@@ -64,15 +64,15 @@ def _mechanism_maps(sheet: Sheet, name: str, mechanism: Mechanism, plane: Plane)
             x, y = mechanism.points[order].T
             top = np.quantile(values, 0.99) or 1
             dots = axes.scatter(x, y, 4, values[order], cmap="viridis", vmin=0, vmax=top, linewidths=0)
-            bare(axes, plane.window)
             _colour_bar(axes, dots)
+            bare(axes, plane.window)
 
 
 def _correlation(sheet: Sheet, name: str, mechanism: Mechanism) -> None:
     pearson, _ = mechanism.correlations()
     x, y = mechanism.convergence, mechanism.compression
     with sheet.panel(name if pearson is None else f"{name}: r = {pearson:.2f}", PLOT) as axes:
-        size, alpha = (2.5, 0.3) if len(x) > 500 else (7, 0.7)
+        size, alpha = (3, 0.4) if len(x) > 500 else (7, 0.7)
         axes.plot(x, y, ".", color=ACCENT, markersize=size, markeredgewidth=0, alpha=alpha)
         if pearson is not None:
             ends = np.array([x.min(), x.max()])
@@ -88,8 +88,8 @@ def _divergence_maps(sheet: Sheet, name: str, plane: Plane) -> None:
             image = axes.imshow(
                 divergence, "RdBu_r", vmin=-top, vmax=top, origin="lower", extent=plane.window, interpolation="bilinear"
             )
-            bare(axes, plane.window)
             _colour_bar(axes, image)
+            bare(axes, plane.window)
 
 
 def _split(sheet: Sheet, name: str, plane: Plane) -> None:
@@ -117,7 +117,9 @@ def _paths(sheet: Sheet, name: str, by_alpha: Mapping[float, np.ndarray], plane:
 
 
 def _colour_bar(axes: Axes, colours: ScalarMappable) -> None:
-    bar = axes.figure.colorbar(colours, axes.inset_axes((0.1, -0.06, 0.8, 0.035)), orientation="horizontal")
-    bar.locator = MaxNLocator(4)
-    bar.ax.spines[:].set_visible(False)
-    bar.ax.tick_params(length=2, pad=2)
+    """Drawn by hand, as Matplotlib's own takes longer than the map above it."""
+    values = np.linspace(*colours.get_clim(), 128)
+    place = {"transform": axes.transAxes, "clip_on": False}
+    axes.imshow(colours.to_rgba(values[None]), extent=(0.1, 0.9, -0.065, -0.03), **place)
+    for x, value in zip((0.1, 0.9), colours.get_clim(), strict=True):
+        axes.text(x, -0.085, number(value), ha="center", va="top", size=8, color=MUTED, **place)

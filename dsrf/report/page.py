@@ -10,7 +10,7 @@ from dsrf.report import tables, wording
 from dsrf.report.charts import line_looks, loss_chart, novelty_chart, score_charts
 from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
-from dsrf.report.panels import Sheet, encode
+from dsrf.report.panels import Sheet, png, without_title
 from dsrf.report.samples import column_histograms, comparison
 from dsrf.report.verdict import headline, verdict
 from dsrf.store.atomic import write_bytes
@@ -61,4 +61,5 @@ def _draw(content: Content) -> list[Sheet]:
 
 
 def _data_uri(image: Image.Image) -> str:
-    return "data:image/png;base64," + base64.b64encode(encode(image, "png", compress_level=3)).decode()
+    """The page sets titles as text, which stays legible on a phone and has the browser's fonts for any script."""
+    return "data:image/png;base64," + base64.b64encode(png(without_title(image))).decode()

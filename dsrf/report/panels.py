@@ -6,16 +6,16 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import matplotlib.style
+import matplotlib
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from PIL import Image
 
 from dsrf.store.atomic import write_bytes
@@ -30,6 +30,8 @@ PLOT: Frame = ((2.8, 3.0), (0.2, 0.16, 0.76, 0.737))
 MAP: Frame = ((2.8, 3.0), (0.09, 0.132, 0.82, 0.765))
 CHART: Frame = ((4.6, 3.5), (0.135, 0.135, 0.84, 0.775))
 
+_DPI = 160
+_TITLE_PIXELS = 41
 _FALLBACK_FONTS = ("Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHei", "WenQuanYi Zen Hei")
 _STYLE = {
     "text.parse_math": False,  # Names come from the user, and a dollar sign in one is a dollar sign.
@@ -46,6 +48,7 @@ _STYLE = {
     "ytick.color": MUTED,
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
+    "axes.titley": 1.0,  # Fixed, which spares a measurement of every tick at each draw.
     "legend.fontsize": 8,
     "legend.edgecolor": "none",
 }
@@ -62,12 +65,13 @@ class Sheet:
     @contextmanager
     def panel(self, title: str, frame: Frame) -> Iterator[Axes]:
         """Yield the axes of one more panel. Neither pyplot nor the user's Matplotlib settings take part."""
-        with matplotlib.style.context(["default", _style()]), warnings.catch_warnings():
+        with matplotlib.rc_context(_style()), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
             size, box = frame
-            figure = Figure(size, dpi=160)
+            figure = Figure(size, dpi=_DPI)
             canvas = FigureCanvasAgg(figure)
-            figure.text(0.5, 1 - 0.2 / size[1], label(title, round(size[0] * 12.5)), ha="center", size=10)
+            middle, most = box[0] + box[2] / 2, round(size[0] * box[2] * 14)
+            figure.text(middle, 1 - 0.2 / size[1], label(title, most), ha="center", size=10)
             yield figure.add_axes(box)
             canvas.draw()
         self.panels.append((title, Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")))
@@ -78,13 +82,17 @@ class Sheet:
         sheet = Image.new("RGB", (width * columns, height * math.ceil(len(self.panels) / columns)), "white")
         for place, (_, image) in enumerate(self.panels):
             sheet.paste(image, (place % columns * width, place // columns * height))
-        write_bytes(path, encode(sheet, "png", compress_level=3))
+        write_bytes(path, png(sheet))
         return path
 
 
-def encode(image: Image.Image, form: str, **options: Any) -> bytes:
+def without_title(panel: Image.Image) -> Image.Image:
+    return panel.crop((0, _TITLE_PIXELS, *panel.size))
+
+
+def png(image: Image.Image) -> bytes:
     buffer = io.BytesIO()
-    image.save(buffer, form, **options)
+    image.save(buffer, "png", compress_level=3)
     return buffer.getvalue()
 
 
@@ -102,13 +110,16 @@ def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
 
 def bare(axes: Axes, window: Sequence[float] | None = None) -> None:
     """No ticks, and a light border around `window` (left, right, bottom, top)."""
-    axes.set(xticks=[], yticks=[])
-    axes.spines[:].set_visible(window is not None)
+    axes.set_axis_off()
     if window is not None:
-        axes.set(xlim=window[:2], ylim=window[2:])
+        axes.add_artist(Rectangle((0, 0), 1, 1, transform=axes.transAxes, fill=False, color=FAINT, clip_on=False))
+        axes.axis(tuple(window))
 
 
-@cache
 def _style() -> dict[str, Any]:
     installed = font_manager.get_font_names()
-    return {**_STYLE, "font.family": ["DejaVu Sans", *(font for font in _FALLBACK_FONTS if font in installed)]}
+    fonts = ["DejaVu Sans", *(font for font in _FALLBACK_FONTS if font in installed)]
+    # The defaults of the settings that the user changed: validating all of them for each panel is slow.
+    defaults = matplotlib.rcParamsDefault
+    changed = {key: defaults[key] for key in defaults if key != "backend" and matplotlib.rcParams[key] != defaults[key]}
+    return {**changed, **_STYLE, "font.family": fonts}

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from dsrf.errors import InputError
-from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, PICTURE, PLOT, Sheet, bare, label, legend
+from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, PICTURE, Frame, Sheet, bare, label, legend
 
 _MOST_POINTS = 20_000
 _MOST_COLUMNS = 12
+_SCATTER: Frame = ((2.8, 3.0), (0.15, 0.14, 0.81, 0.756))
+_HISTOGRAM: Frame = ((2.8, 3.0), (0.07, 0.14, 0.86, 0.756))
 
 
 def save_comparison(
@@ -44,16 +45,16 @@ def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, 
         sets = [(title, (rows - mean) / scale @ components) for title, rows in sets]
         names = ["first principal component", "second principal component"]
     limits = [_limits(column) for column in sets[0][1].T]
-    count = min(len(rows) for _, rows in sets)  # More dots would look like more density.
+    count = max(500, min(len(rows) for _, rows in sets))  # More dots would look like more density.
     for place, (title, rows) in enumerate(sets):
         colour = MUTED if place == 0 and reference is not None else ACCENT
-        with sheet.panel(title, PLOT) as axes:
+        with sheet.panel(title, _SCATTER) as axes:
             if len(names) == 1:
                 axes.stairs(*_histogram(rows[:, 0], limits[0]), fill=True, color=colour)
                 axes.set(yticks=[])
             else:
-                size = np.clip(150 / math.sqrt(count), 1.2, 4.5)
-                axes.plot(*rows[:count].T, ".", color=colour, markersize=size, markeredgewidth=0, alpha=0.6)
+                size = np.clip(200 / math.sqrt(count), 1.4, 4.5)
+                axes.plot(*rows[:count].T, ".", color=colour, markersize=size, markeredgewidth=0, alpha=0.7)
                 axes.set(ylim=limits[1], ylabel=label(names[1]))
                 _compact_ticks(axes)
             axes.set(xlim=limits[0], xlabel=label(names[0]))
@@ -72,14 +73,14 @@ def column_histograms(
     sheet, names = Sheet("columns", 4), _names(columns, first.shape[1])
     for column in np.flatnonzero(_varying(first))[:_MOST_COLUMNS]:
         limits, handles = _limits(first[:, column]), []
-        with sheet.panel(names[column], ((2.8, 3.0), (0.07, 0.16, 0.86, 0.737))) as axes:
+        with sheet.panel(names[column], _HISTOGRAM) as axes:
             for place, (_, rows) in enumerate(sets, start=-(reference is not None)):
                 look = {"color": FAINT, "fill": True} if place < 0 else {"color": COLOURS[place % len(COLOURS)]}
                 bins = _histogram(rows[:, column], limits, len(first))
                 handles.append(axes.stairs(*bins, linewidth=1.3 * (place >= 0), **look))
             axes.set(yticks=[], xlim=limits)
             axes.spines["left"].set_visible(False)
-            axes.xaxis.set_major_locator(MaxNLocator(4))
+            axes.locator_params("x", nbins=4)
             if not sheet.panels:
                 axes.set_ylim(top=axes.get_ylim()[1] * (1 + 0.13 * len(sets)))
                 legend(axes, handles, [title for title, _ in sets])
@@ -128,8 +129,7 @@ def _histogram(values: np.ndarray, limits: tuple[float, float], count: int = 160
 
 
 def _compact_ticks(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.locator_params(nbins=4)
     axes.tick_params(axis="y", labelrotation=90)  # Upright, a long number would push the column's name off the panel.
     for text in axes.get_yticklabels():
         text.set_verticalalignment("center")

@@ -1,0 +1,33 @@
+import pytest
+
+from dsrf.diagnostics import diagnose
+from dsrf.errors import InputError
+from dsrf.models.model import Model, ModelSpec
+from dsrf.models.networks import Mlp, Ncsnpp
+from dsrf.models.spaces import Images, Points
+
+PLANE = Points((0, 0), (1, 1))
+
+
+def test_a_2d_model_gets_the_papers_count_and_a_seed_repeats_it():
+    model = Model(ModelSpec(Mlp(width=16), PLANE, classes=("a", "b")))
+    first = diagnose(model).summary()
+    assert first["count"] == 6400
+    assert first == diagnose(model).summary() != diagnose(model, seed=1).summary()
+
+
+def test_an_image_model_is_diagnosed_without_dropout_and_left_as_it_was():
+    network = Ncsnpp(width=16, multipliers=(1,), blocks=1, attention=(), dropout=0.5)
+    model = Model(ModelSpec(network, Images(1, 8, 8))).train()
+    for parameter in model.parameters():
+        parameter.data.normal_(std=0.2)
+    first = diagnose(model, count=3)
+    assert first.plane is None
+    assert first.summary() == diagnose(model, count=3).summary()
+    assert model.training and all(parameter.grad is None for parameter in model.parameters())
+
+
+@pytest.mark.parametrize(("steps", "count", "message"), [(1, None, "distilled"), (None, 2, "at least 3")])
+def test_what_cannot_be_diagnosed_is_refused(steps, count, message):
+    with pytest.raises(InputError, match=message):
+        diagnose(Model(ModelSpec(Mlp(width=16), PLANE, distilled_steps=steps)), count=count)
