@@ -1,17 +1,22 @@
 """A flow model: a network, with all that is needed to sample from it."""
 
 import dataclasses
+import math
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
+from dsrf.labels import Label, class_numbers
 from dsrf.models.networks import Network
 from dsrf.models.sources import Normal, Source
 from dsrf.models.spaces import Space
 from dsrf.settings import Count, settings
+from dsrf.workers import split
 
 
 @settings
@@ -53,6 +58,10 @@ class Model(nn.Module):
     def device(self) -> torch.device:
         return next(self.parameters()).device
 
+    @property
+    def reflow_rounds(self) -> int:
+        return sum(record["stage"] == "reflow" for record in self.spec.lineage)
+
     def require_velocity(self) -> None:
         if steps := self.spec.distilled_steps:
             raise InputError(
@@ -90,10 +99,29 @@ class Model(nn.Module):
     @torch.no_grad()
     def generate(self, noise: Tensor, steps: int, label: Tensor | None = None) -> Tensor:
         """Samples in the data's own units."""
-        x = noise
-        for x in self.euler_path(noise, steps, label):  # noqa: B007
-            pass
-        return self.spec.space.decode(x)
+        return self.spec.space.decode(deque(self.euler_path(noise, steps, label), maxlen=1)[0])
+
+    def sample(self, count: int, seed: int = 0, label: Label = None, steps: int | None = None) -> np.ndarray:
+        """`count` samples in the data's own units: those that this model's export gives for the same seed."""
+        return np.concatenate(list(self.batches(count, seed, label, steps)))
+
+    def batches(
+        self, count: int, seed: int = 0, label: Label = None, steps: int | None = None, batch_size: int | None = None
+    ) -> Iterator[np.ndarray]:
+        """The rows of `sample`, made one batch at a time."""
+        if count < 1 or seed < 0:
+            raise InputError(f"The count is {count} and the seed {seed}. Give a count from 1 and a seed from 0.")
+        wanted, steps = class_numbers(label, self.spec.classes), self.step_count(steps)
+        return (self.rows(rows, seed, steps, wanted) for rows in split(range(count), batch_size or self.batch_size))
+
+    def rows(self, rows: range, seed: int, steps: int, wanted: tuple[int, ...] = ()) -> np.ndarray:
+        return self.generate(self.noise(seed, rows), steps, self.labels(rows, wanted)).cpu().numpy()
+
+    @property
+    def batch_size(self) -> int:
+        """A batch for sampling. A CPU is fastest while a layer's activations stay in its cache."""
+        values, most = (1 << 16, 1024) if self.device.type == "cpu" else (1 << 20, 1 << 16)
+        return max(1, min(most, values // math.prod(self.shape)))
 
     def _numbers(self, rows: range) -> Tensor:
         return torch.arange(rows.start, rows.stop, device=self.device)

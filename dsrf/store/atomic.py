@@ -49,9 +49,9 @@ def write_bytes(path: Path, content: bytes) -> None:
         temporary.write_bytes(content)
 
 
-def remove_partial_files(folder: Path) -> None:
-    """Delete what killed writers left in `folder`. The caller holds the folder's lock."""
-    for leftover in folder.glob(f".*{_PARTIAL}"):
+def remove_partial_files(folder: Path, name: str = "*") -> None:
+    """Delete what killed writers left of the files `name` in `folder`. The caller holds the lock on them."""
+    for leftover in folder.glob(f".{name}.*{_PARTIAL}"):
         leftover.unlink(missing_ok=True)
 
 

@@ -1,0 +1,123 @@
+"""A coupling on disk: a manifest, and shards of pairs that each cover a range of row numbers."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from torch import Tensor
+
+from dsrf.errors import InputError
+from dsrf.settings import Table
+from dsrf.store.formats import DamagedFileError, Format
+from dsrf.store.tensors import read_tensors, write_tensors
+
+COUPLING = Format("coupling", 1)
+SHARD = Format("shard", 1)
+MANIFEST = "manifest.json"
+SHARD_FILES = "pairs-*.safetensors"
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What became of rows `start` to `stop`. Those that failed are not among the `pairs`."""
+
+    start: int
+    stop: int
+    pairs: int
+    nfe: int
+    passes: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Shard(Tally):
+    file: str
+    sha256: str
+
+
+@dataclass
+class Coupling:
+    """A coupling's manifest. `origin` holds all that decides a row's pair; `count` is the number of rows asked for."""
+
+    folder: Path
+    origin: Table
+    count: int
+    shards: list[Shard] = field(default_factory=list)
+
+    @classmethod
+    def open(cls, folder: Path) -> "Coupling":
+        if not (folder / MANIFEST).exists() and not any(folder.glob(SHARD_FILES)):
+            raise InputError(f"There is no coupling at {folder}. Check the path, or make one with `dsrf gen-pairs`.")
+        content = COUPLING.read_json(folder / MANIFEST)
+        try:
+            shards = [Shard(**shard) for shard in content.pop("shards")]
+            count = content.pop("counts")["requested"]
+        except (KeyError, TypeError) as error:
+            raise DamagedFileError(folder / MANIFEST, f"an entry is missing or wrong ({error})") from None
+        if any(Path(shard.file).name != shard.file for shard in shards):
+            raise DamagedFileError(folder / MANIFEST, "it lists a shard outside its folder")
+        return cls(folder, content, count, shards)
+
+    @property
+    def pairs(self) -> int:
+        return sum(shard.pairs for shard in self.shards)
+
+    @property
+    def done(self) -> int:
+        return sum(shard.stop - shard.start for shard in self.shards)
+
+    @property
+    def seconds(self) -> float:
+        return sum(shard.seconds for shard in self.shards)
+
+    def counts(self) -> Table:
+        return {
+            "requested": self.count,
+            "pairs": self.pairs,
+            "failed": self.done - self.pairs,
+            "nfe": sum(shard.nfe for shard in self.shards),
+            "passes": sum(shard.passes for shard in self.shards),
+        }
+
+    def missing(self) -> list[range]:
+        """The row numbers that no shard covers yet."""
+        starts = [0, *(shard.stop for shard in self.shards)]
+        stops = [*(shard.start for shard in self.shards), self.count]
+        return [range(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
+
+    def damage(self) -> dict[Shard, DamagedFileError]:
+        """The shards that are missing or fail their checksum."""
+        found = {}
+        for shard in self.shards:
+            path = self.folder / shard.file
+            if not path.is_file():
+                found[shard] = DamagedFileError(path, "it is missing")
+            elif _checksum(path) != shard.sha256:
+                found[shard] = DamagedFileError(path, "its checksum does not match the manifest")
+        return found
+
+    def add(self, tally: Tally, tensors: Mapping[str, Tensor]) -> None:
+        path = self.folder / f"pairs-{tally.start:010d}.safetensors"
+        write_tensors(path, SHARD, tensors, {"origin": self.origin, "tally": asdict(tally)})
+        self.enlist(path, tally)
+        self.save()
+
+    def enlist(self, path: Path, tally: Tally) -> None:
+        self.shards.append(Shard(**asdict(tally), file=path.name, sha256=_checksum(path)))
+        self.shards.sort(key=lambda shard: shard.start)
+
+    def save(self) -> None:
+        content = {**self.origin, "counts": self.counts(), "shards": [asdict(shard) for shard in self.shards]}
+        COUPLING.write_json(self.folder / MANIFEST, content)
+
+
+def read_shard_label(path: Path) -> tuple[Table, Tally]:
+    """A verified shard's own record of its origin and rows, from which a lost manifest is rebuilt."""
+    _, description = read_tensors(path, SHARD)
+    return description["origin"], Tally(**description["tally"])
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

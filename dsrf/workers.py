@@ -1,0 +1,114 @@
+"""Sharing work among the processes that torchrun starts. In a lone process, each function does the plain thing."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from dsrf.errors import DsrfError
+
+T = TypeVar("T")
+
+# A dead rank closes its sockets and is noticed at once. This bounds the wait for a frozen one,
+# and has to outlast the slowest honest wait, a batch of searched pairs from a large network.
+_PATIENCE = timedelta(minutes=30)
+
+
+def join(device: torch.device) -> None:
+    """Enter the process group that torchrun described in the environment, if there is one."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
+        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        dist.init_process_group(backend, timeout=_PATIENCE)
+
+
+def leave() -> None:
+    if _joined():
+        dist.destroy_process_group()
+
+
+def count() -> int:
+    return dist.get_world_size() if _joined() else 1
+
+
+def rank() -> int:
+    return dist.get_rank() if _joined() else 0
+
+
+def is_leader() -> bool:
+    """Whether this is the one process that writes files and prints."""
+    return rank() == 0
+
+
+def gather(value: T) -> list[T]:
+    """Every rank's `value`, in rank order."""
+    if count() == 1:
+        return [value]
+    values: list[Any] = [None] * count()
+    with watching_peers():
+        dist.all_gather_object(values, value)
+    return values
+
+
+def total(*numbers: float) -> list[float]:
+    """Each number summed over the ranks."""
+    if count() == 1:
+        return list(numbers)
+    sums = torch.tensor(numbers, dtype=torch.float64)
+    with watching_peers():
+        dist.all_reduce(sums)
+    return sums.tolist()
+
+
+def on_leader(work: Callable[[], T]) -> T:
+    """Do `work` once, on the leader. Every rank gets its result, or its error."""
+    if count() == 1:
+        return work()
+    result: Any = None
+    failure = None
+    if is_leader():
+        try:
+            result = work()
+        except DsrfError as error:
+            failure = error
+    result, failure = gather((result, failure))[0]
+    if failure:
+        raise failure
+    return result
+
+
+def in_turn(work: Callable[[range], T], batches: list[range]) -> Iterator[list[T]]:
+    """Deal `batches` out one to a rank, and yield each deal's results in order, on every rank."""
+    for first in range(0, len(batches), count()):
+        deal = batches[first : first + count()]
+        results = gather([work(deal[rank()])] if rank() < len(deal) else [])
+        yield [result for own in results for result in own]
+
+
+def split(rows: range, size: int) -> list[range]:
+    """`rows` cut at the multiples of `size`, so that a row's batch does not depend on where work resumed."""
+    starts = range(rows.start - rows.start % size, rows.stop, size)
+    return [range(max(start, rows.start), min(start + size, rows.stop)) for start in starts] if rows else []
+
+
+@contextmanager
+def watching_peers() -> Iterator[None]:
+    """Name the cause when a collective operation fails. gloo reports a lost peer as a bare `RuntimeError`."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not isinstance(error, dist.DistError) and "gloo" not in str(error).lower():
+            raise
+        raise DsrfError(
+            f"Worker {rank()} lost contact with another worker, which has died or frozen. "
+            f"Run the same command again to resume. ({str(error).splitlines()[0]})"
+        ) from error
+
+
+def _joined() -> bool:
+    return dist.is_available() and dist.is_initialized()
