@@ -1,0 +1,1 @@
+"""Making couplings: (source, endpoint) pairs from a trained flow."""

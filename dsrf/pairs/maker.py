@@ -1,0 +1,125 @@
+"""From row numbers to pairs. A row's pair depends on the model, the settings, the seed and its number alone."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dsrf import workers
+from dsrf.data import Dataset
+from dsrf.errors import InputError
+from dsrf.models.model import Model
+from dsrf.ode import Correction, check_pairing, integrate, resolve_correction
+from dsrf.pairs.settings import PairSettings
+from dsrf.pairs.velocities import Guided, Reversed
+from dsrf.seeds import derive_seed
+from dsrf.settings import Table, to_table
+from dsrf.store.couplings import Tally
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The pairs of a range of rows, on the CPU, without the rows that failed."""
+
+    tally: Tally
+    tensors: dict[str, Tensor]
+
+    @staticmethod
+    def join(parts: "list[Pairs]") -> "Pairs":
+        """The pairs of consecutive ranges as one."""
+        tallies = [part.tally for part in parts]
+        sums = {key: sum(getattr(tally, key) for tally in tallies) for key in ("pairs", "nfe", "passes", "seconds")}
+        tensors = {name: torch.cat([part.tensors[name] for part in parts]) for name in parts[0].tensors}
+        return Pairs(Tally(tallies[0].start, tallies[-1].stop, **sums), tensors)
+
+
+class PairMaker:
+    def __init__(self, model: Model, settings: PairSettings, seed: int, data: Dataset | None = None) -> None:
+        model.require_velocity()
+        check_pairing(settings.solver, settings.correction, model.shape)
+        if settings.real and data is None:
+            raise InputError("pairs.real needs the training data, and this run has none. Set pairs.real=0.")
+        if settings.guidance != 1 and not model.spec.classes:
+            raise InputError(
+                "pairs.guidance needs a conditional model. Train with --conditional, or set pairs.guidance=1."
+            )
+        self.model, self.seed, self.data = model, seed, data
+        self.settings = dataclasses.replace(
+            settings,
+            correction=resolve_correction(settings.correction, model.device, model.shape),
+            # A reflowed model has the guidance in it already.
+            guidance=1.0 if model.reflow_rounds else settings.guidance,
+        )
+        self.velocity: nn.Module = model if self.settings.guidance == 1 else Guided(model, self.settings.guidance)
+        self._data_order = np.random.default_rng(seed).permutation(len(data)) if data and settings.real else None
+
+    @property
+    def origin(self) -> Table:
+        """All that decides the pairs, as the manifest records it."""
+        deciding = {key: value for key, value in to_table(self.settings).items() if key not in ("count", "batch_size")}
+        data = self.data.fingerprint if self.data and self.settings.real else None
+        model = {"model": self.model.sha256, "shape": list(self.model.shape), "classes": list(self.model.spec.classes)}
+        return {**model, **deciding, "seed": self.seed, "data": data}
+
+    @property
+    def rows_per_call(self) -> int:
+        """Several batches where finished rows can be replaced, unless a correction makes that too long to lose."""
+        refills = self.settings.solver.adaptive and self.settings.correction is None
+        return self.settings.batch_size * (4 if refills else 1)
+
+    def make(self, rows: range) -> Pairs:
+        started = time.perf_counter()
+        # Real rows are spread evenly among the drawn ones, and each kind is numbered on its own.
+        real_before = (np.arange(rows.start, rows.stop + 1) * self.settings.real).astype(np.int64)
+        is_real = np.diff(real_before) > 0
+        drawn = range(rows.start - int(real_before[0]), rows.stop - int(real_before[-1]))
+        parts = [self._from_source(drawn)] if drawn else []
+        if is_real.any():
+            parts.append(self._from_data(real_before[:-1][is_real]))
+        row_order = torch.from_numpy(np.argsort(np.argsort(is_real, kind="stable")))
+        tensors = {name: torch.cat([part[name].cpu() for part in parts])[row_order] for name in parts[0]}
+        ok, nfe, passes = (tensors.pop(name) for name in ("ok", "nfe", "passes"))
+        seconds = time.perf_counter() - started
+        tally = Tally(rows.start, rows.stop, int(ok.sum()), int(nfe.sum()), int(passes.sum()), seconds)
+        return Pairs(tally, {name: tensor[ok] for name, tensor in tensors.items()})
+
+    def endpoints(self, rows: range) -> Iterator[tuple[np.ndarray, Tally]]:
+        """The endpoints of `rows` in the data's own units, made by all ranks together."""
+        for deal in workers.in_turn(self.make, workers.split(rows, self.rows_per_call)):
+            for pairs in deal:
+                yield self.model.spec.space.decode(pairs.tensors["x1"]).numpy(), pairs.tally
+
+    def _from_source(self, rows: range) -> dict[str, Tensor]:
+        # Each round has its own noise, and none is the noise that `dsrf sample --seed` draws.
+        x0 = self.model.noise(derive_seed(self.seed, "pairs", self.model.reflow_rounds), rows)
+        x1, rest = self._solve(self.velocity, x0, self.model.labels(rows), self.settings.correction, rows.start)
+        return {"x0": x0, "x1": x1, **rest}
+
+    def _from_data(self, numbers: np.ndarray) -> dict[str, Tensor]:
+        assert self.data is not None and self._data_order is not None
+        indices = self._data_order[numbers % len(self.data)]
+        x1 = self.model.spec.space.encode(torch.from_numpy(self.data.take(indices))).to(self.model.device)
+        label = None
+        if self.model.spec.classes and self.data.labels is not None:
+            label = torch.from_numpy(self.data.labels[indices]).to(self.model.device)
+        x0, rest = self._solve(Reversed(self.velocity), x1, label)
+        return {"x0": x0, "x1": x1, **rest}
+
+    def _solve(
+        self,
+        velocity: nn.Module,
+        start: Tensor,
+        label: Tensor | None,
+        correction: Correction | None = None,
+        first_row: int = 0,
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        solver, batch_size = self.settings.solver, self.settings.batch_size
+        solution = integrate(
+            velocity, start, solver, correction, self.seed, first_row=first_row, labels=label, batch_size=batch_size
+        )
+        rest = {"ok": solution.ok, "nfe": solution.nfe, "passes": solution.passes}
+        return solution.x1, rest if label is None else {**rest, "label": label}

@@ -1,0 +1,22 @@
+"""The settings of pair generation."""
+
+import dataclasses
+
+from dsrf.ode import Correction, Euler, Solver
+from dsrf.settings import Count, Fraction, NonNegative, settings
+
+
+@settings
+class PairSettings:
+    solver: Solver = dataclasses.field(default_factory=Euler)
+    """How the flow is integrated."""
+    correction: Correction | None = None
+    """How paths steer around divergence. "auto" is the paper's: project on 2D points, search on the rest."""
+    count: Count = 50_000
+    """Pairs for each round of reflow."""
+    batch_size: Count = 128
+    """Rows that one worker integrates at once. It changes the pairs by rounding only."""
+    real: Fraction = 0.0
+    """The share of pairs made by running real data backwards to noise."""
+    guidance: NonNegative = 1.0
+    """Classifier-free guidance, baked into the pairs of a conditional base model; 1 is none."""

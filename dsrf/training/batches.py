@@ -1,0 +1,101 @@
+"""Training batches. Each is a function of the seed and the step, so resuming needs no stored random state."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from dsrf.data import Dataset
+from dsrf.models.model import ModelSpec
+from dsrf.store.pair_reader import PairReader
+from dsrf.training.settings import BaseSettings
+
+_TRANSPORT_GROUP = 128  # The assignment's cost grows as the cube of this.
+
+
+@dataclass(frozen=True)
+class Batch:
+    x0: Tensor
+    x1: Tensor
+    label: Tensor | None
+
+
+class Batches(Protocol):
+    """A coupling to train on."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, indices: np.ndarray, random: np.random.Generator) -> Batch: ...
+
+
+class Shuffle:
+    """An endless order of `length` rows, in which each epoch is a fresh permutation."""
+
+    def __init__(self, length: int, seed: int) -> None:
+        self._length = length
+        self._epoch = lru_cache(2)(lambda epoch: np.random.default_rng([seed, epoch]).permutation(length))
+
+    def indices(self, start: int, count: int) -> np.ndarray:
+        epochs, offsets = np.divmod(np.arange(start, start + count), self._length)
+        return np.concatenate(
+            [self._epoch(epoch)[offsets[epochs == epoch]] for epoch in range(epochs[0], epochs[-1] + 1)]
+        )
+
+
+@dataclass(frozen=True)
+class DataBatches:
+    """Data, each row with fresh noise at every visit."""
+
+    data: Dataset
+    spec: ModelSpec
+    settings: BaseSettings
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def take(self, indices: np.ndarray, random: np.random.Generator) -> Batch:
+        count = len(indices)
+        x1 = self.spec.space.encode(torch.from_numpy(self.data.take(indices)))
+        x0 = self.spec.source.draw(int(random.integers(2**63)), torch.arange(count), self.spec.space.shape)
+        if self.settings.flip:
+            mirrored = torch.from_numpy(random.random(count) < 0.5)
+            x1[mirrored] = x1[mirrored].flip(-1)
+        label = None
+        if self.spec.classes and self.data.labels is not None:
+            hidden = random.random(count) < self.settings.label_dropout
+            label = np.where(hidden, len(self.spec.classes), self.data.labels[indices])
+        if self.settings.coupling == "ot":
+            x0 = x0[transport_order(x0, x1, label)]
+        return Batch(x0, x1, None if label is None else torch.from_numpy(label))
+
+
+@dataclass(frozen=True)
+class PairBatches:
+    """The stored pairs of a coupling."""
+
+    reader: PairReader
+
+    def __len__(self) -> int:
+        return len(self.reader)
+
+    def take(self, indices: np.ndarray, random: np.random.Generator) -> Batch:
+        pairs = {name: torch.from_numpy(array) for name, array in self.reader.take(indices).items()}
+        return Batch(pairs["x0"], pairs["x1"], pairs.get("label"))
+
+
+def transport_order(x0: Tensor, x1: Tensor, label: np.ndarray | None = None) -> Tensor:
+    """The order of `x0` that brings it closest to `x1` in squared distance, within groups of rows.
+
+    Groups never mix classes: otherwise each class would meet only the noise that lies near it.
+    """
+    order = np.arange(len(x0))
+    classes = [order.copy()] if label is None else [np.flatnonzero(label == value) for value in np.unique(label)]
+    for members in classes:
+        for group in np.array_split(members, -(-len(members) // _TRANSPORT_GROUP)):
+            cost = torch.cdist(x1[group].flatten(1), x0[group].flatten(1)).square()
+            order[group] = group[linear_sum_assignment(cost.numpy())[1]]
+    return torch.from_numpy(order)

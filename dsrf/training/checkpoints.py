@@ -1,0 +1,74 @@
+"""Checkpoints and snapshots of one training job."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from dsrf.models.files import save_model
+from dsrf.models.model import Model
+from dsrf.progress import warn
+from dsrf.settings import Table, differences
+from dsrf.store.atomic import write_bytes
+from dsrf.store.formats import DamagedFileError, Format
+from dsrf.store.tensors import read_tensors, write_tensors
+from dsrf.training.trainer import Trainer
+
+CHECKPOINT = Format("checkpoint", 1)
+_CHECKPOINTS_KEPT = 2  # The newest, and one to fall back on.
+
+
+def job_changes(stored: Table, job: Table, steps_done: int) -> Iterator[str]:
+    """How a stored job differs from `job`, leaving out an `iters` that the work so far does not depend on."""
+    if job["schedule"] == "constant" and job["iters"] >= steps_done:
+        stored = {**stored, "iters": job["iters"]}
+    for change in differences(stored, job):
+        if change.startswith("iters:"):
+            why = "it can only grow" if job["iters"] < steps_done else "a cosine schedule depends on it from the start"
+            change += f" ({why})"
+        yield change
+
+
+class Checkpoints:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._pointer = folder / "newest-step"  # Without it, nothing would show that the newest one has gone missing.
+
+    def newest_sound(self) -> tuple[Path, Table] | None:
+        """The newest checkpoint that passes its checksum, and its description. Damaged ones are named and removed."""
+        found = set(self._files("checkpoint"))
+        if self._pointer.exists() and (step := self._pointer.read_bytes()).isdigit():
+            found.add(self._path("checkpoint", int(step)))
+        for path in sorted(found, reverse=True):
+            try:
+                return path, read_tensors(path, CHECKPOINT)[1]
+            except DamagedFileError as error:
+                warn(f"{path} is damaged: {error.reason}. Training goes on from the state before it.")
+                path.unlink(missing_ok=True)
+        return None
+
+    def save(self, trainer: Trainer, job: Table, seconds: float) -> None:
+        description = {"job": job, "step": trainer.step, "seconds": seconds}
+        path = self._path("checkpoint", trainer.step)
+        write_tensors(path, CHECKPOINT, trainer.state(), description)
+        write_bytes(self._pointer, str(trainer.step).encode())
+        self._prune("checkpoint", _CHECKPOINTS_KEPT)
+
+    def snapshot(self, model: Model, step: int, kept: int) -> Path:
+        path = self._path("snapshot", step)
+        save_model(model, path)
+        self._prune("snapshot", kept)
+        return path
+
+    def clear(self) -> None:
+        self._pointer.unlink(missing_ok=True)
+        self._prune("checkpoint", 0)
+        self._prune("snapshot", 0)
+
+    def _path(self, kind: str, step: int) -> Path:
+        return self.folder / f"{kind}-{step:09d}.safetensors"
+
+    def _files(self, kind: str) -> list[Path]:
+        return sorted(self.folder.glob(f"{kind}-*.safetensors"))
+
+    def _prune(self, kind: str, kept: int) -> None:
+        for path in self._files(kind)[::-1][kept:]:
+            path.unlink()

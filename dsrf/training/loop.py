@@ -1,0 +1,141 @@
+"""The training loop: resume, step, keep checkpoints, and finish with a model file."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from dsrf import workers
+from dsrf.errors import DsrfError
+from dsrf.interrupts import StopRequest
+from dsrf.models.files import MODEL, save_model
+from dsrf.progress import Task, note, warn
+from dsrf.settings import Table
+from dsrf.store.atomic import remove_partial_files
+from dsrf.store.conflicts import refuse_changes
+from dsrf.store.formats import DamagedFileError
+from dsrf.store.locks import sole_writer
+from dsrf.store.tensors import read_tensors
+from dsrf.training.batches import Batch
+from dsrf.training.checkpoints import CHECKPOINT, Checkpoints, job_changes
+from dsrf.training.log import TrainingLog
+from dsrf.training.settings import Resources
+from dsrf.training.trainer import Trainer
+
+_LOG_EVERY = 50
+
+
+@dataclass(frozen=True)
+class Training:
+    """One job: the file that it makes, the folder that it works in, and `job`, all that decides the weights.
+
+    `job` is also the last record of the model's lineage, which is how finished work is recognised.
+    """
+
+    out: Path
+    folder: Path
+    job: Table
+    resources: Resources
+
+    def fit(self, make_trainer: Callable[[], Trainer], overwrite: bool = False) -> bool:
+        """Train whatever is left to train. Returns whether there was any."""
+        with sole_writer(self.folder), torch.random.fork_rng(devices=[]):
+            if workers.on_leader(lambda: self._is_finished(overwrite)):
+                note(f"{self.out} is trained already.")
+                return False
+            checkpoint = workers.on_leader(lambda: self._checkpoint_to_resume(overwrite))
+            trainer, seconds = make_trainer(), 0.0
+            if checkpoint:
+                tensors, description = read_tensors(checkpoint, CHECKPOINT)
+                trainer.restore(tensors, description["step"])
+                seconds = description["seconds"]
+                del tensors
+                note(f"Resuming {self.out.stem} at step {trainer.step:,} of {trainer.settings.iters:,}.")
+            self._run(trainer, time.monotonic() - seconds)
+            workers.on_leader(lambda: save_model(trainer.model, self.out))
+        return True
+
+    def _is_finished(self, overwrite: bool) -> bool:
+        remove_partial_files(self.out.parent, self.out.name)
+        if not self.out.exists():
+            return False
+        try:
+            stored = read_tensors(self.out, MODEL)[1]["spec"]["lineage"][-1]
+        except DamagedFileError as error:
+            warn(f"{self.out} is damaged: {error.reason}. It will be made again from its checkpoint.")
+            return False
+        if not overwrite:
+            refuse_changes(self.out, job_changes(stored, self.job, stored.get("iters", 0)))
+        return stored == self.job
+
+    def _checkpoint_to_resume(self, overwrite: bool) -> Path | None:
+        checkpoints = Checkpoints(self.folder)
+        if not (newest := checkpoints.newest_sound()):
+            return None
+        path, description = newest
+        changes = list(job_changes(description["job"], self.job, description["step"]))
+        if changes and overwrite:
+            checkpoints.clear()
+            return None
+        refuse_changes(path, changes)
+        return path
+
+    def _run(self, trainer: Trainer, began: float) -> None:
+        checkpoints, iters = Checkpoints(self.folder), trainer.settings.iters
+        saved = logged = time.monotonic()
+        losses: list[float] = []
+
+        def save() -> None:
+            workers.on_leader(lambda: checkpoints.save(trainer, self.job, time.monotonic() - began))
+
+        def snapshot() -> Path:
+            kept = trainer.settings.snapshots_kept
+            return workers.on_leader(lambda: checkpoints.snapshot(trainer.model, trainer.step, kept))
+
+        with ExitStack() as stack:
+            stop = stack.enter_context(StopRequest())
+            log = stack.enter_context(closing(TrainingLog(self.folder, trainer.step))) if workers.is_leader() else None
+            task = stack.enter_context(Task(f"Training {self.out.stem}", iters, "steps", trainer.step))
+            for batch, t in _upcoming(trainer):
+                losses.append(trainer.advance(batch, t))
+                if not math.isfinite(losses[-1]):
+                    raise DsrfError(
+                        f"The loss of {self.out.stem} turned non-finite at step {trainer.step + 1:,}. The last good "
+                        f"weights are in {snapshot()}. Lower lr, or set precision to fp32, and pass --overwrite."
+                    )
+                now, detail = time.monotonic(), None
+                if trainer.step % _LOG_EVERY == 0 or trainer.step == iters:
+                    loss, lr = sum(losses) / len(losses), trainer.settings.learning_rate(trainer.step - 1)
+                    if log:
+                        rate = len(losses) / max(now - logged, 1e-9)
+                        log.write(trainer.step, loss=loss, lr=lr, steps_per_second=rate, seconds=now - began)
+                    losses, logged, detail = [], now, f"loss {loss:.4g}"
+                task.advance(detail=detail)
+                if trainer.settings.snapshot_every and trainer.step % trainer.settings.snapshot_every == 0:
+                    snapshot()
+                # Ranks have their own clocks and get signals at their own times, so they vote.
+                stopping, due = workers.total(stop.signal_number, now - saved >= self.resources.save_seconds)
+                if stopping or due or trainer.step == iters:
+                    save()
+                    saved = time.monotonic()
+                if stopping:
+                    raise stop.interruption()
+
+
+def _upcoming(trainer: Trainer) -> Iterator[tuple[Batch, Tensor]]:
+    """The batches still to come. While an accelerator computes, the CPU draws the next one."""
+    steps = range(trainer.step, trainer.settings.iters)
+    if trainer.model.device.type == "cpu" or not steps:
+        yield from map(trainer.draw, steps)
+        return
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(trainer.draw, steps[0])
+        for step in steps:
+            current, pending = pending.result(), pool.submit(trainer.draw, step + 1)
+            yield current

@@ -1,0 +1,20 @@
+"""Which floating-point type training computes in."""
+
+import torch
+
+from dsrf.devices import has_bf16
+from dsrf.errors import InputError
+
+
+def autocast_type(precision: str, device: torch.device, images: bool) -> torch.dtype | None:
+    """The type for autocast, or None for plain fp32."""
+    if precision == "auto":
+        # Points need their coordinates to more than three digits, and small MLPs gain nothing.
+        if not images:
+            return None
+        return torch.bfloat16 if has_bf16(device) else torch.float16 if device.type == "cuda" else None
+    if precision == "bf16" and not has_bf16(device):
+        raise InputError(f"This {device.type} has no bf16, and emulating it is very slow. Set precision to auto.")
+    if precision == "fp16" and device.type != "cuda":
+        raise InputError("Training in fp16 needs a CUDA GPU. Set precision to auto.")
+    return {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}[precision]

@@ -1,0 +1,89 @@
+"""The settings of training."""
+
+import math
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from dsrf.settings import Count, Fraction, NonNegative, Positive, Table, settings, to_table
+
+
+@settings
+class TrainingSettings:
+    iters: Count = 50_000
+    """Optimizer steps."""
+    batch_size: Count = 128
+    """Rows in a step, over all workers together."""
+    lr: Positive = 2e-4
+    """Adam's peak learning rate."""
+    warmup: Annotated[int, Field(ge=0)] = 0
+    """Steps over which the learning rate rises from 0."""
+    schedule: Literal["constant", "cosine"] = "constant"
+    """The learning rate after warm-up. Only a constant one lets a larger `iters` extend finished work."""
+    clip: Positive | None = 1.0
+    """The largest gradient norm."""
+    ema: Annotated[float, Field(ge=0, lt=1)] = 0.9999
+    """The decay of the weights' moving average, which is the model that is kept. It warms up as (1 + n) / (10 + n)."""
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
+    """Mixed precision. "auto" uses it for images where the hardware has it."""
+    loss: Literal["l2", "huber"] = "l2"
+    """The squared error, or the pseudo-Huber loss of each row's error norm."""
+    snapshot_every: Count | None = None
+    """Steps between snapshots, which are model files of unfinished training."""
+    snapshots_kept: Count = 10
+    """How many of the newest snapshots stay."""
+
+    def deciding(self) -> Table:
+        """The settings that decide this stage's weights."""
+        others = ("snapshot_every", "snapshots_kept", "rounds")
+        return {key: value for key, value in to_table(self).items() if key not in others}
+
+    def learning_rate(self, step: int) -> float:
+        rise = min(1.0, (step + 1) / self.warmup) if self.warmup else 1.0
+        fall = (1 + math.cos(math.pi * step / self.iters)) / 2 if self.schedule == "cosine" else 1.0
+        return self.lr * rise * fall
+
+    def ema_decay(self, step: int) -> float:
+        return min(self.ema, (1 + step) / (10 + step))
+
+
+@settings
+class BaseSettings(TrainingSettings):
+    coupling: Literal["independent", "ot"] = "independent"
+    """How noise meets data: at random, or by optimal transport within each minibatch."""
+    flip: bool = False
+    """Mirror half of the images left to right."""
+    conditional: bool = False
+    """Condition on the dataset's class labels."""
+    label_dropout: Fraction = 0.1
+    """The share of labels hidden from a conditional model, which guidance needs."""
+
+
+@settings
+class ReflowSettings(TrainingSettings):
+    rounds: Count = 1
+    """Rounds of reflow in `dsrf run`: the paper's k."""
+    times: Literal["uniform", "u-shaped"] = "uniform"
+    """The distribution of t. The U-shaped one dwells on both ends, where a reflowed model errs most."""
+
+
+@settings
+class DistillSettings(TrainingSettings):
+    steps: Count = 1
+    """The Euler steps that the distilled model samples in."""
+    perceptual: str | None = None
+    """A feature network, named as in `eval.features`, whose distance joins the loss. Scores must use another."""
+    perceptual_size: Count | None = None
+    """The side that images are resized to for that network."""
+    perceptual_weight: NonNegative = 1.0
+    """The weight of that distance."""
+
+
+@settings
+class Resources:
+    """Settings that change how work is done and kept, and never its result beyond rounding."""
+
+    save_seconds: NonNegative = 60
+    """The time between checkpoints, and between shards of pairs."""
+    micro_batch: Count | None = None
+    """The most rows in one pass of training; gradients accumulate. By default, halved from the batch until it fits."""
