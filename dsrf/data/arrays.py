@@ -17,6 +17,7 @@ from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
 
 _CHANNELS = (1, 3, 4)
+_SMALL_BYTES = 16 * 2**20  # A file this small is copied, so that saving over it cannot disturb a run.
 _DIMMEST_WHITE = 16  # Fractions that all stay below this are standardised or overshoot [0, 1]; they are not 0 to 255.
 
 
@@ -68,6 +69,7 @@ def read_array(
         )
     if labels is not None and len(labels) != len(array):
         raise InputError(f"{origin} has {len(array):,} rows but {len(labels):,} labels. Mend or remove the labels.")
+    rows: np.ndarray
     if array.ndim <= 2:
         rows = array.reshape(len(array), -1)
         chosen = pick_columns(settings.columns, (), rows.shape[1], origin) or slice(None)
@@ -78,8 +80,9 @@ def read_array(
         rows = _channels_last(array, settings, origin)
         good = _finite_rows(rows, slice(None), settings, origin, reading)
         black, white = settings.pixel_range or _pixel_range(rows, good, origin, reading)
-        fit = choose_fit(Counter([(rows.shape[2], rows.shape[1])]), settings, origin, reading.notes)
-        if rows.shape[3] == 4:
+        height, width, channels = rows.shape[1:]
+        fit = choose_fit(Counter([(width, height)]), settings, origin, reading.notes)
+        if channels == 4:
             reading.notes.append("The fourth channel is taken as alpha, and the images are laid on white.")
         reading.blocks = fit.apply_to_blocks(_to_bytes(block, black, white) for block in _kept(rows, good))
         unchanged = rows.dtype == np.uint8 and (black, white) == (0, 255) and fit.keeps(rows)
@@ -87,7 +90,7 @@ def read_array(
     if labels is not None:
         reading.label(labels[good])
     if unchanged and good.all() and rows.flags.c_contiguous and getattr(array, "filename", None):
-        reading.in_place = rows
+        reading.in_place = rows if rows.nbytes > _SMALL_BYTES else np.array(rows)
     return reading
 
 

@@ -9,6 +9,7 @@ from dsrf.data.cache import cached
 from dsrf.data.dataset import Dataset
 from dsrf.data.download import fetch_cifar10
 from dsrf.data.files import SYSTEM_FILE, Source, explained_read, is_archive
+from dsrf.data.pixels import strict_pillow
 from dsrf.data.readers import READERS
 from dsrf.data.reading import ELSEWHERE, Reading, unused
 from dsrf.data.settings import DataSettings
@@ -34,7 +35,7 @@ def open_data(settings: DataSettings) -> Dataset:
         toy = Gmm() if settings.path == "gmm" else Checkerboard(settings.cell_size)
         dataset = Dataset(toy.rows(), settings.path, "built in", toy=toy)
     else:
-        with Source(_locate(settings.path)) as source:
+        with Source(_locate(settings.path)) as source, strict_pillow():
             dataset = cached(source, settings, _read)
     _check_settings_apply(settings, dataset)
     for text in dataset.notes:

@@ -5,6 +5,7 @@ import pickle
 import pickletools
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def _to_bytes(content: bytes | str, *_: object) -> bytes:
     return content.encode("latin-1") if isinstance(content, str) else content
 
 
-_STAND_INS = {
+_STAND_INS: dict[str, Callable[..., object]] = {
     "numpy.dtype": _Dtype,
     "numpy.ndarray": _Array,
     "numpy.core.multiarray._reconstruct": _Array,

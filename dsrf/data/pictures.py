@@ -52,7 +52,7 @@ def read_pictures(
 
     usable, grey = [], True
     sizes: Counter[Size] = Counter()
-    with pixels.strict_pillow(), Task(f"Checking {source.name}", len(files), "images") as task:
+    with Task(f"Checking {source.name}", len(files), "images") as task:
         for file in files:
             found = attempt(file, pixels.outline)
             task.advance()
@@ -75,10 +75,9 @@ def read_pictures(
         step = min(_JOB_FILES, fit.block_rows, 1 + len(usable) // _MAX_THREADS)
         jobs = [usable[start : start + step] for start in range(0, len(usable), step)]
         lost: list[Skipped] = []
-        with pixels.strict_pillow():
-            for results in _in_parallel(decode, jobs):
-                lost += [result for result in results if isinstance(result, Skipped)]
-                yield np.array([result for result in results if not isinstance(result, Skipped)])
+        for results in _in_parallel(decode, jobs):
+            lost += [result for result in results if isinstance(result, Skipped)]
+            yield np.array([result for result in results if not isinstance(result, Skipped)])
         reading.skipped += lost
         if class_of:
             names = {entry.what for entry in lost}

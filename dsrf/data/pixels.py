@@ -39,6 +39,8 @@ _UPRIGHT = {
 }
 _DRAFT_MARGIN = 3  # A JPEG is decoded at this many times the final size or more, so that resizing still antialiases.
 _PNG_DEPTH_AT = 24
+_PNG_COLOUR_AT = 25
+_PNG_GREY_ALPHA = 4
 
 
 class BadImageError(Exception):
@@ -74,10 +76,12 @@ def strict_pillow() -> Iterator[None]:
 
 def outline(stream: IO[bytes]) -> Outline:
     """Decodes no pixels."""
+    head = stream.read(_PNG_COLOUR_AT + 1)
     with _opened(stream) as image:
         # Pillow gives a TIFF's size upright already.
         turned = image.format != "TIFF" and _orientation(image) in (5, 6, 7, 8)
         grey = image.mode != "P" and Image.getmodebase(image.mode) == "L"
+        grey = grey or (image.format == "PNG" and head[_PNG_COLOUR_AT] == _PNG_GREY_ALPHA)  # RGBA to Pillow at 16 bits.
         # The second frame of a camera's MPO file is a preview or a depth map, not another picture.
         animated = image.format != "MPO" and getattr(image, "is_animated", False)
         return Outline((image.height, image.width) if turned else image.size, grey, animated)

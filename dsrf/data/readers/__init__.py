@@ -12,8 +12,8 @@ Reader = Callable[[Source, DataSettings], Reading | None]
 # The first to accept the files reads them, so the particular come before the general.
 READERS: tuple[Reader, ...] = (
     celeba.read,
-    cifar.read,
     idx.read,
+    cifar.read,
     npy.read,
     images.read,
     table.read,

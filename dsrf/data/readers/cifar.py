@@ -57,7 +57,7 @@ def _is_batch(source: Source, file: File) -> bool:
     if file.base.startswith("test_batch") or re.match(rb"\x80[\x02-\x05]", head):
         return True
     # A tab is the label 9, and a table may start with one.
-    return file.size % (1 + _PIXELS) == 0 and head[0] < len(CLASSES) and not head.replace(b"\t", b"").isascii()
+    return file.size % (1 + _PIXELS) == 0 and re.match(rb"[\0-\x08]|\t.*[^\s -~]", head, re.DOTALL) is not None
 
 
 def _batch(source: Source, file: File) -> tuple[np.ndarray, np.ndarray]:

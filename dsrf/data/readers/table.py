@@ -2,7 +2,7 @@
 
 import re
 
-from dsrf.data.files import File, Source
+from dsrf.data.files import File, Source, is_archive
 from dsrf.data.limits import MAX_TABLE_BYTES
 from dsrf.data.reading import Reading, refuse_web_page
 from dsrf.data.settings import DataSettings
@@ -23,6 +23,8 @@ def read(source: Source, settings: DataSettings) -> Reading | None:
         raise InputError(f"{source.path} is a workbook. Save its sheet as CSV, and give that to --data.")
     file, head = source.files[0], source.head(source.files[0])
     if len(source.files) > 1 or (_BINARY.search(head) and not head.startswith(_UNICODE_MARKS)):
+        return None
+    if not file.member and is_archive(source.location(file)):  # A tar archive starts with a name, as text.
         return None
     refuse_web_page(source, file)
     origin, reading = source.origin(file), Reading("table")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -16,8 +17,9 @@ from dsrf.errors import InputError
 
 BLOCK_ROWS = 2000
 BLOCK_CELLS = 50_000
-_LARGEST = float(np.finfo(np.float32).max)
-_TOTAL = re.compile(r"((grand|sub) ?)?totals?|sum|summe|mean|average|gesamt", re.IGNORECASE)
+_LARGEST = 2.0**128 - 2.0**103 - 2.0**75  # Anything larger rounds to infinity in float32.
+_RULE = re.compile(r"[-=_*~`]{3,}")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt)[ :]*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Body:
             return None
         if layout.header and any(row.cells == layout.header.cells for row in block):
             return None
-        if 0 not in layout.chosen and any(row.is_comment or _is_total(row) for row in block):
+        if 0 not in layout.chosen and any(row.is_comment or self._is_total(row) for row in block):
             return None
         joined = "\0".join([row.cells[at] for row in block for at in layout.chosen])
         if "_" in joined or (self.decimal == "comma" and "." in joined):  # Python would take 1_0, and misread 1.000.
@@ -64,7 +66,7 @@ class Body:
             self.skipped.append(Skipped(f"line {row.line}", why))
             return None
         layout, remedy = self.layout, "Mend it"
-        if len(row.cells) < layout.least_width or any(row.cells[layout.width :]):
+        if len(row.cells) <= max(layout.last_numeric, *layout.chosen) or any(row.cells[layout.width :]):
             why, fault = "it has the wrong number of cells", f"has {len(row.cells)} cells, not {layout.width}"
         else:
             point = [to_number(row.cells[at], self.decimal) for at in layout.chosen]
@@ -90,18 +92,25 @@ class Body:
         header, filled = self.layout.header, [cell for cell in row.cells if cell]
         if header and row.cells == header.cells:
             return "it repeats the header"
-        if _is_total(row):
+        if self._is_total(row):
             return "it is a row of totals"
         if row.is_comment and len(filled) < self.layout.width + (not any(map(is_number, row.cells))):
             return "it is a comment"
         if self.layout.width > 1 and filled == row.cells[:1] and " " in filled[0] and is_text(filled[0]):
             return "it is a line of text"
-        measured = [cell for at in self.layout.chosen for cell in row.cells[at : at + 1]]
-        below_header = header and row.line == self.layout.body[0].line and len(measured) > 1
-        if below_header and any(map(is_text, measured)) and not any(map(is_number, measured)):
+        if all(map(_RULE.fullmatch, filled)):
+            return "it is a rule"
+        if header and row.line == self.layout.body[0].line and self._is_units(row):
             return "it is a row of units"
         return None
 
+    def _is_units(self, row: Row) -> bool:
+        cells = [cell for at in self.layout.chosen for cell in row.cells[at : at + 1]]
+        return len(cells) > 1 and any(is_text(cell) or cell == "-" for cell in cells) and not any(map(is_number, cells))
 
-def _is_total(row: Row) -> bool:
-    return _TOTAL.fullmatch(row.cells[0].strip(" :")) is not None
+    def _is_total(self, row: Row) -> bool:
+        return _TOTAL.fullmatch(row.cells[0]) is not None and not self._total_is_a_category
+
+    @cached_property
+    def _total_is_a_category(self) -> bool:
+        return sum(_TOTAL.fullmatch(row.cells[0]) is not None for row in self.layout.body) > 1

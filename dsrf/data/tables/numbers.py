@@ -6,15 +6,17 @@ from collections.abc import Iterable
 
 from dsrf.errors import InputError
 
+_ENOUGH_VOTES = 100
 _MISSING = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "\\n", "inf", "-inf", "+inf"}
 _MISSING |= {"infinity", "-infinity", "\u2013", "\u2014", "<na>"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
-_SIGNS |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # The full-width forms of ASCII.
+_SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # Full-width ASCII.
 _CURRENCY = re.compile(r" ?[$\u20ac\u00a3\u00a5] ?")
 _ACCOUNTING = re.compile(r"\((.+)\)|(.+)-")  # Two more ways to write a negative number.
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")  # Quotes, and the two ways to keep a number as text in a spreadsheet.
+_PLAIN = re.compile(r"-?\d+(\.\d+)?")
 _THOUSANDS_OR_FRACTION = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(e-2)?")
 
 
@@ -45,6 +47,8 @@ def to_number(cell: str, decimal: str | None) -> float:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
+    if _PLAIN.fullmatch(cell):
+        return True
     text = _bare(cell)
     return bool(_PATTERNS["point"].fullmatch(text) or _PATTERNS["comma"].fullmatch(text))
 
@@ -64,6 +68,8 @@ def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str, origin: str
                 doubtful = doubtful or (line, cell)
         elif len(marks := [mark for mark in votes if _PATTERNS[mark].fullmatch(text)]) == 1:
             votes[marks[0]] += 1
+            if votes[marks[0]] == _ENOUGH_VOTES:
+                break
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
     if doubtful:

@@ -25,7 +25,9 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return self.cells[0].startswith("#") and not is_missing(self.cells[0]) and not self.cells[0][1:].isalnum()
+        """Not every "#" starts one: there are also "#N/A", "#12" and "# of rooms"."""
+        first = self.cells[0]
+        return first.startswith("#") and not (is_missing(first) or first[1:].isalnum() or first.startswith("# of "))
 
 
 def split_rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
