@@ -13,7 +13,7 @@ from dsrf.diagnostics.paths import Paths, follow
 from dsrf.diagnostics.plane import Plane, survey
 from dsrf.errors import InputError
 from dsrf.models.model import Model
-from dsrf.ode.field import evaluating
+from dsrf.ode.modes import evaluating
 from dsrf.progress import Task
 
 _PAPER_COUNT = 6400

@@ -48,6 +48,8 @@ def score_charts(content: Content, looks: Looks) -> Sheet:
             axes.set_xticks(ticks, map(str, ticks))
             axes.xaxis.set_minor_locator(NullLocator())
             if is_share(metric):
+                low, high = axes.get_ylim()
+                axes.set_ylim(max(low, -high / 30), high)
                 axes.yaxis.set_major_formatter(PercentFormatter(1))
                 axes.grid(axis="y")
             else:

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ModelScore:
-    """One metric of one model, sampled with `nfe` Euler steps. `error` is a standard error."""
+    """One metric of one model, sampled with `nfe` Euler steps. `error` is a standard error.
+
+    A file of samples has `nfe` 0.
+    """
 
     model: str
     nfe: int

@@ -10,7 +10,7 @@ from dsrf.report import tables, wording
 from dsrf.report.charts import line_looks, loss_chart, novelty_chart, score_charts
 from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
-from dsrf.report.panels import Sheet, png, without_title
+from dsrf.report.panels import Sheet, encode, without_title
 from dsrf.report.samples import column_histograms, comparison
 from dsrf.report.verdict import headline, verdict
 from dsrf.store.atomic import write_bytes
@@ -60,6 +60,7 @@ def _draw(content: Content) -> list[Sheet]:
     return [sheet for sheet in sheets if sheet]
 
 
-def _data_uri(image: Image.Image) -> str:
+def _data_uri(panel: Image.Image, lossless: bool) -> str:
     """The page sets titles as text, which stays legible on a phone and has the browser's fonts for any script."""
-    return "data:image/png;base64," + base64.b64encode(png(without_title(image))).decode()
+    form = "png" if lossless else "jpeg"
+    return f"data:image/{form};base64,{base64.b64encode(encode(without_title(panel), form)).decode()}"

@@ -26,12 +26,13 @@ COLOURS = (ACCENT, "#d9730d", "#12896b", "#a64d9c", "#c23b3b", "#8a7a12", "#3aa6
 # A panel's size in inches, and its axes' left, bottom, width and height as shares of that.
 Frame = tuple[tuple[float, float], tuple[float, float, float, float]]
 PICTURE: Frame = ((2.8, 3.0), (0.03, 0.02, 0.94, 0.877))
-PLOT: Frame = ((2.8, 3.0), (0.2, 0.16, 0.76, 0.737))
+PLOT: Frame = ((2.8, 3.0), (0.23, 0.16, 0.73, 0.737))
 MAP: Frame = ((2.8, 3.0), (0.09, 0.132, 0.82, 0.765))
-CHART: Frame = ((4.6, 3.5), (0.135, 0.135, 0.84, 0.775))
+CHART: Frame = ((4.6, 3.5), (0.165, 0.135, 0.8, 0.775))
 
 _DPI = 160
 _TITLE_PIXELS = 41
+_ENCODINGS: dict[str, dict[str, int]] = {"png": {"compress_level": 2}, "jpeg": {"quality": 88, "subsampling": 0}}
 _FALLBACK_FONTS = ("Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHei", "WenQuanYi Zen Hei")
 _STYLE = {
     "text.parse_math": False,  # Names come from the user, and a dollar sign in one is a dollar sign.
@@ -48,7 +49,6 @@ _STYLE = {
     "ytick.color": MUTED,
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
-    "axes.titley": 1.0,  # Fixed, which spares a measurement of every tick at each draw.
     "legend.fontsize": 8,
     "legend.edgecolor": "none",
 }
@@ -82,7 +82,7 @@ class Sheet:
         sheet = Image.new("RGB", (width * columns, height * math.ceil(len(self.panels) / columns)), "white")
         for place, (_, image) in enumerate(self.panels):
             sheet.paste(image, (place % columns * width, place // columns * height))
-        write_bytes(path, png(sheet))
+        write_bytes(path, encode(sheet, "png"))
         return path
 
 
@@ -90,9 +90,9 @@ def without_title(panel: Image.Image) -> Image.Image:
     return panel.crop((0, _TITLE_PIXELS, *panel.size))
 
 
-def png(image: Image.Image) -> bytes:
+def encode(image: Image.Image, form: str) -> bytes:
     buffer = io.BytesIO()
-    image.save(buffer, "png", compress_level=3)
+    image.save(buffer, form, **_ENCODINGS[form])
     return buffer.getvalue()
 
 

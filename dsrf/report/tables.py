@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dsrf.report.content import Content
+from dsrf.diagnostics import Diagnosis
+from dsrf.report.content import Content, Trial
 from dsrf.report.wording import capitalised, duration, file_size, is_share, metric_name, number, steps
 from dsrf.store.atomic import write_bytes
 
@@ -41,10 +42,10 @@ def score_table(content: Content, metric: str) -> Table:
     caption = capitalised(metric_name(metric))
     if floor := content.floor(metric):
         caption += f", floor {number(floor)}"
-    return Table(["Model", *map(steps, counts)], rows, caption)
+    return Table(["Model", *(steps(nfe) if nfe else "Samples" for nfe in counts)], rows, caption)
 
 
-def tuning_table(content: Content) -> Table:
+def tuning_table(trials: Sequence[Trial], metric: str) -> Table:
     rows = [
         Row(
             trial.label,
@@ -53,15 +54,14 @@ def tuning_table(content: Content) -> Table:
             trial.chosen,
         )
         # Scores at unequal counts have unequal floors, so those that went furthest are ranked first.
-        for trial in sorted(content.tuning, key=lambda trial: (-trial.count, trial.value))
+        for trial in sorted(trials, key=lambda trial: (-trial.count, trial.value))
     ]
-    metric = capitalised(metric_name(content.primary))
-    return Table(["Pair generator", metric, "Scored", "Passes a pair", "Time a pair"], rows)
+    return Table(["Pair generator", capitalised(metric_name(metric)), "Scored", "Passes a pair", "Time a pair"], rows)
 
 
-def mechanism_table(content: Content) -> Table:
+def mechanism_table(diagnoses: Mapping[str, Diagnosis]) -> Table:
     rows = []
-    for name, diagnosis in content.diagnoses.items():
+    for name, diagnosis in diagnoses.items():
         row = diagnosis.summary()
         cells = [
             number(row["pearson"]),

@@ -9,6 +9,7 @@ _METRICS = {
     "kid": "KID",
     "frechet": "Fréchet distance",
     "forbidden_share": "forbidden share",
+    "seconds_per_100k": "seconds for 100,000 samples",
 }
 _ABSENT = "n/a"
 

@@ -55,7 +55,7 @@ def test_projections_beyond_the_memory_limit_give_the_same_distance(monkeypatch)
 @pytest.mark.parametrize("name", ["checkerboard", "gmm"])
 def test_the_floor_and_the_error_predict_what_fresh_draws_score(name):
     data = load_data(name)
-    scorers = [make_scorer(data, ScoreSettings(count=600, projections=32), seed=seed) for seed in range(40)]
+    scorers = [make_scorer(data, ScoreSettings(count=600, projections=8), seed=seed) for seed in range(40)]
     scores = [score(scorer, data.toy.draw(400, seed))[0] for seed, scorer in enumerate(scorers)]
     values, errors, floors = np.array([(s.value, s.error, s.floor) for s in scores]).T
     assert floors.mean() == pytest.approx(values.mean(), rel=0.15)

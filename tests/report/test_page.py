@@ -15,6 +15,7 @@ from dsrf.errors import InputError
 from dsrf.metrics import Score, novelty
 from dsrf.report import save_comparison, save_diagnosis_figures, verdict, write_report
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost, Trial
+from dsrf.report.tables import score_table
 
 # Markup, a template, broken maths, a formula, and a script that the figures' font lacks.
 NAME = '=<script>"{{ 7*7 }}" $\\frac$ 温度'
@@ -85,7 +86,7 @@ def test_the_page_needs_no_other_file(full):
     page = Page(full[1])
     assert page.all("src") and not page.all("href")
     for source in page.all("src"):
-        image = Image.open(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,"), validate=True)))
+        image = Image.open(io.BytesIO(base64.b64decode(source.partition(";base64,")[2], validate=True)))
         assert np.asarray(image).std() > 5
 
 
@@ -143,3 +144,7 @@ def test_an_images_colours_reach_the_figure_unchanged(tmp_path):
 def test_samples_that_cannot_be_compared_are_refused(samples, tmp_path):
     with pytest.raises(InputError, match="all of one shape"):
         save_comparison(samples, tmp_path / "a.png")
+
+
+def test_a_file_of_samples_has_no_step_count():
+    assert score_table(Content([ModelScore("out.npy", 0, "swd", 3.0)]), "swd").header == ["Model", "Samples"]
