@@ -18,7 +18,7 @@ WAYS = {".npy": "out.npy", ".npz": "out.npz", "folder of PNGs": "out", "peer: on
 
 
 def sample(export: str, count: int, out: Path) -> None:
-    sampler = Sampler(export)
+    sampler = Sampler(export, threads=1)
     if out.name == "peer":
         np.save(out, sampler.sample(count))
     else:

@@ -15,6 +15,7 @@ import onnxruntime
 import torch
 from _harness import duration, report
 
+from dsrf import kernels
 from dsrf.models.files import load_model
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import FourierMlp, Mlp, Ncsnpp
@@ -22,7 +23,7 @@ from dsrf.models.spaces import Images, Points
 from dsrf_export import Sampler, export_onnx
 
 BASE_STEPS = 20
-ROUNDS = 5
+ROUNDS = 4
 SECONDS_A_TURN = 0.25
 
 
@@ -42,18 +43,24 @@ def random_models() -> Iterator[tuple[str, Model]]:
         yield name, model
 
 
+def turn(run: Callable[[], object]) -> list[float]:
+    time.sleep(0.1)  # The other library's idle threads spin for a while.
+    seconds: list[float] = []
+    while sum(seconds) < SECONDS_A_TURN:
+        start = time.perf_counter()
+        run()
+        seconds.append(time.perf_counter() - start)
+    return seconds
+
+
 def latencies(runners: Mapping[str, Callable[[], object]]) -> dict[str, np.ndarray]:
-    """Every call's seconds. Runners take turns of many calls: each library's idle threads spin for a while."""
+    """Every call's seconds. The runners take turns, so a slow spell of the machine hits all of them alike."""
     seconds: dict[str, list[float]] = {name: [] for name in runners}
     for run in runners.values():
         run()
     for _ in range(ROUNDS):
         for name, run in runners.items():
-            time.sleep(0.1)
-            end = time.perf_counter() + SECONDS_A_TURN
-            while (start := time.perf_counter()) < end:
-                run()
-                seconds[name].append(time.perf_counter() - start)
+            seconds[name] += turn(run)
     return {name: np.array(times) for name, times in seconds.items()}
 
 
@@ -65,9 +72,7 @@ def measure(model: Model, sampler: Sampler, batch: int) -> list[str]:
         channels_last = copy.deepcopy(model).to(memory_format=torch.channels_last)
         runners["channels last"] = lambda: channels_last.rows(rows, 0, 1)
     seconds = latencies(runners)
-    start = time.perf_counter()
-    model.rows(rows, 0, BASE_STEPS)
-    base = time.perf_counter() - start
+    base = np.median(turn(lambda: model.rows(rows, 0, BASE_STEPS)))
 
     onnx = seconds.pop("onnx")
     median = np.median(onnx)
@@ -87,7 +92,8 @@ def main() -> None:
             rows += [[name, batch, *measure(model, sampler, batch)] for batch in (1, 64)]
     gains = ["gain over eager", "over eager's best layout", f"over eager's {BASE_STEPS} steps"]
     report(["one-step export", "batch", "median", "p90", "p99", "samples/s", *gains], rows)
-    print(f"onnxruntime {onnxruntime.__version__}, on the CPU.")
+    path = kernels.status(torch.device("cpu")).path
+    print(f"onnxruntime {onnxruntime.__version__} on the CPU. PyTorch's noise came from dsrf's {path} kernels.")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The ONNX writer, and a sampler that needs only NumPy and onnxruntime."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from dsrf_export.metadata import Metadata
@@ -8,15 +9,14 @@ from dsrf_export.runtime import read_metadata
 from dsrf_export.sampler import Sampler
 
 if TYPE_CHECKING:
+    from dsrf_export.runs import export_run
     from dsrf_export.writer import ExportReport, export_onnx
 
-__all__ = ["ExportReport", "Metadata", "Sampler", "export_onnx", "read_metadata", "write_samples"]
+__all__ = ["ExportReport", "Metadata", "Sampler", "export_onnx", "export_run", "read_metadata", "write_samples"]
 
 
 def __getattr__(name: str) -> Any:
     # The writer imports torch, which a server does not have.
-    if name in ("ExportReport", "export_onnx"):
-        from dsrf_export import writer
-
-        return getattr(writer, name)
+    if home := {"ExportReport": "writer", "export_onnx": "writer", "export_run": "runs"}.get(name):
+        return getattr(importlib.import_module(f"dsrf_export.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

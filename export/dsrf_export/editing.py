@@ -13,7 +13,7 @@ def constant(graph: ir.Graph, array: np.ndarray) -> ir.Value:
     names = (f"constant.{number}" for number in itertools.count(len(graph.initializers)))
     name = next(name for name in names if name not in graph.initializers)
     tensor = ir.tensor(np.array(array, order="C"), name=name)
-    value = ir.Value(name=name, shape=tensor.shape, type=ir.TensorType(tensor.dtype), const_value=tensor)
+    value = ir.Value(name=name, shape=ir.Shape(array.shape), type=ir.TensorType(tensor.dtype), const_value=tensor)
     graph.register_initializer(value)
     return value
 

@@ -47,7 +47,6 @@ def _rows_at_zero(model: ir.Model, values: list[ir.Value]) -> dict[ir.Value, np.
     """Each value at t = 0 for a batch of one, where a batch of two shows that a larger batch only repeats it."""
     if not values:
         return {}
-    graph = model.graph
     probe = ir.to_proto(model)
     del probe.graph.output[:]
     for value in values:
@@ -56,9 +55,9 @@ def _rows_at_zero(model: ir.Model, values: list[ir.Value]) -> dict[ir.Value, np.
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads, options.log_severity_level = 1, 4
     session = onnxruntime.InferenceSession(probe.SerializeToString(), options, ["CPUExecutionProvider"])
+    inputs = [(i.name, i.shape[1:], np.int64 if i.name == "label" else np.float32) for i in session.get_inputs()]
     single, double = (
-        session.run(None, {i.name: np.zeros((rows, *i.shape[1:]), i.dtype.numpy()) for i in graph.inputs})
-        for rows in (1, 2)
+        session.run(None, {name: np.zeros((rows, *shape), dtype) for name, shape, dtype in inputs}) for rows in (1, 2)
     )
     return {
         value: one

@@ -1,6 +1,7 @@
 """Streaming samples to disk: one batch is in memory at a time, and the result appears whole or not at all."""
 
 import csv
+import importlib.util
 import io
 import itertools
 import re
@@ -92,6 +93,9 @@ def _check_form(batch: np.ndarray, suffix: str, out: Path) -> None:
         raise InputError(f"{out} would be a folder of PNGs, but these samples are points. Use .npy, .csv or .png.")
     if images and suffix in ("", ".png") and batch.shape[-1] > 4:
         raise InputError(f"These images have {batch.shape[-1]} channels, and a PNG holds up to 4. Use .npy or .npz.")
+    library, package = ("PIL", "pillow") if images else ("matplotlib", "matplotlib")
+    if suffix in ("", ".png") and not importlib.util.find_spec(library):
+        raise InputError(f"Writing {out} needs {package}. Run `pip install {package}`, or write a .npy file.")
 
 
 def _counted(batches: Iterator[np.ndarray], count: int, task: Task) -> Iterator[np.ndarray]:

@@ -38,7 +38,7 @@ def to_fp16(velocity: onnx.ModelProto) -> onnx.ModelProto:
 
     halved: set[ir.Value] = set()
     for node in tuple(model.graph):
-        floats = {index: value for index, value in enumerate(node.inputs) if _is_float(value)}
+        floats = {index: value for index, value in enumerate(node.inputs) if value and value.dtype == ir.DataType.FLOAT}
         variables = {value for value in floats.values() if array_of(value) is None}
         half = node in layers or (node.op_type in _FOLLOWERS and bool(variables) and variables <= halved)
         half = half and not node.outputs[0].is_graph_output()
@@ -102,7 +102,3 @@ def _inner_layers(graph: ir.Graph, precision: str) -> set[ir.Node]:
 def _is_layer(node: ir.Node) -> bool:
     weight = array_of(node.inputs[1]) if node.op_type in _LAYERS else None
     return weight is not None and weight.shape[1:] != (1, 1, 1)  # That shape is a normalisation's scale.
-
-
-def _is_float(value: ir.Value | None) -> bool:
-    return value is not None and value.dtype == ir.DataType.FLOAT

@@ -1,4 +1,5 @@
 import csv
+import sys
 
 import numpy as np
 import pytest
@@ -92,6 +93,13 @@ def test_points_are_plotted(tmp_path, count, size):
     path = write(rows, tmp_path / "plot.png", columns=[r"$\cost$", "高さ", "c", "d", "e"][:size])
     red, _, blue = np.asarray(Image.open(path).convert("RGB"), int).T
     assert (blue - red > 50).sum() > 10 * count
+
+
+@pytest.mark.parametrize(("rows", "library"), [(images(), "PIL"), (points(), "matplotlib")])
+def test_a_picture_names_the_package_that_a_bare_install_lacks(tmp_path, monkeypatch, rows, library):
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(InputError, match="pip install"):
+        write(rows, tmp_path / "picture.png")
 
 
 @pytest.mark.parametrize("name", ["rows.npy", "rows.npz", "grid.png", "folder"])

@@ -154,7 +154,7 @@ def test_a_provider_that_is_listed_but_dropped_is_noticed(sampler_of, monkeypatc
     sampler_of("points")
     monkeypatch.setattr(runtime, "_has_cuda_driver", lambda: True)
     monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider"])
-    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: print("Failed to load libcudnn"), raising=False)
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: sys.stdout.write("Failed to load libcudnn"), raising=False)
     monkeypatch.setattr(
         onnxruntime, "InferenceSession", lambda graph, options, *_, **__: real(graph, options, ["CPUExecutionProvider"])
     )

@@ -1,0 +1,41 @@
+"""Exporting from a run folder."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dsrf.models.model import Model
+from dsrf.pipeline.run import Run
+from dsrf.pipeline.scoring import Judge
+from dsrf_export.checks import Score
+from dsrf_export.writer import ExportReport, export_onnx
+
+
+def export_run(
+    run: Run,
+    model: str | Path | None = None,
+    out: str | Path | None = None,
+    steps: int | None = None,
+    velocity: bool = False,
+    precision: str = "fp32",
+) -> ExportReport:
+    """Export a run's model, by default its newest. A lower precision is scored against the run's data.
+
+    The default file is the run's `generator.onnx`, with any other form added to its name: `generator-4steps-int8.onnx`.
+    """
+    flow = run.load(run.find_model(model, velocity=velocity))
+    if out is None:
+        form = ["velocity"] if velocity else [f"{steps}steps"] * (flow.step_count(steps) != flow.step_count(None))
+        out = run.export_path.with_stem("-".join([run.export_path.stem, *form, *[precision] * (precision != "fp32")]))
+    score = None if precision == "fp32" else _data_score(run, flow)
+    return export_onnx(flow, out, steps, velocity, precision, run.overwrite, score)
+
+
+def _data_score(run: Run, model: Model) -> Score | None:
+    judge = Judge(run, run.config({}, model.shape), model.shape)
+
+    def score(samples: np.ndarray) -> tuple[str, float]:
+        primary = judge.scorer.score([judge.scorer.embed(samples)])[0]
+        return primary.metric, primary.value
+
+    return score if judge.split else None
