@@ -13,7 +13,7 @@ from dsrf.importing.unpickling import read_file
 from dsrf.progress import note, warn
 
 _WRAPPERS = {"module", "_orig_mod"}  # What DistributedDataParallel and torch.compile put into names.
-_AVERAGED = re.compile(r"(?<![A-Za-z])ema|EMA|(?<=[a-z])(Ema|ema\b)|shadow|averaged|swa")
+_AVERAGED = re.compile(r"((?<![a-z])(ema|swa)|Ema)(?![a-z])|EMA|shadow|averaged")
 _SHADOW = re.compile(r"(.*shadow_params\.)\d+")
 
 
@@ -59,7 +59,10 @@ class Checkpoint:
         `parameters` names the trained tensors in the network's own order, which is all that identifies the entries
         of an EMA's `shadow_params` list.
         """
-        prefixes = self.copies(parameters)[0] or [""]
+        prefixes, found = self.copies(parameters)
+        if found < len(parameters):  # No copy fits, so there is no choice to make: the caller lists what differs.
+            nearest = min(prefixes, key=len, default="")
+            return nearest.removesuffix("."), self._copy_at(nearest, prefixes)
         copies = {prefix: self._copy_at(prefix, prefixes) for prefix in prefixes}
         for prefix in dict.fromkeys(match[1] for name in self.tensors if (match := _SHADOW.fullmatch(name))):
             if len(shadows := under(prefix, self.tensors)) == len(parameters):
@@ -68,6 +71,8 @@ class Checkpoint:
         weights = copies[chosen]
         if _AVERAGED.search(chosen):  # An average often leaves out the buffers.
             weights = copies[prefixes[0]] | weights
+        elif choice == "ema":
+            self._warn_of_unused_average(chosen)
         return chosen.removesuffix("."), weights
 
     def _copy_at(self, prefix: str, prefixes: list[str]) -> dict[str, Tensor]:
@@ -90,13 +95,14 @@ class Checkpoint:
                 f"{self.path} holds {len(matching) or 'no'} sets of weights that match '{choice}'. "
                 f"Name one with --weights: {keys}."
             )
-        chosen = matching[0]
-        stray = next((name for name in self.tensors if _AVERAGED.search(name.rpartition(".")[0])), None)
-        if choice == "ema" and not averaged and stray:
-            warn(f"Taking the raw weights: what looks like an EMA ('{stray}' and others) does not fit the network.")
-        elif chosen:
+        if chosen := matching[0]:
             note(f"Taking the {'EMA' if chosen in averaged else 'raw'} weights, under '{chosen.removesuffix('.')}'.")
         return chosen
+
+    def _warn_of_unused_average(self, chosen: str) -> None:
+        outside = (name for name in self.tensors if not name.startswith(chosen) or _SHADOW.fullmatch(name))
+        if stray := next((name for name in outside if _AVERAGED.search(name.rpartition(".")[0])), None):
+            warn(f"The checkpoint seems to hold an EMA ('{stray}' and so on), but it does not fit the network.")
 
 
 def _flatten(content: Any, name: str = "") -> Iterator[tuple[str, Tensor]]:

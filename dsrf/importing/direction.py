@@ -8,33 +8,42 @@ much less than `x`. So the check looks for the end and the sign at which the vel
 import math
 
 import torch
+from torch import Tensor
 
 from dsrf.models.model import Model
 from dsrf.models.networks import Diffusers, External
-from dsrf.models.spaces import Images
+from dsrf.models.spaces import Points
 
 _VALUES = 4096  # Enough to settle a variance within a few percent.
+_INSET = 0.03  # At the very ends an exact flow is symmetric: v(1, x) = x mirrors v(0, x) = mean - x.
+_CANCELLED = 0.6  # The noise counts as cancelled when less than this share of its variance remains.
 _CLEARLY_LESS = 0.5
-# The share of the noise's variance that may remain. Points have no known range, so only the exact case counts.
-_REMAINDER_OF_IMAGES = 0.6
-_REMAINDER_OF_POINTS = 0.05
+_STRAIGHT = 0.25
 
 
 @torch.no_grad()
 def time_direction_warning(model: Model) -> str | None:
     """A sentence if the model seems to run backwards, otherwise `None`."""
     rows = range(max(4, _VALUES // math.prod(model.shape)))
-    noise = model.noise(0, rows)
-    label = model.labels(rows, wanted=(0,))
-    remainders = {}
-    for end in (0, 1):
-        velocity = model(noise.new_full((len(noise),), end), noise, label)
-        for sign in (1, -1):
-            remainders[end, sign] = float((noise + sign * velocity).var(0).mean() / noise.var(0).mean())
+    noise, label = model.noise(0, rows), model.labels(rows, wanted=(0,))
+
+    def velocity(t: float, x: Tensor) -> Tensor:
+        return model(x.new_full((len(x),), t), x, label)
+
+    ends = velocity(_INSET, noise), velocity(1 - _INSET, noise)
+    remainders = {
+        (end, sign): float((noise + sign * (1 - _INSET) * ends[end]).var(0).mean() / noise.var(0).mean())
+        for end in (0, 1)
+        for sign in (1, -1)
+    }
     (end, sign), least = min(remainders.items(), key=lambda item: item[1])
-    limit = _REMAINDER_OF_IMAGES if isinstance(model.spec.space, Images) else _REMAINDER_OF_POINTS
-    if not least < min(limit, _CLEARLY_LESS * remainders[0, 1]):
+    if not least < _CANCELLED < remainders[0, 1] or least > _CLEARLY_LESS * remainders[0, 1]:
         return None
+    # Points have no known range, so a straight flow that widens the noise is as plausible as its reverse.
+    if isinstance(model.spec.space, Points):
+        bend = velocity(0.5, noise + (0.5 - _INSET) * ends[0]) - ends[0]
+        if bend.square().mean() < _STRAIGHT * ends[0].square().mean():
+            return None
     return _advice(model, end, sign)
 
 

@@ -30,8 +30,11 @@ def _load(module: nn.Module, checkpoint: Checkpoint, choice: str) -> str:
     # The factory may wrap the trained network to fix its call, so the file may describe one of its submodules.
     core = max(_cores(module), key=lambda candidate: checkpoint.copies(_trained_names(candidate))[1])
     key, weights = checkpoint.select(_trained_names(core), choice)
-    state = core.state_dict()
+    state = core.state_dict(keep_vars=True)
     wanted = {plain_name(name): tensor for name, tensor in state.items()}
+    # A tied weight has several names, but safetensors and an EMA store it under the first alone.
+    stored = {id(wanted[name]): weights[name] for name in reversed(wanted) if name in weights}
+    weights |= {name: stored[id(tensor)] for name, tensor in wanted.items() if id(tensor) in stored}
     require_fit(wanted, weights, f"Make the factory build the network that {checkpoint.path} was saved from.")
     core.load_state_dict({name: weights[plain_name(name)] for name in state})
     return key

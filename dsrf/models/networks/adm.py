@@ -51,7 +51,7 @@ class Adm:
     def _count_heads(self, channels: int) -> int:
         if channels % (self.heads or 64):
             split = f"{self.heads} heads" if self.heads else "heads of 64"
-            raise InputError(f"Attention over {channels} channels cannot have {split}. Set `heads` to a divisor.")
+            raise InputError(f"Attention over {channels} channels cannot have {split}. Give --heads a divisor of it.")
         return self.heads or channels // 64
 
 

@@ -67,7 +67,7 @@ class Diffusers:
         # config.json also holds version stamps, and the settings of the EMA that saved it.
         accepted = inspect.signature(UNet2DModel.__init__).parameters
         try:
-            unet = UNet2DModel(**{key: value for key, value in self.config.items() if key in accepted})
+            unet: Any = UNet2DModel(**{key: value for key, value in self.config.items() if key in accepted})
         except (TypeError, ValueError, LookupError) as error:
             raise InputError(f"diffusers cannot build this UNet2DModel: {error!r}. Check its config.json.") from error
         return Adapter(unet, "x,t", self.time_scale, self.noise_at)

@@ -46,6 +46,8 @@ class FourierMlpNetwork(nn.Module):
         self.first = nn.Linear(size * (1 + 2 * octaves), spec.width)
         self.hidden = nn.ModuleList(nn.Linear(spec.width, spec.width) for _ in range(spec.depth - 1))
         self.last = nn.Linear(spec.width, size)
+        for weight in (parameter for parameter in self.hidden.parameters() if parameter.dim() == 2):
+            nn.init.kaiming_normal_(weight)  # PyTorch's smaller default learns edges more slowly.
         for parameter in self.gain.parameters():
             nn.init.zeros_(parameter)
 

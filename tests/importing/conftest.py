@@ -1,0 +1,93 @@
+import json
+import sys
+import zlib
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from dsrf.progress import Message, reporting_to
+
+NETWORKS = """
+import torch
+from torch import nn
+
+
+class Net(nn.Module):
+    def __init__(self, width=8):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(3, width), nn.BatchNorm1d(width), nn.Tanh(), nn.Linear(width, 2))
+
+    def forward(self, t, x):
+        return self.layers(torch.cat([x, t[:, None]], dim=1))
+
+
+class Swapped(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.core = Net()
+
+    def forward(self, x, t):
+        return self.core(t, x)
+
+
+class Tied(Net):
+    def __init__(self):
+        super().__init__()
+        self.again = self.layers[3]
+
+
+def broken():
+    raise RuntimeError("no luck")
+"""
+
+
+def seeded(name, shape):
+    """Values that depend on the name alone, of a size that keeps activations near 1."""
+    values = np.random.RandomState(zlib.crc32(name.encode())).standard_normal(shape)
+    if len(shape) > 1:
+        values /= np.sqrt(np.prod(shape[1:]))
+    else:
+        values = 0.1 * values + name.endswith("weight")
+    return torch.tensor(values, dtype=torch.float32)
+
+
+@pytest.fixture
+def recorded():
+    """A small network of another project: its tensors' names and shapes, in order, and the velocity that the
+    project's own code gave with `seeded` weights and input."""
+
+    def read(name):
+        record = json.loads((Path(__file__).parent / "recorded" / f"{name}.json").read_text())
+        shape = record["shape"]
+        return SimpleNamespace(
+            shape=tuple(shape[1:]),
+            weights={key: seeded(key, size) for key, size in record["tensors"].items()},
+            t=torch.tensor(record["t"]),
+            x=seeded("x", shape) * np.sqrt(np.prod(shape[1:])),
+            velocity=torch.tensor(record["velocity"]).view(shape),
+        )
+
+    return read
+
+
+@pytest.fixture
+def my_nets(tmp_path, monkeypatch):
+    """A user's file of networks in the current folder. Returns its names, without importing it."""
+    (tmp_path / "my_nets.py").write_text(NETWORKS)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("DSRF_TRUST_CODE", raising=False)
+    names = {"__name__": "unimported"}
+    exec(NETWORKS, names)
+    torch.manual_seed(0)
+    yield SimpleNamespace(**names)
+    sys.modules.pop("my_nets", None)
+
+
+@pytest.fixture
+def messages():
+    heard = []
+    with reporting_to(lambda event: heard.append(event) if isinstance(event, Message) else None):
+        yield heard
