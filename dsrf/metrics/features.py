@@ -140,11 +140,14 @@ def _standard_inception(weights: Weights | None) -> Extractor:
 def _dinov2(weights: Weights | None, size: int) -> Extractor:
     if size % 14:
         raise InputError("dinov2 reads 14-pixel patches. Use a multiple of 14, such as --set eval.size=112.")
-    require("timm", "timm")
+    layers = require("timm.layers", "timm")
     if weights is None:
         hub = require("huggingface_hub", "timm")
         weights = read_weights(hub.hf_hub_download("facebook/dinov2-small", "model.safetensors"))
-    return _timm("vit_small_patch14_dinov2", dinov2_for_timm(weights), size, "dinov2")
+    weights = dinov2_for_timm(weights)
+    # timm would antialias the position embedding, which moves the features away from Hugging Face's.
+    weights["pos_embed"] = layers.resample_abs_pos_embed(weights["pos_embed"], [size // 14] * 2, antialias=False)
+    return _timm("vit_small_patch14_dinov2", weights, size, "dinov2")
 
 
 def _timm(model: str, weights: Weights | None, size: int | None, name: str | None = None) -> Extractor:
@@ -160,7 +163,7 @@ def _timm(model: str, weights: Weights | None, size: int | None, name: str | Non
         model,
         pretrained=True,
         num_classes=0,
-        pretrained_cfg_overlay=weights and {"state_dict": weights},
+        pretrained_cfg_overlay={"state_dict": weights} if weights else None,
         img_size=size if config.fixed_input_size else None,
     )
     name = name or ".".join(filter(None, [config.architecture, config.tag]))

@@ -114,6 +114,14 @@ def test_hugging_faces_dinov2_names_become_timms():
     assert renamed["blocks.3.attn.qkv.bias"].tolist() == [1, 2, 3]
 
 
+def test_dinov2s_positions_are_resized_as_hugging_face_does(tmp_path):
+    weights = timm.create_model("vit_small_patch14_dinov2", img_size=70).state_dict()
+    safetensors.torch.save_file(weights, tmp_path / "w")
+    grid = weights["pos_embed"][:, 1:].mT.unflatten(2, (5, 5))
+    expected = functional.interpolate(grid, 2, mode="bicubic").flatten(2).mT
+    torch.testing.assert_close(load_extractor("dinov2", str(tmp_path / "w"), 28).network.pos_embed[:, 1:], expected)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -150,7 +158,7 @@ def test_a_weights_file_runs_no_code(tmp_path):
 
 
 def test_a_missing_package_names_its_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "timm", None)
+    monkeypatch.setitem(sys.modules, "timm.layers", None)
     with pytest.raises(InputError, match=r"\[timm\] extra"):
         load_extractor("dinov2")
 
