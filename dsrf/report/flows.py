@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -119,7 +120,7 @@ def _paths(sheet: Sheet, name: str, by_alpha: Mapping[float, np.ndarray], plane:
 def _colour_bar(axes: Axes, colours: ScalarMappable) -> None:
     """Drawn by hand, as Matplotlib's own takes longer than the map above it."""
     values = np.linspace(*colours.get_clim(), 128)
-    place = {"transform": axes.transAxes, "clip_on": False}
+    place: dict[str, Any] = {"transform": axes.transAxes, "clip_on": False}
     axes.imshow(colours.to_rgba(values[None]), extent=(0.1, 0.9, -0.065, -0.03), **place)
     for x, value in zip((0.1, 0.9), colours.get_clim(), strict=True):
         axes.text(x, -0.085, number(value), ha="center", va="top", size=8, color=MUTED, **place)

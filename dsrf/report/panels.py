@@ -108,15 +108,15 @@ def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
     axes.legend(handles, names, ncols=1 + (len(names) > 5), labelspacing=0.3, columnspacing=1, framealpha=0.75)
 
 
-def bare(axes: Axes, window: Sequence[float] | None = None) -> None:
+def bare(axes: Axes, window: tuple[float, float, float, float] | None = None) -> None:
     """No ticks, and a light border around `window` (left, right, bottom, top)."""
     axes.set_axis_off()
     if window is not None:
         axes.add_artist(Rectangle((0, 0), 1, 1, transform=axes.transAxes, fill=False, color=FAINT, clip_on=False))
-        axes.axis(tuple(window))
+        axes.axis(window)
 
 
-def _style() -> dict[str, Any]:
+def _style() -> dict[Any, Any]:
     installed = font_manager.get_font_names()
     fonts = ["DejaVu Sans", *(font for font in _FALLBACK_FONTS if font in installed)]
     # The defaults of the settings that the user changed: validating all of them for each panel is slow.
