@@ -28,7 +28,7 @@ if BUILD not in ("auto", "cuda", "cpu", "none"):
 
 # No -march: cpu.cpp picks its instruction set at run time. Without fused multiply-adds, all of them round alike.
 KERNEL_FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
-# Machine code for the oldest GPUs that every CUDA from 11 on knows, and PTX from which a driver compiles for the rest.
+# Machine code for Turing, the oldest GPU that CUDA 13 knows, and PTX from which the driver compiles for later ones.
 CUDA_FLAGS = ["-std=c++17", "-O3", "-arch=sm_75", "-Xcompiler=-fPIC,-fvisibility=hidden"]
 
 
@@ -52,7 +52,7 @@ class NinjaBuild(build_ext):
     def build_with_ninja(self, target: Path, nvcc: str | None) -> bool:
         import ninja
 
-        folder = Path(self.build_temp, "cuda" if nvcc else "cpu")
+        folder = Path(self.build_temp)
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / "build.ninja").open("w") as file:
             writer = ninja.Writer(file)

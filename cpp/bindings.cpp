@@ -92,6 +92,16 @@ void partition(Context context, Buffer order, Buffer counts, Buffer phase) {
                 checked<int64_t>(counts, "counts", {kPhases}, order), checked<int64_t>(phase, "phase", {n}, order)});
 }
 
+void regroup(Context context, Buffer x1, Buffer record, Buffer states, Buffer clock, Buffer ledger, Buffer old_states,
+             Buffer old_clock, Buffer old_ledger, Buffer order) {
+  run_real(context, x1, [&](auto call) {
+    using T = typename decltype(call)::Real;
+    const Packed<T> old = call.packed(old_states, old_clock, old_ledger);
+    return Regroup<T>{old.n, call.d, call.n, call.states(x1, "x1"), checked<int64_t>(record, "record", {2, call.n}, x1),
+                      call.packed(states, clock, ledger), old, checked<int64_t>(order, "order", {old.n}, x1)};
+  });
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_native, module) {
@@ -104,6 +114,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("first_step", first_step);
   module.def("control", control);
   module.def("partition", partition);
+  module.def("regroup", regroup);
   module.def("instruction_set", cpu::instruction_set);
 #ifdef DSRF_CUDA
   module.attr("has_cuda") = true;

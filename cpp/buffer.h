@@ -1,4 +1,4 @@
-// Checked access to tensors. They arrive as DLPack capsules, so the extension needs nothing of libtorch.
+// Checked access to tensors. They arrive through DLPack, so the extension needs nothing of libtorch.
 #pragma once
 
 #include <pybind11/pybind11.h>
@@ -67,16 +67,31 @@ T* checked(const Buffer& buffer, const char* name, std::initializer_list<int64_t
   return reinterpret_cast<T*>(static_cast<char*>(buffer.memory) + buffer.byte_offset);
 }
 
+// The start of DLPack's table of C functions, through which a tensor describes itself without making a capsule.
+struct ExchangeTable {
+  uint32_t major, minor;
+  void *older_table, *allocate, *export_owned, *import_owned;
+  int (*describe)(void* tensor, Buffer* buffer);
+};
+
 }  // namespace dsrf
 
-// The capsule is only borrowed: it keeps its tensor alive for the call, and frees it afterwards.
+// The buffer is only borrowed: the caller's argument keeps it alive for the call.
 template <>
 struct pybind11::detail::type_caster<dsrf::Buffer> {
-  PYBIND11_TYPE_CASTER(dsrf::Buffer, const_name("Capsule"));
+  PYBIND11_TYPE_CASTER(dsrf::Buffer, const_name("Buffer"));
 
   bool load(handle source, bool) {
-    if (!PyCapsule_IsValid(source.ptr(), "dltensor")) return false;
-    value = *static_cast<const dsrf::Buffer*>(PyCapsule_GetPointer(source.ptr(), "dltensor"));
+    if (PyCapsule_IsValid(source.ptr(), "dltensor")) {
+      value = *static_cast<const dsrf::Buffer*>(PyCapsule_GetPointer(source.ptr(), "dltensor"));
+      return true;
+    }
+    static const handle name = PyUnicode_InternFromString("__dlpack_c_exchange_api__");
+    const object capsule = getattr(type::handle_of(source), name, none());
+    if (!PyCapsule_IsValid(capsule.ptr(), "dlpack_exchange_api")) return false;
+    const auto* table = static_cast<dsrf::ExchangeTable*>(PyCapsule_GetPointer(capsule.ptr(), "dlpack_exchange_api"));
+    if (table->major != 1 || !table->describe) return false;
+    if (table->describe(source.ptr(), &value) != 0) throw error_already_set();
     return true;
   }
 };

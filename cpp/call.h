@@ -27,6 +27,12 @@ struct Call {
     return checked<T>(buffer, name, {count, n, d}, first);
   }
 
+  Packed<T> packed(const Buffer& states, const Buffer& clock, const Buffer& ledger) const {
+    const int64_t rows = states.size(1);
+    return {rows, checked<T>(states, "states", {2, rows, d}, first), checked<T>(clock, "clock", {2, rows}, first),
+            checked<int64_t>(ledger, "ledger", {Packed<T>::kLines, rows}, first)};
+  }
+
   WeightedSum<T> weighted(const Buffer& slopes, const std::vector<double>& weights) const {
     const int64_t count = int64_t(weights.size());
     if (count < 1 || count > std::min<int64_t>(slopes.size(0), WeightedSum<T>::kTerms)) {

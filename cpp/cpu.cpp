@@ -10,6 +10,7 @@ namespace dsrf::cpu {
 namespace {
 
 constexpr int kLanes = 16;
+constexpr int64_t kPlanar = 2;                 // Points in a plane are common enough to be vectorised across rows.
 constexpr int64_t kValuesPerThread = 1 << 15;  // Waking a thread for fewer costs more than it saves.
 
 struct Lanes : Solo {
@@ -35,15 +36,18 @@ struct Lanes : Solo {
 // The operation comes by value, so that the compiler knows that no store changes its fields.
 template <class Op>
 DSRF_INLINE void run_rows(Op op, int64_t begin, int64_t end) {
-  if (op.width >= kLanes) {
-    for (int64_t row = begin; row < end; ++row) op(Lanes{}, row);
-  } else if (op.width == 2) {
-    // The same loop as the next, but with the width known: points in a plane are then vectorised across rows.
+  if (op.width == kPlanar) {
 #pragma GCC ivdep
     for (int64_t row = begin; row < end; ++row) op(Solo{}, row);
   } else {
-    for (int64_t row = begin; row < end; ++row) op(Solo{}, row);
+    for (int64_t row = begin; row < end; ++row) op(Lanes{}, row);
   }
+}
+
+// Too narrow to fill a vector, and of a width that is not known when compiling.
+template <class Op>
+__attribute__((flatten)) void run_scalar(Op op, int64_t begin, int64_t end) {
+  for (int64_t row = begin; row < end; ++row) op(Solo{}, row);
 }
 
 template <class Op>
@@ -73,6 +77,7 @@ bool has_avx512() {
 
 template <class Op>
 void run_widest(const Op& op, int64_t begin, int64_t end) {
+  if (op.width < kLanes && op.width != kPlanar) return run_scalar(op, begin, end);
 #ifdef __x86_64__
   if (has_avx512()) return run_avx512(op, begin, end);
   if (has_avx2()) return run_avx2(op, begin, end);

@@ -13,7 +13,7 @@ namespace dsrf {
 template <template <class> class... Real>
 using OneOf = std::variant<Fill, Partition, Real<float>..., Real<double>...>;
 
-using Operation = OneOf<Perturb, Select, Combine, Tick, TrialStep, FirstStep, Control>;
+using Operation = OneOf<Perturb, Select, Combine, Tick, TrialStep, FirstStep, Control, Regroup>;
 
 namespace cpu {
 void run(const Operation& operation, int threads);

@@ -12,10 +12,13 @@
 
 #include <cstdint>
 
+// A CPU compiler vectorises a loop only if no call and no other loop is left inside it.
 #ifdef __CUDACC__
 #define DSRF_INLINE __device__ __forceinline__
+#define DSRF_UNROLL _Pragma("unroll")
 #else
 #define DSRF_INLINE inline __attribute__((always_inline))
+#define DSRF_UNROLL _Pragma("GCC unroll 16")
 #endif
 
 namespace dsrf {

@@ -1,9 +1,12 @@
 // Adaptive step control, row by row. dsrf/kernels/stepping.py defines what each operation computes.
+//
+// Choices are selections, not branches, so that narrow rows can be vectorised across.
 #pragma once
 
 #include <cfloat>
-#include <cmath>
+#include <type_traits>
 
+#include "series.h"
 #include "stepping.h"
 
 namespace dsrf {
@@ -21,6 +24,20 @@ DSRF_INLINE T lesser(T a, T b) {
 template <class T>
 DSRF_INLINE T greater(T a, T b) {
   return a > b ? a : b;
+}
+
+// By bits, because compilers turn `?:` into a conditional store, which they cannot interleave.
+template <class T>
+DSRF_INLINE void replace_if(bool wanted, T& old, T fresh) {
+  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+  const Bits mask = -Bits(wanted);
+  old = same_bits<T>((same_bits<Bits>(fresh) & mask) | (same_bits<Bits>(old) & ~mask));
+}
+
+// (1 / value)^exponent. Zero, infinity and NaN (as infinity) are first brought into the range of `power`.
+template <class T>
+DSRF_INLINE T inverse_power(T value, T exponent) {
+  return power(greater(lesser(value, T(1e30)), T(1e-30)), -exponent);
 }
 
 template <class Team, class F>
@@ -52,7 +69,7 @@ struct TrialStep {
     const T size = rms(team, width, [&](int64_t j) { return state[j] / tolerance.at(state[j]); });
     const T speed = rms(team, width, [&](int64_t j) { return v[j] / tolerance.at(state[j]); });
     const T guess = T(0.01) * size / speed;
-    if (team.leader()) h[row] = size >= T(1e-5) && speed >= T(1e-5) && guess > 0 ? lesser(guess, T(1)) : T(1e-6);
+    if (team.leader()) h[row] = (size >= T(1e-5)) & (speed >= T(1e-5)) & (guess > 0) ? lesser(guess, T(1)) : T(1e-6);
   }
 };
 
@@ -71,8 +88,8 @@ struct FirstStep {
     const T turn = rms(team, width, [&](int64_t j) { return (later[j] - v[j]) / tolerance.at(state[j]); });
     if (!team.leader()) return;
     const T change = greater(turn / h[row], speed);
-    const T guess = change > T(1e-15) ? std::pow(T(0.01) / change, exponent) : greater(T(1e-3) * h[row], T(1e-6));
-    h[row] = lesser(greater(lesser(100 * h[row], guess), kTiny<T>), T(1));
+    const T moving = inverse_power(100 * change, exponent), resting = greater(T(1e-3) * h[row], T(1e-6));
+    h[row] = lesser(lesser(100 * h[row], change <= T(1e-15) ? resting : moving), T(1));
   }
 };
 
@@ -96,31 +113,27 @@ struct Control {
       // An infinite proposal has an infinite tolerance. The last term makes its error NaN instead of 0.
       return step * error_slope[at + j] / tolerance.at(greater(std::abs(x[at + j]), std::abs(to))) + to * T(0);
     });
-    bool hopeless = false;
-    if (error < 1) {
-      copy_row(team, x + at, proposal + at, width);
-      copy_row(team, slope + at, last_slope + at, width);
-    } else {
-      hopeless = !all_finite(team, x + at, width) || !all_finite(team, slope + at, width);
-    }
-    if (team.leader()) settle(row, error, hopeless);
+    const bool sound = all_finite(team, x + at, width) & all_finite(team, slope + at, width);
+    const bool accepted = sound & (error < 1);
+    team.each(width, [&](int64_t j) {
+      replace_if(accepted, x[at + j], proposal[at + j]);
+      replace_if(accepted, slope[at + j], last_slope[at + j]);
+    });
+    if (team.leader()) settle(row, error, sound, accepted);
   }
 
-  DSRF_INLINE void settle(int64_t row, T error, bool hopeless) const {
+  DSRF_INLINE void settle(int64_t row, T error, bool sound, bool accepted) const {
     const T safety = T(0.9), min_factor = T(0.2), max_factor = phase[row] == kRejected ? T(1) : T(10);
-    const T wanted = h[row] * lesser(greater(safety * std::pow(error, -exponent), min_factor), max_factor);
-    const bool accepted = error < 1;
-    const T now = accepted ? t[row] + h[row] : t[row];
+    const T wanted = h[row] * lesser(greater(safety * inverse_power(error, exponent), min_factor), max_factor);
+    const T now = t[row] + (accepted ? h[row] : T(0));
     const T shortest = greater(10 * kEpsilon<T> * now, kTiny<T>);
     t[row] = now;
     h[row] = lesser(now + greater(wanted, shortest), T(1)) - now;
     steps[row] += accepted;
-    const bool spent = ++attempts[row] >= max_attempts;
-    if (accepted) {
-      phase[row] = now >= 1 ? kDone : spent ? kFailed : now < t_stop ? kDue : kRunning;
-    } else {
-      phase[row] = spent || hopeless || wanted < shortest ? kFailed : kRejected;
-    }
+    const int64_t onward = now < t_stop ? kDue : kRunning;
+    const int64_t again = sound & (wanted >= shortest) ? kRejected : kFailed;
+    const int64_t next = ++attempts[row] >= max_attempts ? kFailed : accepted ? onward : again;
+    phase[row] = now >= 1 ? kDone : next;
   }
 };
 

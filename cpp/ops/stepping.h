@@ -1,6 +1,8 @@
 // Runge-Kutta stages, equal steps and the sorting of rows. dsrf/kernels/stepping.py defines what each computes.
 #pragma once
 
+#include <cmath>
+
 #include "../team.h"
 
 namespace dsrf {
@@ -16,9 +18,7 @@ struct WeightedSum {
 
   DSRF_INLINE T operator[](int64_t at) const {
     T total = weights[0] * slopes[0][at];
-#ifndef __CUDACC__
-#pragma GCC unroll 8
-#endif
+    DSRF_UNROLL
     for (int term = 1; term < kTerms; ++term) total += weights[term] * slopes[term][at];
     return total;
   }
@@ -76,6 +76,50 @@ struct Partition {
     if (team.rank() == team.size() - 1) counts[row] = before + own;
     // A slot is overwritten until its row comes, which is quicker than a branch that cannot be predicted.
     for (int64_t i = begin, found = 0; found < own; found += phase[i++] == row) order[earlier + before + found] = i;
+  }
+};
+
+// A batch's arrays: states (2, n, d), clock (2, n) and ledger (4, n).
+template <class T>
+struct Packed {
+  enum Line { kIndex, kSteps, kAttempts, kPhase, kLines };
+  int64_t n;
+  T *states, *clock;
+  int64_t* ledger;
+};
+
+// A row here is a place in `order`. The caller answers for `order` and the indices being distinct and in range.
+template <class T>
+struct Regroup {
+  int64_t rows, width, results;
+  T* x1;
+  int64_t* record;
+  Packed<T> kept, old;
+  const int64_t* order;
+
+  template <class Team>
+  DSRF_INLINE void operator()(Team team, int64_t row) const {
+    row < kept.n ? keep(team, order[row], row) : retire(team, order[row]);
+  }
+
+  template <class Team>
+  DSRF_INLINE void keep(Team team, int64_t from, int64_t to) const {
+    for (int line = 0; line < 2; ++line) {
+      copy_row(team, kept.states + (line * kept.n + to) * width, old.states + (line * old.n + from) * width, width);
+    }
+    if (!team.leader()) return;
+    for (int line = 0; line < 2; ++line) kept.clock[line * kept.n + to] = old.clock[line * old.n + from];
+    for (int line = 0; line < old.kLines; ++line) kept.ledger[line * kept.n + to] = old.ledger[line * old.n + from];
+  }
+
+  template <class Team>
+  DSRF_INLINE void retire(Team team, int64_t from) const {
+    const int64_t index = old.ledger[old.kIndex * old.n + from];
+    const bool ok = old.ledger[old.kPhase * old.n + from] == kDone;
+    team.each(width, [&](int64_t j) { x1[index * width + j] = ok ? old.states[from * width + j] : T(NAN); });
+    if (!team.leader()) return;
+    record[index] = old.ledger[old.kAttempts * old.n + from];
+    record[results + index] = ok;
   }
 };
 

@@ -4,7 +4,7 @@ from dsrf.kernels.codes import Objective, Phase, Stream
 from dsrf.kernels.dispatch import Check, Status, check, status
 from dsrf.kernels.draws import candidates, normal, signs, uniform
 from dsrf.kernels.selection import select
-from dsrf.kernels.stepping import combine, control, first_step, partition, tick, trial_step
+from dsrf.kernels.stepping import combine, control, first_step, partition, regroup, tick, trial_step
 
 __all__ = [
     "Check",
@@ -19,6 +19,7 @@ __all__ = [
     "first_step",
     "normal",
     "partition",
+    "regroup",
     "select",
     "signs",
     "status",

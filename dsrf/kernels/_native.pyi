@@ -1,10 +1,12 @@
-"""The extension. After the context, each kernel takes its twin's arguments, with tensors as DLPack capsules."""
+"""The extension. After the context, each kernel takes its twin's arguments."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from typing_extensions import CapsuleType as Buffer
+from torch import Tensor
+from typing_extensions import CapsuleType
 
+_Buffer: TypeAlias = Tensor | CapsuleType  # From DLPack
 _Context: TypeAlias = tuple[int, int]  # CPU threads, CUDA stream
 
 has_cuda: bool
@@ -12,52 +14,52 @@ threaded: bool
 
 def instruction_set() -> str: ...
 def fill(
-    context: _Context, out: Buffer, rows: Buffer, steps: Buffer, draws: Buffer, seed: int, stream: int, law: int, /
+    context: _Context, out: _Buffer, rows: _Buffer, steps: _Buffer, draws: _Buffer, seed: int, stream: int, law: int, /
 ) -> None: ...
 def perturb(
-    context: _Context, out: Buffer, x: Buffer, rows: Buffer, steps: Buffer, seed: int, stream: int, delta: float, /
+    context: _Context, out: _Buffer, x: _Buffer, rows: _Buffer, steps: _Buffer, seed: int, stream: int, delta: float, /
 ) -> None: ...
 def select(
-    context: _Context, x: Buffer, v: Buffer, states: Buffer, velocities: Buffer, samples: Buffer, objective: int, /
+    context: _Context, x: _Buffer, v: _Buffer, states: _Buffer, velocities: _Buffer, samples: _Buffer, objective: int, /
 ) -> None: ...
 def combine(
     context: _Context,
-    out: Buffer,
-    times: Buffer,
-    x: Buffer,
-    t: Buffer,
-    h: Buffer,
-    slopes: Buffer,
+    out: _Buffer,
+    times: _Buffer,
+    x: _Buffer,
+    t: _Buffer,
+    h: _Buffer,
+    slopes: _Buffer,
     weights: Sequence[float],
     node: float,
     /,
 ) -> None: ...
 def tick(
     context: _Context,
-    x: Buffer,
-    t: Buffer,
-    steps: Buffer,
-    phase: Buffer,
-    proposal: Buffer,
+    x: _Buffer,
+    t: _Buffer,
+    steps: _Buffer,
+    phase: _Buffer,
+    proposal: _Buffer,
     total: int,
     corrected: int,
     /,
 ) -> None: ...
-def trial_step(context: _Context, h: Buffer, x: Buffer, slope: Buffer, rtol: float, atol: float, /) -> None: ...
+def trial_step(context: _Context, h: _Buffer, x: _Buffer, slope: _Buffer, rtol: float, atol: float, /) -> None: ...
 def first_step(
-    context: _Context, h: Buffer, x: Buffer, slope: Buffer, trial: Buffer, rtol: float, atol: float, order: int, /
+    context: _Context, h: _Buffer, x: _Buffer, slope: _Buffer, trial: _Buffer, rtol: float, atol: float, order: int, /
 ) -> None: ...
 def control(
     context: _Context,
-    x: Buffer,
-    slope: Buffer,
-    t: Buffer,
-    h: Buffer,
-    steps: Buffer,
-    attempts: Buffer,
-    phase: Buffer,
-    proposal: Buffer,
-    slopes: Buffer,
+    x: _Buffer,
+    slope: _Buffer,
+    t: _Buffer,
+    h: _Buffer,
+    steps: _Buffer,
+    attempts: _Buffer,
+    phase: _Buffer,
+    proposal: _Buffer,
+    slopes: _Buffer,
     error_weights: Sequence[float],
     rtol: float,
     atol: float,
@@ -66,4 +68,17 @@ def control(
     max_attempts: int,
     /,
 ) -> None: ...
-def partition(context: _Context, order: Buffer, counts: Buffer, phase: Buffer, /) -> None: ...
+def partition(context: _Context, order: _Buffer, counts: _Buffer, phase: _Buffer, /) -> None: ...
+def regroup(
+    context: _Context,
+    x1: _Buffer,
+    record: _Buffer,
+    states: _Buffer,
+    clock: _Buffer,
+    ledger: _Buffer,
+    old_states: _Buffer,
+    old_clock: _Buffer,
+    old_ledger: _Buffer,
+    order: _Buffer,
+    /,
+) -> None: ...

@@ -19,6 +19,8 @@ P = ParamSpec("P")
 
 KERNELS: dict[str, "Kernel[...]"] = {}
 TOLERANCE = 1e-4
+# A recent PyTorch lets the extension read a tensor directly, which is far quicker than wrapping it for each call.
+NEEDS_CAPSULES = not hasattr(Tensor, "__dlpack_c_exchange_api__")
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,11 @@ class Kernel(Generic[P]):
         run(*arguments, **keywords)
 
     def native(self, *arguments: Any) -> None:
-        device = arguments[0].device
-        stream = torch.cuda.current_stream(device).cuda_stream if arguments[0].is_cuda else 0
-        buffers = [to_dlpack(value) if isinstance(value, Tensor) else value for value in arguments]
-        getattr(_extension(), self.name)((torch.get_num_threads(), stream), *buffers)
+        first = arguments[0]
+        stream = torch.cuda.current_stream(first.device).cuda_stream if first.is_cuda else 0
+        if NEEDS_CAPSULES:
+            arguments = tuple(to_dlpack(value) if isinstance(value, Tensor) else value for value in arguments)
+        getattr(_extension(), self.name)((torch.get_num_threads(), stream), *arguments)
 
 
 def status(device: torch.device | str) -> Status:

@@ -16,7 +16,7 @@ def examples(n: int, d: int, dtype: torch.dtype, seed: int = 0) -> list[tuple[st
         return torch.randn(shape, generator=generator, dtype=dtype, device="cpu")
 
     def times() -> Tensor:
-        return 0.05 + 0.5 * real(n).sigmoid()
+        return 0.05 + 0.7 * real(n).sigmoid()
 
     def whole(limit: int, count: int = n) -> Tensor:
         return torch.randint(limit, (count,), generator=generator, device="cpu")
@@ -28,6 +28,8 @@ def examples(n: int, d: int, dtype: torch.dtype, seed: int = 0) -> list[tuple[st
     slopes = real(7, n, d) * (2 * real(n, 1)).exp()
     weights = (0.02, 0.0, -0.01, 0.03, -0.05, 0.04, -0.03)
     batch = (real(n, d), real(n, d), times(), times(), whole(9), whole(9), whole(Phase.DONE))
+    kept = (real(2, n // 2, d), real(2, n // 2), whole(1, 4 * (n // 2)).view(4, n // 2))
+    old = (real(2, n, d), real(2, n), torch.stack((real(n).argsort(), whole(9), whole(9), whole(len(Phase)))))
     return [
         *(("fill", (real(n, d).float(), *counter, whole(99), key, Stream.PROBE, law)) for law in Law),
         ("perturb", (real(3, n, d), real(n, d), *counter, key, Stream.CANDIDATE, 0.5)),
@@ -38,4 +40,5 @@ def examples(n: int, d: int, dtype: torch.dtype, seed: int = 0) -> list[tuple[st
         ("first_step", (times(), real(n, d), slopes[0], slopes[1], 1e-2, 1e-3, 5)),
         ("control", (*batch, real(n, d), slopes, weights, 1e-2, 2e-2, 5, 0.6, 9)),
         ("partition", (whole(1), whole(1, len(Phase)), whole(len(Phase)))),
+        ("regroup", (real(n, d), whole(9, 2 * n).view(2, n), *kept, *old, real(n).argsort())),
     ]

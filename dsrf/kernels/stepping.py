@@ -50,9 +50,10 @@ def trial_step(h: Tensor, x: Tensor, slope: Tensor, rtol: float, atol: float) ->
 def first_step(h: Tensor, x: Tensor, slope: Tensor, trial: Tensor, rtol: float, atol: float, order: int) -> None:
     """Turn the trial step `h` into the first step, given the slope `trial` at its end. The error is O(h^order)."""
     scale = atol + rtol * x.abs()
-    change = torch.fmax(_rms(slope / scale), _rms((trial - slope) / scale) / h)
-    guess = ((0.01 / change) ** (1 / order)).where(change > 1e-15, (1e-3 * h).clamp(min=1e-6))
-    h.copy_(torch.minimum(100 * h, guess).clamp(torch.finfo(h.dtype).tiny, 1))
+    speed, turn = _rms(slope / scale), _rms((trial - slope) / scale) / h
+    change = turn.where(turn > speed, speed)
+    guess = (1e-3 * h).clamp(min=1e-6).where(change <= 1e-15, _inverse_root(100 * change, order))
+    h.copy_(torch.minimum(100 * h, guess).clamp(max=1))
 
 
 @Kernel
@@ -78,11 +79,11 @@ def control(
     A proposal that is not finite is rejected, since a shorter step may stay clear of the trouble. A row fails when
     it starts from a state or slope that is not finite, when its step is too short to move `t`, or at `max_attempts`.
     """
-    scale = atol + rtol * torch.maximum(x.abs(), proposal.abs())
+    scale = atol + rtol * torch.fmax(x.abs(), proposal.abs())
     error = _rms(h[:, None] * _weighted(slopes, error_weights) / scale + 0 * proposal)
-    accepted = error < 1
-    hopeless = ~(x.isfinite() & slope.isfinite()).all(dim=1)
-    factor = (SAFETY * error ** (-1 / order)).nan_to_num(nan=MIN_FACTOR).clamp(MIN_FACTOR, MAX_FACTOR)
+    sound = (x.isfinite() & slope.isfinite()).all(dim=1)
+    accepted = sound & (error < 1)
+    factor = (SAFETY * _inverse_root(error, order)).clamp(MIN_FACTOR, MAX_FACTOR)
     wanted = h * factor.where(phase != Phase.REJECTED, factor.clamp(max=1))
 
     x.copy_(proposal.where(accepted[:, None], x))
@@ -97,8 +98,8 @@ def control(
     phase.fill_(Phase.RUNNING)
     phase.masked_fill_(t < t_stop, Phase.DUE)
     phase.masked_fill_(~accepted, Phase.REJECTED)
-    phase.masked_fill_((attempts >= max_attempts) | ~accepted & (hopeless | (wanted < shortest)), Phase.FAILED)
-    phase.masked_fill_(accepted & (t >= 1), Phase.DONE)
+    phase.masked_fill_((attempts >= max_attempts) | ~accepted & (~sound | (wanted < shortest)), Phase.FAILED)
+    phase.masked_fill_(t >= 1, Phase.DONE)
 
 
 @Kernel
@@ -108,8 +109,38 @@ def partition(order: Tensor, counts: Tensor, phase: Tensor) -> None:
     counts.copy_((phase == torch.arange(len(counts), device=phase.device)[:, None]).sum(dim=1))
 
 
+@Kernel
+def regroup(
+    x1: Tensor,
+    record: Tensor,
+    states: Tensor,
+    clock: Tensor,
+    ledger: Tensor,
+    old_states: Tensor,
+    old_clock: Tensor,
+    old_ledger: Tensor,
+    order: Tensor,
+) -> None:
+    """Fill a batch with the first rows in `order` of an old one, and retire the others.
+
+    A batch is `states` (x, slope), `clock` (t, h) and `ledger` (index, steps, attempts, phase), each stacked on axis 0.
+    At a retired row's index, `x1` gets its state, or NaN unless it is done; `record` gets (attempts, is done).
+    """
+    kept, retired = order[: states.shape[1]], order[states.shape[1] :]
+    for new, old in ((states, old_states), (clock, old_clock), (ledger, old_ledger)):
+        new.copy_(old[:, kept])
+    index, _, attempts, phase = old_ledger[:, retired]
+    done = phase == Phase.DONE
+    x1[index] = old_states[0, retired].where(done[:, None], torch.nan)
+    record[:, index] = torch.stack((attempts, done.long()))
+
+
 def _weighted(slopes: Tensor, weights: Sequence[float]) -> Tensor:
     return sum((weight * slope for weight, slope in zip(weights, slopes, strict=False)), slopes.new_zeros(()))
+
+
+def _inverse_root(values: Tensor, order: int) -> Tensor:
+    return values.nan_to_num(nan=1e30).clamp(1e-30, 1e30) ** (-1 / order)
 
 
 def _rms(values: Tensor) -> Tensor:

@@ -1,49 +1,46 @@
 """The rows that are in flight."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from dsrf.kernels import Phase
 
 
-@dataclass(frozen=True)
 class Batch:
-    """Where each row stands. Kernels update the tensors in place. States are flat, `(n, d)`; the rest is `(n,)`."""
+    """Where each of n rows stands, packed in three arrays that kernels update in place.
 
-    index: Tensor
-    """The row's place in `x0`."""
-    t: Tensor
-    h: Tensor
-    """The length of the next step."""
-    x: Tensor
-    slope: Tensor
-    """The velocity at `x`, once it is known."""
-    steps: Tensor
-    """Accepted steps."""
-    attempts: Tensor
-    """Steps, whether accepted or not."""
-    phase: Tensor
+    `states` `(2, n, d)`: the flat state `x`, and `slope`, the velocity there once it is known.
+    `clock` `(2, n)`: the time `t`, and the length `h` of the next step.
+    `ledger` `(4, n)`: the row's `index` in x0, its accepted `steps`, its `attempts` at steps, and its `phase`.
+    """
+
+    def __init__(self, states: Tensor, clock: Tensor, ledger: Tensor) -> None:
+        self.arrays = (states, clock, ledger)
+        self.x, self.slope = states.unbind()
+        self.t, self.h = clock.unbind()
+        self.index, self.steps, self.attempts, self.phase = ledger.unbind()
+
+    @classmethod
+    def blank(cls, n: int, like: Tensor) -> "Batch":
+        """Room for `n` rows that are like those of `like` `(any, d)`."""
+        ledger = like.new_zeros((4, n), dtype=torch.int64)
+        return cls(like.new_empty((2, n, like.shape[1])), like.new_zeros((2, n)), ledger)
 
     @classmethod
     def at_start(cls, x0: Tensor, rows: range) -> "Batch":
-        x = x0[rows.start : rows.stop].clone(memory_format=torch.contiguous_format).view(len(rows), -1)
-        index = torch.arange(rows.start, rows.stop, device=x.device)
-        t, h = x.new_zeros((2, len(rows)))
-        steps, attempts = index.new_zeros((2, len(rows)))
-        return cls(index, t, h, x, torch.empty_like(x), steps, attempts, torch.full_like(index, Phase.RUNNING))
+        x = x0[rows.start : rows.stop].reshape(len(rows), -1)
+        batch = cls.blank(len(rows), x)
+        batch.x.copy_(x)
+        torch.arange(rows.start, rows.stop, out=batch.index)
+        batch.phase.fill_(Phase.RUNNING)
+        return batch
 
     def __len__(self) -> int:
         return self.index.shape[0]
 
     def __getitem__(self, rows: slice) -> "Batch":
         """A view of some rows."""
-        return Batch(*(values[rows] for values in vars(self).values()))
+        return Batch(*(array[:, rows] for array in self.arrays))
 
     def __add__(self, other: "Batch") -> "Batch":
-        return Batch(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
-
-    def take(self, rows: Tensor) -> "Batch":
-        """A copy of some rows."""
-        return Batch(*(values.index_select(0, rows) for values in vars(self).values()))
+        return Batch(*(torch.cat(pair, dim=1) for pair in zip(self.arrays, other.arrays, strict=True)))

@@ -1,13 +1,15 @@
 """The divergence of a velocity, tr(dv/dx), by reverse mode: one forward pass, then one backward pass a probe."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from dsrf import kernels
 from dsrf.errors import InputError
-from dsrf.ode.field import Field, Velocity, evaluating
+from dsrf.ode.field import Field, Velocity
+from dsrf.ode.modes import evaluating
 
 
 def exact_divergence(velocity: Velocity, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,16 +51,21 @@ def axes(x: Tensor) -> Iterator[Tensor]:
 
 
 def quadratic_forms(
-    field: Field, t: Tensor, x: Tensor, index: Tensor, probes: Iterable[Tensor]
+    field: Field, t: Tensor, x: Tensor, index: Tensor, probes: Iterable[Tensor], bf16: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The velocity `(n, d)` at flat states, and z' J z `(n, probes)` for each probe z `(n, d)`.
 
     Only the gradient of the input is asked for, so autograd skips those of the weights.
     """
+
+    def forward(states: Tensor) -> Tensor:
+        with torch.autocast(x.device.type, torch.bfloat16) if bf16 else nullcontext():
+            return field(t, states, index).to(x.dtype)
+
     x = x.detach().requires_grad_()
     try:
         with torch.enable_grad():
-            v = field(t, x, index).to(x.dtype)
+            v = forward(x)
     except RuntimeError as error:
         if "Inference tensors" not in str(error):
             raise
@@ -70,14 +77,14 @@ def quadratic_forms(
     for probe in probes:
         pulled = torch.autograd.grad(v, x, probe, retain_graph=True, allow_unused=True)[0] if v.requires_grad else None
         if pulled is None and not forms:
-            _require_constant(field, t, x.detach(), index, v.detach())
+            _require_constant(v.detach().clone(), forward(x.detach() + 0.1))
         forms.append(x.new_zeros(len(x)) if pulled is None else (pulled * probe).sum(dim=1))
     return v.detach(), torch.stack(forms, dim=1)
 
 
-def _require_constant(field: Field, t: Tensor, x: Tensor, index: Tensor, v: Tensor) -> None:
+def _require_constant(v: Tensor, elsewhere: Tensor) -> None:
     """Autograd finds no path from x to v. That means a divergence of 0 only if v does ignore x."""
-    if not torch.allclose(v.clone(), field(t, x + 0.1, index).to(v.dtype), equal_nan=True):
+    if not torch.allclose(v, elsewhere, equal_nan=True):
         raise InputError(
             "The velocity depends on x, but autograd cannot see how, so its divergence cannot be taken. "
             "Remove no_grad, detach or NumPy from it, or use no correction."

@@ -1,11 +1,10 @@
 """The caller's velocity, as solvers and corrections see it."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dsrf.errors import InputError
 
@@ -66,18 +65,3 @@ class Field:
                 "shape. Note that t has shape (batch,)."
             )
         return v
-
-
-@contextmanager
-def evaluating(velocity: Velocity) -> Iterator[None]:
-    """Turn off dropout and gradients, yet leave autograd within reach. A module's modes are put back afterwards."""
-    owner = getattr(velocity, "__self__", velocity)
-    training = [module for module in owner.modules() if module.training] if isinstance(owner, nn.Module) else []
-    for module in training:
-        module.training = False
-    try:
-        with torch.inference_mode(False), torch.no_grad():
-            yield
-    finally:
-        for module in training:
-            module.training = True

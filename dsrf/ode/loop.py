@@ -11,7 +11,8 @@ from dsrf.errors import InputError
 from dsrf.kernels import Phase
 from dsrf.ode.batch import Batch
 from dsrf.ode.corrections.base import BaseCorrection, Site
-from dsrf.ode.field import Field, Velocity, evaluating
+from dsrf.ode.field import Field, Velocity
+from dsrf.ode.modes import evaluating
 from dsrf.ode.solvers import Euler
 from dsrf.ode.solvers.base import BaseSolver
 
@@ -92,8 +93,8 @@ class _Solve:
         self.controller = solver.controller(correction.t_stop if correction else 0.0)
         # These have an entry for every row of x0, in flight or not.
         self.x1 = x0.new_empty((len(x0), field.size))
-        self.attempts, self.extra_passes = x0.new_zeros((2, len(x0)), dtype=torch.int64)
-        self.ok = x0.new_ones(len(x0), dtype=torch.bool)
+        self.record = x0.new_empty((2, len(x0)), dtype=torch.int64)
+        self.extra_passes = self.record.new_zeros(len(x0))
         self.bends: Tensor | None = None
 
     def run(self, capacity: int) -> Solution:
@@ -108,8 +109,9 @@ class _Solve:
             bend = self._open_step(batch, due)
             self.controller.settle(batch, *self.tableau.propose(self.field, batch, bend))
             batch, due = self._regroup(batch)
-        nfe = self.controller.start_evaluations + self.tableau.evaluations * self.attempts
-        return Solution(self.x1.view(self.x0.shape), nfe, self.ok, nfe + self.extra_passes)
+        attempts, ok = self.record.unbind()
+        nfe = self.controller.start_evaluations + self.tableau.evaluations * attempts
+        return Solution(self.x1.view(self.x0.shape), nfe, ok.bool(), nfe + self.extra_passes)
 
     def _admit(self, batch: Batch | None, due: int, rows: range) -> tuple[Batch, int]:
         new = Batch.at_start(self.x0, rows)
@@ -120,7 +122,7 @@ class _Solve:
     def _open_step(self, batch: Batch, due: int) -> Tensor | None:
         """Give every row its first slope, from the correction where one is due. Returns the step's bend, if any."""
         if not self.tableau.fsal and due < len(batch):
-            plain = batch[due:]
+            plain = batch[due:] if due else batch
             plain.slope.copy_(self.field(plain.t, plain.x, plain.index))
         if self.bends is not None:
             # A bend lasts until its step is accepted.
@@ -147,19 +149,13 @@ class _Solve:
         """Record the rows that have finished. Returns the others, and how many of them are due a correction."""
         order, counts = torch.empty_like(batch.index), batch.index.new_empty(len(Phase))
         kernels.partition(order, counts, batch.phase)
-        due, running, rejected, done, failed = counts.tolist()  # The step's one wait for the device.
+        due, running, rejected, _, _ = counts.tolist()  # The step's one wait for the device.
         live = due + running + rejected
-        if done or failed:
-            finished = order[live:]
-            index = batch.index.index_select(0, finished)
-            self.x1.index_copy_(0, index, batch.x.index_select(0, finished))
-            self.attempts.index_copy_(0, index, batch.attempts.index_select(0, finished))
-            if failed:
-                self.x1.index_fill_(0, index[done:], torch.nan)
-                self.ok.index_fill_(0, index[done:], False)
-        elif due in (0, live):
+        if live == len(batch) and due in (0, live):
             return batch, due
-        return batch.take(order[:live]), due
+        kept = Batch.blank(live, batch.x)
+        kernels.regroup(self.x1, self.record, *kept.arrays, *batch.arrays, order)
+        return kept, due
 
 
 def _check_problem(x0: Tensor, first_row: int, labels: Tensor | None, batch_size: int | None) -> None:

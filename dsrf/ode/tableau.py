@@ -36,9 +36,11 @@ class Tableau:
         """The state `(n, d)` after a step along v + `bend`, and the slopes k `(stages, n, d)` of v alone."""
         first = int(bend is not None)
         terms = batch.x.new_empty((first + 1 + len(self.stages), *batch.x.shape))
-        terms[first] = batch.slope
+        # Slopes are copied in, since a velocity may return any dtype or layout, or a buffer that it uses again.
+        slots = terms.unbind()
+        slots[first].copy_(batch.slope)
         if bend is not None:
-            terms[0] = bend
+            slots[0].copy_(bend)
 
         def advance(weights: tuple[float, ...], node: float) -> tuple[Tensor, Tensor]:
             t, x = torch.empty_like(batch.t), torch.empty_like(batch.x)
@@ -46,9 +48,9 @@ class Tableau:
             kernels.combine(x, t, batch.x, batch.t, batch.h, terms, (node,) * first + weights, node)
             return t, x
 
-        for stage, (weights, node) in enumerate(zip(self.stages, self.nodes, strict=True), start=first + 1):
+        for slot, weights, node in zip(slots[first + 1 :], self.stages, self.nodes, strict=True):
             t, x = advance(weights, node)
-            terms[stage] = field(t, x, batch.index)
+            slot.copy_(field(t, x, batch.index))
         if self.weights is not None:
             _, x = advance(self.weights, 1.0)
-        return x, terms[first:]
+        return x, terms[1:] if first else terms

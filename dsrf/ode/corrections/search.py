@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from contextlib import nullcontext
 from typing import Annotated, Literal, Self
 
 import pydantic
@@ -91,8 +90,7 @@ class Search(BaseCorrection):
         """The velocity at some candidates, and samples `(len(x), probes)` whose mean estimates div / d."""
         exact = field.size <= self.probes
         probes = axes(x) if exact else self._probes(field, site, candidate, row)
-        with torch.autocast(x.device.type, torch.bfloat16) if self.precision == "bf16" else nullcontext():
-            v, forms = quadratic_forms(field, site.t[row], x, site.index[row], probes)
+        v, forms = quadratic_forms(field, site.t[row], x, site.index[row], probes, bf16=self.precision == "bf16")
         return v, forms if exact else forms / field.size
 
     def _probes(self, field: Field, site: Site, candidate: Tensor, row: Tensor) -> Iterator[Tensor]:
