@@ -1,1 +1,84 @@
-"""One-step generators from rectified flow with divergence-suppressing couplings."""
+"""One-step generators from rectified flow with divergence-suppressing couplings.
+
+The names below are the public interface. Each is imported on first use, so that `import dsrf` loads no torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dsrf.errors import DsrfError, InputError
+from dsrf.progress import Message, Progress, reporting_to
+
+if TYPE_CHECKING:
+    from dsrf.data import load_data
+    from dsrf.models.files import load_model
+    from dsrf.ode import RK45, Euler, Heun, Jitter, Midpoint, Project, Search, integrate
+    from dsrf.pipeline.assessing import ablate, diagnose, evaluate, evaluate_samples, tune
+    from dsrf.pipeline.commands import generate_pairs, reflow, train
+    from dsrf.pipeline.describing import describe, describe_installation
+    from dsrf.pipeline.estimating import estimate
+    from dsrf.pipeline.importing import import_model
+    from dsrf.pipeline.job import run_all
+    from dsrf.pipeline.repeating import repeat
+    from dsrf.pipeline.reporting import make_report
+    from dsrf.pipeline.run import Run
+
+_HOMES = {
+    "data": ("load_data",),
+    "models.files": ("load_model",),
+    "ode": ("RK45", "Euler", "Heun", "Jitter", "Midpoint", "Project", "Search", "integrate"),
+    "pipeline.assessing": ("ablate", "diagnose", "evaluate", "evaluate_samples", "tune"),
+    "pipeline.commands": ("generate_pairs", "reflow", "train"),
+    "pipeline.describing": ("describe", "describe_installation"),
+    "pipeline.estimating": ("estimate",),
+    "pipeline.importing": ("import_model",),
+    "pipeline.job": ("run_all",),
+    "pipeline.repeating": ("repeat",),
+    "pipeline.reporting": ("make_report",),
+    "pipeline.run": ("Run",),
+}
+
+__all__ = [
+    "RK45",
+    "DsrfError",
+    "Euler",
+    "Heun",
+    "InputError",
+    "Jitter",
+    "Message",
+    "Midpoint",
+    "Progress",
+    "Project",
+    "Run",
+    "Search",
+    "ablate",
+    "describe",
+    "describe_installation",
+    "diagnose",
+    "estimate",
+    "evaluate",
+    "evaluate_samples",
+    "generate_pairs",
+    "import_model",
+    "integrate",
+    "load_data",
+    "load_model",
+    "make_report",
+    "reflow",
+    "repeat",
+    "reporting_to",
+    "run_all",
+    "train",
+    "tune",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"dsrf.{home}"), name)
+    raise AttributeError(f"module 'dsrf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -35,8 +35,6 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
     merged = dict(base)
     for key, new in changes.items():
         old = merged.get(key)
-        if isinstance(old, Mapping) and "name" in old and isinstance(new, str):
-            new = {"name": new}
         if isinstance(old, Mapping) and isinstance(new, Mapping):
             same_choice = "name" not in old or new.get("name", old["name"]) == old["name"]
             new = merge(old if same_choice else {}, new)
@@ -48,11 +46,9 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any], prefix: str = ""
     """One line for each key on which two tables disagree."""
     for key in dict.fromkeys([*old, *new]):
         before, after = old.get(key), new.get(key)
-        if isinstance(before, Mapping) and isinstance(after, Mapping):
-            if before.get("name") == after.get("name"):
-                yield from differences(before, after, f"{prefix}{key}.")
-                continue
-        if before != after:
+        if isinstance(before, Mapping) and isinstance(after, Mapping) and before.get("name") == after.get("name"):
+            yield from differences(before, after, f"{prefix}{key}.")
+        elif before != after:
             yield f"{prefix}{key}: {_brief(before)} there, {_brief(after)} now"
 
 
@@ -100,7 +96,5 @@ def _explain(cls: type, problem: Any) -> str:
             return f"{path}: {problem['ctx']['error']}" if path else str(problem["ctx"]["error"])
         case "missing":
             return f"{path} is missing."
-        case "dataclass_type":
-            return f"{path} is a table of settings, not {problem['input']!r}. Name a key in it: {path}.KEY."
         case _:
             return f"{path} is {problem['input']!r}, but {problem['msg'].replace('Input', 'it', 1)}."

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+NATIVE := setup.py pyproject.toml $(shell find cpp -type f)
+
+.PHONY: demo test lint
+
+demo: .venv/installed
+	$(BIN)/dsrf run demo --run dsrf-demo
+	$(BIN)/dsrf sample dsrf-demo/generator.onnx --out dsrf-demo/samples.png --overwrite
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest -q
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(NATIVE) | $(BIN)/python
+	$(BIN)/python -m pip install --editable .
+	touch $@
+
+.venv/installed-dev: $(NATIVE) | $(BIN)/python
+	$(BIN)/python -m pip install --editable '.[dev]'
+	touch .venv/installed $@

@@ -1,0 +1,3 @@
+from dsrf_cli.main import main
+
+main()

@@ -1,0 +1,66 @@
+"""`dsrf info`."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import dsrf
+from dsrf_cli import options as o
+from dsrf_cli.terminal import say, say_json
+
+_ITEMS_SHOWN = 20
+
+
+def info(
+    path: Annotated[str | None, Argument(help="A dataset, model, coupling, export or run folder.")] = None,
+    check: Annotated[bool, Option("--check", help="Compare each kernel with its PyTorch twin on the device.")] = False,
+    size: o.Size = None,
+    columns: o.Columns = None,
+    device: o.Device = "auto",
+    assignments: o.Set = None,
+    as_json: o.Json = False,
+) -> None:
+    """Describe a file or folder; with none, this installation and which kernels it runs.
+
+    Example: dsrf info photos/
+    """
+    if path is None:
+        facts = dsrf.describe_installation(device, check)
+    elif check:
+        raise dsrf.InputError("--check tests the kernels, and takes no path. Models and pairs are always checked.")
+    elif path.lower().endswith(".onnx"):
+        from dsrf_export import read_metadata
+
+        facts = {"kind": "export", **asdict(read_metadata(path))}
+    else:
+        facts = dsrf.describe(path, o.changes(assignments, o.data_flags(None, size, columns)))
+    say_json(facts) if as_json else say("\n".join(_lines(facts)))
+    if failed := [result["kernel"] for result in facts.get("checks", ()) if not result["ok"]]:
+        raise dsrf.DsrfError(f"These kernels disagree with their twins: {', '.join(failed)}. Set DSRF_KERNELS=torch.")
+
+
+def _lines(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
+    for key, value in facts.items():
+        if value is None or value in ([], (), {}):
+            continue
+        if isinstance(value, dict):
+            yield f"{indent}{key}:"
+            yield from _lines(value, indent + "  ")
+        elif isinstance(value, list | tuple):
+            items = [_brief(item) for item in value[:_ITEMS_SHOWN]]
+            items += [f"and {len(value) - _ITEMS_SHOWN:,} more (see --json)"] * (len(value) > _ITEMS_SHOWN)
+            if isinstance(value[0], dict) or max(map(len, items)) > 40:
+                yield from (f"{indent}{key}:", *(f"{indent}  - {item}" for item in items))
+            else:
+                yield f"{indent}{key}: {', '.join(items)}"
+        else:
+            yield f"{indent}{key}: {_brief(value)}"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        plain = {key: item for key, item in value.items() if item is not None and not isinstance(item, dict)}
+        return ", ".join(f"{key}: {_brief(item)}" for key, item in plain.items())
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,75 @@
+"""`dsrf run`."""
+
+import shlex
+from typing import Annotated
+
+from typer import Option
+
+import dsrf
+from dsrf_cli import options as o
+from dsrf_cli.terminal import finish, say, say_json
+
+
+def run(
+    preset: o.Preset = None,
+    data: o.Data = None,
+    size: o.Size = None,
+    columns: o.Columns = None,
+    model: Annotated[str | None, Option(metavar="NAME-or-FILE", help="Start from this model; train no base.")] = None,
+    recipe: o.Recipe = None,
+    solver: o.Solver = None,
+    correction: o.Correction = None,
+    conditional: o.Conditional = False,
+    features: o.Features = None,
+    tune: Annotated[bool | None, Option(help="Choose the pair generator by trial. On by default with --data.")] = None,
+    seeds: Annotated[
+        str | None, Option(metavar="0,1,2", help="Repeat the run in a subfolder for each, and give means and spreads.")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the settings and each stage's cost, and stop.")] = False,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    seed: o.Seed = None,
+    device: o.Device = "auto",
+    assignments: o.Set = None,
+    overwrite: o.Overwrite = False,
+    trust_code: o.TrustCode = False,
+    as_json: o.Json = False,
+) -> None:
+    """Train, make pairs, reflow, score, export and report. Run it again to resume.
+
+    Example: dsrf run --data photos/
+    """
+    from dsrf_cli import tables
+    from dsrf_export import export_onnx
+
+    # A generator that the user names is not one for tuning to replace.
+    chosen_by_hand = (
+        solver or correction or any(item.startswith(("pairs.solver", "pairs.corr")) for item in assignments or ())
+    )
+    flags = {
+        **o.data_flags(data, size, columns),
+        "recipe": recipe,
+        "seed": seed,
+        "pairs.solver": solver,
+        "pairs.correction": correction,
+        "train.conditional": conditional or None,
+        "eval.features": features,
+        "tune.enabled": False if tune is None and chosen_by_hand else tune,
+    }
+    settings, workspace = o.changes(assignments, flags), dsrf.Run(run, device, overwrite, trust_code)
+    if dry_run:
+        estimate = dsrf.estimate(workspace, preset, settings, model)
+        say_json(estimate) if as_json else tables.show_estimate(estimate)
+    elif seeds is not None:
+        scores = dsrf.repeat(workspace, o.listed(seeds) or [], preset, settings, model, export_onnx)
+        if not as_json:
+            say("Means over the seeds, each with the standard deviation between them.\n")
+            tables.show_scores(scores)
+        finish(as_json, {"runs": run}, "", scores=scores)
+    else:
+        report = dsrf.run_all(workspace, preset, settings, model, export_onnx)
+        if not as_json:
+            tables.show_scores(report.scores)
+            say(f"{report.verdict}\n")
+        written = {"report": report.page, "picture": report.picture, "model": report.model, "export": report.export}
+        next_step = f"dsrf sample {shlex.quote(str(report.export))}"
+        finish(as_json, written, next_step, verdict=report.verdict, scores=report.scores)

@@ -1,0 +1,99 @@
+"""`dsrf export` and `dsrf sample`."""
+
+import itertools
+import math
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import dsrf
+from dsrf_cli import options as o
+from dsrf_cli.terminal import finish, say, tell
+
+
+def export(
+    onnx: Annotated[bool, Option("--onnx", help="The format. ONNX is the only one, so this may be left out.")] = False,
+    out: Annotated[Path | None, Option(metavar="FILE", help="By default generator.onnx in the run folder.")] = None,
+    steps: Annotated[int | None, Option(help="Euler steps inside the file. By default 1.")] = None,
+    velocity: Annotated[bool, Option("--velocity", help="Export v(t, x), for a loop of your own.")] = False,
+    precision: Annotated[str, Option(metavar="fp32|fp16|int8", help="The lower ones print what they cost.")] = "fp32",
+    model: o.Model = None,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    overwrite: o.Overwrite = False,
+    trust_code: o.TrustCode = False,
+    as_json: o.Json = False,
+) -> None:
+    """Write a model as one ONNX file, checked against PyTorch.
+
+    Example: dsrf export --onnx --out generator.onnx
+    """
+    from dsrf.report.wording import file_size, metric_name, number
+    from dsrf_export import export_run
+
+    made = export_run(dsrf.Run(run, "cpu", overwrite, trust_code), model, out, steps, velocity, precision)
+    if not as_json:
+        say(f"{file_size(made.size)}; the largest gap to PyTorch is {made.parity_error:.1e}.")
+        if change := made.tradeoff:
+            say(f"Against fp32, on {change.count:,} samples:")
+            say(f"  size: {file_size(change.fp32_size)} -> {file_size(made.size)}")
+            say(f"  samples a second on {change.provider}: {number(change.fp32_rate)} -> {number(change.rate)}")
+            say(f"  {metric_name(change.metric)}: {number(change.fp32_score)} -> {number(change.score)}")
+    facts = {key: getattr(made, key) for key in ("size", "steps", "precision", "parity_error", "tradeoff")}
+    finish(as_json, {"export": made.path}, "" if velocity else f"dsrf sample {shlex.quote(str(made.path))}", **facts)
+
+
+def sample(
+    file: Annotated[Path | None, Argument(metavar="[FILE.onnx]", help="An export. By default the run's model.")] = None,
+    count: Annotated[int | None, Option(min=1, help="By default 64 images, or 5,000 points.")] = None,
+    steps: Annotated[int | None, Option(min=1, help="Euler steps, for a model. By default 1.")] = None,
+    label: Annotated[str | None, Option(metavar="A,B,...", help="Classes to draw, by name or number.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="PATH", help=".npy, .npz, .csv, .png (a grid or a plot), or a folder of PNGs.")
+    ] = None,
+    batch_size: Annotated[int | None, Option(min=1, help="Samples that are made at once.")] = None,
+    model: o.Model = None,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    seed: o.Seed = None,
+    device: Annotated[str, Option(help="auto, cpu, cuda[:N]; tensorrt for an export, mps for a model.")] = "auto",
+    overwrite: o.Overwrite = False,
+    trust_code: o.TrustCode = False,
+    as_json: o.Json = False,
+) -> None:
+    """Draw samples from an export or a model. A seed gives the same ones from both.
+
+    Example: dsrf sample dsrf-run/generator.onnx --count 1000 --out samples.npy
+    """
+    from dsrf_export import Sampler, write_samples
+
+    if file and model:
+        raise dsrf.InputError("Both a file and --model were given. Sample from one of them.")
+    named = file or model
+    if named and Path(named).suffix.lower() == ".onnx":
+        sampler = Sampler(named, device)
+        if steps not in (None, sampler.metadata.steps):
+            raise dsrf.InputError(
+                f"{named} has {sampler.metadata.steps} step(s) built in. Export again with --steps {steps}."
+            )
+        tell(f"Sampling on {sampler.provider}.")
+        shape, columns = sampler.metadata.shape, sampler.metadata.columns
+        count = count or _default_count(shape)
+        batches = sampler.batches(count, seed or 0, o.listed(label), batch_size)
+    else:
+        flow = dsrf.Run(run, device, trust_code=trust_code).load(named)
+        shape, columns = flow.shape, getattr(flow.spec.space, "columns", ())
+        count = count or _default_count(shape)
+        batches = flow.batches(count, seed or 0, o.listed(label), steps, batch_size)
+    is_table = len(shape) == 1 and (bool(columns) or math.prod(shape) != 2)
+    path = write_samples(batches, count, out or _free_name(".csv" if is_table else ".png"), columns, overwrite)
+    finish(as_json, {"samples": path}, "", count=count)
+
+
+def _default_count(shape: tuple[int, ...]) -> int:
+    return 64 if len(shape) > 1 else 5000
+
+
+def _free_name(suffix: str) -> Path:
+    names = (Path(f"samples{f'-{number}' if number > 1 else ''}{suffix}") for number in itertools.count(1))
+    return next(name for name in names if not name.exists())

@@ -1,0 +1,141 @@
+"""`dsrf train`, `import`, `gen-pairs` and `reflow`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import dsrf
+from dsrf_cli import options as o
+from dsrf_cli.terminal import finish, is_leader
+
+_PREVIEW_STEPS = 20
+
+
+def train(
+    preset: o.Preset = None,
+    data: o.Data = None,
+    size: o.Size = None,
+    columns: o.Columns = None,
+    iters: o.Iters = None,
+    recipe: o.Recipe = None,
+    conditional: o.Conditional = False,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    seed: o.Seed = None,
+    device: o.Device = "auto",
+    assignments: o.Set = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Train the base model by flow matching.
+
+    Example: dsrf train --data table.csv --iters 5000
+    """
+    flags = {"recipe": recipe, "seed": seed, "train.iters": iters, "train.conditional": conditional or None}
+    settings = o.changes(assignments, o.data_flags(data, size, columns) | flags)
+    model = dsrf.train(dsrf.Run(run, device, overwrite), preset, settings)
+    finish(as_json, {"model": model}, "dsrf gen-pairs", run)
+
+
+def import_(
+    checkpoint: Annotated[Path, Argument(help="A checkpoint file, or a diffusers folder.")],
+    factory: Annotated[str | None, Option(metavar="MODULE:FUNCTION", help="Returns your own network.")] = None,
+    shape: Annotated[str | None, Option(metavar="C,H,W|D", help="The shape of one sample.")] = None,
+    call: Annotated[str | None, Option(metavar="t,x|x,t", help="The order of the network's arguments.")] = None,
+    time_scale: Annotated[float | None, Option(help="The network's time runs from 0 to this.")] = None,
+    noise_at: Annotated[int | None, Option(metavar="0|1", help="The end of its time where the noise lies.")] = None,
+    weights: Annotated[str | None, Option(metavar="ema|raw|KEY", help="Which weights; by default ema.")] = None,
+    heads: Annotated[int | None, Option(help="The attention heads of a torchcfm U-Net.")] = None,
+    data: Annotated[str | None, Option(metavar="PATH", help="Its training data, to score against.")] = None,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    seed: o.Seed = None,
+    device: o.Device = "auto",
+    assignments: o.Set = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Make a flow that was trained elsewhere the base model of a run.
+
+    Example: dsrf import net.pt --factory my_net:build --shape 3,32,32
+    """
+    from dsrf_export import write_samples
+
+    how = {"factory": factory, "shape": o.listed(shape), "call": call, "time_scale": time_scale}
+    how |= {"noise_at": noise_at, "weights": weights, "heads": heads}
+    workspace = dsrf.Run(run, device, overwrite, trust_code=factory is not None)  # The user named it just now.
+    settings = o.changes(assignments, {"data.path": data, "seed": seed})
+    path = dsrf.import_model(workspace, checkpoint, settings, **o.changes(None, how))
+    model, picture = workspace.load(path), run / "imported.png"
+    count = 16 if len(model.shape) > 1 else 5000
+    if is_leader():
+        write_samples(model.batches(count, steps=_PREVIEW_STEPS), count, picture, overwrite=True)
+    finish(as_json, {"model": path, "picture": picture}, "dsrf run --model base" + " --trust-code" * bool(factory), run)
+
+
+def gen_pairs(
+    solver: o.Solver = None,
+    steps: Annotated[int | None, Option(help="Steps of euler, midpoint or heun.")] = None,
+    rtol: Annotated[float | None, Option(help="rk45's relative tolerance.")] = None,
+    atol: Annotated[float | None, Option(help="rk45's absolute tolerance.")] = None,
+    correction: o.Correction = None,
+    delta: Annotated[float | None, Option(help="The spread of the search's and jitter's moves.")] = None,
+    alpha: Annotated[float | None, Option(help="The projection's strength.")] = None,
+    t_stop: Annotated[float | None, Option(help="Steps before this time are corrected.")] = None,
+    candidates: Annotated[int | None, Option(help="Neighbours that the search tries.")] = None,
+    probes: Annotated[int | None, Option(help="Probes of each divergence estimate.")] = None,
+    shared_probes: Annotated[bool | None, Option(help="Give a row's candidates the same probes.")] = None,
+    budget: Annotated[float | None, Option(help="Rows whose divergence is within this skip the search.")] = None,
+    objective: Annotated[str | None, Option(metavar="abs|convergent|signed", help="What the search lowers.")] = None,
+    tuned: Annotated[bool, Option("--tuned", help="Take the solver and correction that `dsrf tune` chose.")] = False,
+    count: Annotated[int | None, Option(help="Pairs to make. A larger count extends a finished coupling.")] = None,
+    batch_size: Annotated[int | None, Option(help="Rows that are integrated at once.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="By default a folder under the run's pairs/.")] = None,
+    model: o.Model = None,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    seed: o.Seed = None,
+    device: o.Device = "auto",
+    assignments: o.Set = None,
+    overwrite: o.Overwrite = False,
+    trust_code: o.TrustCode = False,
+    as_json: o.Json = False,
+) -> None:
+    """Integrate a model to make (noise, sample) pairs. What is not given comes from the run's settings.
+
+    Example: dsrf gen-pairs --solver euler --steps 20
+    """
+    of_solver = {"steps": steps, "rtol": rtol, "atol": atol}
+    of_correction = {"delta": delta, "alpha": alpha, "t_stop": t_stop, "candidates": candidates, "probes": probes}
+    of_correction |= {"shared_probes": shared_probes, "budget": budget, "objective": objective}
+    flags = {"seed": seed, "pairs.count": count, "pairs.batch_size": batch_size}
+    flags |= {"pairs.solver": solver} | {f"pairs.solver.{key}": value for key, value in of_solver.items()}
+    flags |= {"pairs.correction": correction} | {
+        f"pairs.correction.{key}": value for key, value in of_correction.items()
+    }
+    workspace = dsrf.Run(run, device, overwrite, trust_code)
+    pairs = dsrf.generate_pairs(workspace, model, o.changes(assignments, flags), out, tuned)
+    finish(as_json, {"pairs": pairs}, "dsrf reflow", run)
+
+
+def reflow(
+    pairs: Annotated[str | None, Option(metavar="NAME-or-DIR", help="By default the run's newest.")] = None,
+    model: Annotated[
+        str | None, Option(metavar="NAME-or-FILE", help="The weights to start from. By default the pairs' maker.")
+    ] = None,
+    iters: o.Iters = None,
+    distill: Annotated[bool, Option("--distill", help="Fit one step count (distill.steps), as a last stage.")] = False,
+    name: Annotated[str | None, Option(help="The new model's name. By default that of the pairs.")] = None,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    seed: o.Seed = None,
+    device: o.Device = "auto",
+    assignments: o.Set = None,
+    overwrite: o.Overwrite = False,
+    trust_code: o.TrustCode = False,
+    as_json: o.Json = False,
+) -> None:
+    """Retrain a model on pairs, which straightens its paths.
+
+    Example: dsrf reflow --iters 4000
+    """
+    settings = o.changes(assignments, {"seed": seed, "distill.iters" if distill else "reflow.iters": iters})
+    path = dsrf.reflow(dsrf.Run(run, device, overwrite, trust_code), pairs, model, settings, name, distill)
+    finish(as_json, {"model": path}, "dsrf export --onnx", run)

@@ -1,0 +1,81 @@
+"""The list of commands, and how each kind of ending becomes an exit code."""
+
+import signal
+import sys
+from collections.abc import Callable
+from functools import wraps
+from types import FrameType
+from typing import Annotated, Any
+
+import typer
+
+from dsrf.errors import DsrfError, InputError
+from dsrf.interrupts import Interrupted
+from dsrf.progress import reporting_to
+from dsrf_cli import terminal
+from dsrf_cli.commands import info, measure, run, ship, stages
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
+
+_GROUPS: dict[str, dict[str, Callable[..., None]]] = {
+    "The whole job": {"run": run.run},
+    "Stage by stage": {
+        "train": stages.train,
+        "import": stages.import_,
+        "gen-pairs": stages.gen_pairs,
+        "reflow": stages.reflow,
+    },
+    "Measure": {"eval": measure.eval_, "tune": measure.tune, "diagnose": measure.diagnose, "report": measure.report},
+    "Ship": {"export": ship.export, "sample": ship.sample},
+    "Inspect": {"info": info.info},
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        terminal.say(f"dsrf {version('dsrf')}")
+        raise typer.Exit
+
+
+@app.callback(epilog="Start with `dsrf run` for the demo, or `dsrf run --data PATH` for your own data.")
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Turn a dataset or a trained flow into a generator that samples in one step, shipped as one ONNX file."""
+
+
+def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def guarded(**arguments: Any) -> None:
+        try:
+            with terminal.Display() as display, reporting_to(display):
+                command(**arguments)
+        except DsrfError as error:
+            # Every rank meets a user's mistake alike, while a failure may be known to one rank alone.
+            if terminal.is_leader() or not isinstance(error, InputError):
+                typer.echo(f"Error: {error}", err=True)
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except KeyboardInterrupt as stop:
+            terminal.tell("Stopped. Run the same command again to go on.")
+            raise typer.Exit(128 + getattr(stop, "signal_number", signal.SIGINT)) from None
+        finally:
+            if workers := sys.modules.get("dsrf.workers"):
+                workers.leave()
+
+    return guarded
+
+
+for _group, _commands in _GROUPS.items():
+    for _name, _command in _commands.items():
+        app.command(_name, rich_help_panel=_group)(_ending_cleanly(_command))
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise Interrupted(number)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _interrupt)
+    app(prog_name="dsrf")

@@ -1,0 +1,81 @@
+"""Flags that several commands share, and the way from flags to settings."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from dsrf.errors import InputError
+
+DEFAULT_RUN = Path("dsrf-run")
+_COMMON = "Common options"
+
+Preset = Annotated[
+    str | None,
+    Argument(
+        metavar="[PRESET or FILE.toml]",
+        help="demo, checkerboard, gmm, cifar10, celeba64, table, images-cpu, images-gpu, or your own settings. "
+        "By default the run's own settings, else the preset that suits --data, else demo.",
+    ),
+]
+Data = Annotated[str | None, Option(metavar="PATH", help="Images (a folder, zip, .npy, .npz or IDX) or a table.")]
+Size = Annotated[int | None, Option(help="Crop and resize images to this side.")]
+Columns = Annotated[str | None, Option(metavar="A,B,...", help="The columns of a table to use.")]
+Recipe = Annotated[str | None, Option(metavar="paper|best", help="The paper's method alone, or what measured best.")]
+Conditional = Annotated[bool, Option("--conditional", help="Condition on the data's class labels.")]
+Iters = Annotated[int | None, Option(help="Optimizer steps.")]
+Features = Annotated[str | None, Option(help="What images are scored on: pixels, fid, inception, dinov2, timm:NAME.")]
+Solver = Annotated[str | None, Option(metavar="euler|midpoint|heun|rk45", help="How pairs are integrated.")]
+Correction = Annotated[
+    str | None,
+    Option(metavar="auto|none|project|search|jitter", help="auto is the paper's: project in 2D, else search."),
+]
+Model = Annotated[str | None, Option(metavar="NAME-or-FILE", help="By default the run's newest.")]
+Models = Annotated[
+    list[str] | None, Option("--model", metavar="NAME-or-FILE", help="By default the run's newest. May be repeated.")
+]
+
+RunFolder = Annotated[Path, Option("--run", metavar="DIR", help="The run folder.", rich_help_panel=_COMMON)]
+Seed = Annotated[int | None, Option(help="Decides every random draw.", rich_help_panel=_COMMON)]
+Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:N or mps.", rich_help_panel=_COMMON)]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change any setting, as in train.lr=1e-3.", rich_help_panel=_COMMON),
+]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace stored work whose settings differ.", rich_help_panel=_COMMON)
+]
+TrustCode = Annotated[
+    bool, Option("--trust-code", help="Let a model file import the factory that it names.", rich_help_panel=_COMMON)
+]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.", rich_help_panel=_COMMON)]
+
+
+def changes(assignments: list[str] | None, flags: dict[str, Any]) -> dict[str, Any]:
+    """Settings by dotted key, from the flags that were given and then from --set."""
+    given = {key: value for key, value in flags.items() if value is not None}
+    for assignment in assignments or ():
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes KEY=VALUE, as in --set train.iters=1000, and got '{assignment}'.")
+        given[key.strip()] = _value(text.strip())
+    return given
+
+
+def data_flags(data: str | None, size: int | None, columns: str | None) -> dict[str, Any]:
+    return {"data.path": data, "data.size": size, "data.columns": columns}
+
+
+def listed(text: str | None) -> list[str] | None:
+    """The items of "1,5,20". The settings' own validation turns them into numbers."""
+    return None if text is None else [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _value(text: str) -> Any:
+    """A TOML value, or else a bare word or a list with commas."""
+    import tomllib
+
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return listed(text) if "," in text and not Path(text).exists() else text

@@ -1,0 +1,55 @@
+"""Making someone's trained flow the base model of a run."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from dsrf import workers
+from dsrf.importing import ImportSettings, read_checkpoint, time_direction_warning, wrap_module
+from dsrf.models.files import read_spec, save_model
+from dsrf.models.model import Model
+from dsrf.pipeline.datasets import open_split
+from dsrf.pipeline.resolve import Changes, resolve
+from dsrf.pipeline.run import BASE, Run
+from dsrf.progress import warn
+from dsrf.settings import parse, to_table
+from dsrf.store.conflicts import refuse_changes
+from dsrf.store.locks import sole_writer
+from dsrf.store.tensors import digest
+
+
+def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | None = None, **options: Any) -> Path:
+    """Make a checkpoint, or a trained module, the run's base model, and return its file.
+
+    `options` are `factory`, `shape`, `call`, `time_scale`, `noise_at`, `weights` and `heads`, as `dsrf import` has them.
+    """
+    how = parse(ImportSettings, options, "the import's options")
+    if isinstance(source, nn.Module):
+        model, run.module = wrap_module(source, how), source
+    else:
+        model = read_checkpoint(source, how)
+    config, _ = resolve(None, settings or {}, run.device, "paper", model.shape)
+    open_split(config, model.shape)
+    with sole_writer(run.folder), run.adopting(config):
+        path = adopt_base(run, model)
+    if doubt := time_direction_warning(model):
+        warn(doubt)
+    return path
+
+
+def adopt_base(run: Run, model: Model) -> Path:
+    """Store `model` as the run's base model, unless that would replace another."""
+    path = run.model_path(BASE)
+    checksum = digest(model.network.state_dict(), {"spec": to_table(model.spec)})
+
+    def store() -> bool:
+        if path.exists() and read_spec(path)[1] == checksum:
+            return False
+        if path.exists() and not run.overwrite:
+            refuse_changes(path, ["it holds another model, or this one read with other flags"])
+        save_model(model, path)
+        return True
+
+    run.record("models", BASE, None, changed=workers.on_leader(store))
+    return path

@@ -1,0 +1,1 @@
+"""Ranking pair generators by their endpoints, before the expensive part."""

@@ -1,0 +1,69 @@
+"""The pair generators that tuning tries."""
+
+import dataclasses
+from dataclasses import dataclass
+from itertools import product
+
+from dsrf.ode import Correction, Jitter, Project, Search, Solver
+from dsrf.pairs.settings import PairSettings
+from dsrf.pipeline.config import Config, Shape
+from dsrf.pipeline.tuning.settings import CorrectionKind
+from dsrf.settings import Table, parse, to_table
+
+
+@dataclass(frozen=True)
+class Generator:
+    solver: Solver
+    correction: Correction | None = None
+
+    @property
+    def label(self) -> str:
+        words = [self.solver.name + (f"-{steps}" if (steps := getattr(self.solver, "steps", None)) else "")]
+        match self.correction:
+            case Project(alpha=alpha, t_stop=t_stop):
+                words += [f"project alpha={alpha:g} t_stop={t_stop:g}"]
+            case Search(delta=delta, t_stop=t_stop) | Jitter(delta=delta, t_stop=t_stop) as correction:
+                shared = "shared-" if getattr(correction, "shared_probes", False) else ""
+                words += [f"{shared}{correction.name} delta={delta:g} t_stop={t_stop:g}"]
+        return " ".join(words)
+
+    def table(self) -> Table:
+        """As changes to the settings of pairs."""
+        return {"solver": to_table(self.solver), "correction": self.correction and to_table(self.correction)}
+
+    def pair_settings(self, config: Config) -> PairSettings:
+        """Real pairs end on the data whatever the generator, so they are left out of the comparison."""
+        return dataclasses.replace(config.pairs, solver=self.solver, correction=self.correction, real=0.0)
+
+
+def solvers(config: Config) -> list[Solver]:
+    """Each with its defaults, but for the one that the run's pairs use."""
+    own = config.pairs.solver
+    return [
+        own if name == own.name else parse(PairSettings, {"solver": {"name": name}}, "tune.solvers").solver
+        for name in dict.fromkeys(config.tune.solvers)
+    ]
+
+
+def corrections(config: Config, shape: Shape) -> list[Correction]:
+    """Every kind at its likeliest setting comes first, so that a short budget still meets each kind."""
+    ranked = []
+    for kind in config.tune.corrections:
+        if kind == "project" and shape != (2,):
+            continue
+        strengths = config.tune.alphas if kind == "project" else config.tune.deltas
+        for place, (t_stop, strength) in enumerate(product(config.tune.t_stops, strengths)):
+            ranked.append((place, _correction(kind, strength, t_stop, config.pairs.correction)))
+    return list(dict.fromkeys(correction for _, correction in sorted(ranked, key=lambda entry: entry[0])))
+
+
+def _correction(kind: CorrectionKind, strength: float, t_stop: float, own: Correction | None) -> Correction:
+    if kind == "jitter":
+        return Jitter(delta=strength, t_stop=t_stop)
+    if kind == "project":
+        return dataclasses.replace(own if isinstance(own, Project) else Project(), alpha=strength, t_stop=t_stop)
+    shared = kind == "shared-search"
+    search = own if isinstance(own, Search) else Search()
+    if search.shared_probes != shared:
+        search = dataclasses.replace(search, shared_probes=shared, probes=1 if shared else Search().probes)
+    return dataclasses.replace(search, delta=strength, t_stop=t_stop)

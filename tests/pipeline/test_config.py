@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+import torch
+
+import dsrf
+from dsrf.models.networks import Mlp
+from dsrf.pipeline.config_files import config_text, preset_names
+from dsrf.pipeline.resolve import adjust, resolve
+
+CPU, CUDA = torch.device("cpu"), torch.device("cuda")
+
+
+@pytest.fixture
+def images(tmp_path):
+    np.save(tmp_path / "images.npy", np.zeros((8, 32, 32, 3), np.uint8))
+    return {"data.path": str(tmp_path / "images.npy")}
+
+
+@pytest.fixture
+def points(tmp_path):
+    np.save(tmp_path / "points.npy", np.random.default_rng(0).normal(size=(50, 3)))
+    return {"data.path": str(tmp_path / "points.npy")}
+
+
+@pytest.mark.parametrize("recipe", ["paper", "best"])
+@pytest.mark.parametrize("preset", preset_names())
+def test_a_saved_config_gives_back_the_same_settings(preset, recipe, images, tmp_path):
+    data = images if preset.startswith(("c", "images")) and preset != "checkerboard" else {"data.path": "gmm"}
+    config, _ = resolve(preset, {**data, "recipe": recipe}, CPU)
+    (tmp_path / "saved.toml").write_text(config_text(config))
+    assert resolve(tmp_path / "saved.toml", {}, CPU)[0] == config
+
+
+def test_the_data_and_the_device_pick_a_preset_that_tunes_and_uses_the_best_recipe(images, points):
+    for data, device, preset in [(images, CPU, "images-cpu"), (images, CUDA, "images-gpu"), (points, CUDA, "table")]:
+        config, _ = resolve(None, data, device)
+        assert (config.preset, config.recipe, config.tune.enabled) == (preset, "best", True)
+
+
+def test_the_papers_presets_hold_its_settings(images):
+    board, gmm = (resolve(name, {}, CPU)[0] for name in ("checkerboard", "gmm"))
+    assert (board.network, board.pairs.count, board.reflow.rounds) == (Mlp(512, 3), 200_000, 2)
+    assert (gmm.pairs.count, gmm.reflow.rounds, gmm.pairs.correction) == (100_000, 3, dsrf.Project(0.5, 0.5))
+    cifar, celeba = (resolve(name, images, CPU)[0] for name in ("cifar10", "celeba64"))
+    assert (cifar.pairs.solver, cifar.pairs.correction) == (dsrf.Euler(20), dsrf.Search(0.06, 8, 8))
+    assert (celeba.pairs.solver, celeba.pairs.correction) == (dsrf.Euler(50), dsrf.Search(0.03, 8, 8))
+    assert (celeba.train.iters, celeba.reflow.iters, celeba.data.size) == (500_000, 100_000, 64)
+    for config in (board, gmm, cifar, celeba):
+        assert (config.recipe, config.tune.enabled, config.distill) == ("paper", False, None)
+        assert config.arm("vanilla", (2,)).pairs.correction is None
+
+
+def test_rk45_brings_its_own_delta_unless_one_is_given(images):
+    assert resolve("cifar10", {**images, "pairs.solver": "rk45"}, CPU)[0].pairs.correction.delta == 0.03
+    euler, shape = resolve("cifar10", images, CPU)[0], (3, 32, 32)
+    assert adjust(euler, {"pairs.solver": "rk45"}, shape).pairs.correction.delta == 0.03
+    assert adjust(euler, {"pairs.solver": "rk45", "pairs.correction.delta": 0.01}, shape).pairs.correction.delta == 0.01
+    assert adjust(euler, {"pairs.solver": "rk45", "pairs.correction": "none"}, shape).pairs.correction is None
+
+
+def test_auto_is_the_projection_in_2d_and_the_search_elsewhere(points):
+    changes = {"pairs.correction": "auto", "pairs.correction.t_stop": 0.3}
+    assert resolve("demo", changes, CPU)[0].pairs.correction == dsrf.Project(t_stop=0.3)
+    assert resolve("demo", points | changes, CPU)[0].pairs.correction == dsrf.Search(t_stop=0.3)
+
+
+def test_comparison_arms_follow_the_main_arms_budget_and_can_be_removed():
+    config, _ = resolve("checkerboard", {"reflow.iters": 7}, CPU)
+    assert config.arm("vanilla", (2,)).reflow.iters == 7
+    assert resolve("checkerboard", {"compare.vanilla": "none"}, CPU)[0].compare == {}
+    assert resolve("checkerboard", {"compare": "none"}, CPU)[0].compare == {}
+
+
+@pytest.mark.parametrize(
+    ("changes", "told"),
+    [
+        ({"train.itres": 5}, "train.itres is not a setting. Did you mean 'iters'"),
+        ({"trian.iters": 5}, "Did you mean 'train'"),
+        ({"pairs.solver": "eulr"}, "Did you mean 'euler'"),
+        ({"pairs.solver.steps": 0}, "pairs.solver.steps is 0, but it should be greater than or equal to 1"),
+        ({"pairs.solver.rtol": 0.1}, "rtol is not a setting of 'euler'"),
+        ({"pairs.correction": "none", "pairs.correction.delta": 0.1}, "pairs.correction is none"),
+        ({"train.lr": float("nan")}, "finite"),
+        ({"train": 5}, "train is a table of settings"),
+        ({"pairs": 5, "pairs.solver": "heun"}, "pairs"),
+        ({"data": "x.csv"}, "data is a table of settings"),
+        ({"recipe": "bets"}, "'paper' or 'best'"),
+        ({"compare.odd.train.lr": 1}, "only pairs, reflow and distill"),
+        ({"compare.odd.pairs.cuont": 1}, "Did you mean 'count'"),
+    ],
+)
+def test_a_wrong_setting_is_named_with_its_remedy(changes, told):
+    with pytest.raises(dsrf.InputError, match=told):
+        resolve("checkerboard", changes, CPU)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_reads_the_same_however_it_was_saved_and_finds_data_beside_it(tmp_path, points, encoding):
+    path = tmp_path / "Mine.TOML"
+    path.write_bytes('# caf\xe9\r\n[data]\r\npath = "points.npy"\r\n[train]\r\nlr = 0.25\r\n'.encode(encoding))
+    config, data = resolve(str(path), {}, CPU)
+    assert (config.preset, config.train.lr, len(data)) == ("table", 0.25, 50)
+
+
+@pytest.mark.parametrize(
+    ("text", "told"),
+    [
+        ("preset = \u201cgmm\u201d", "curly quotes"),
+        ('data.path = "C:\\Users\\me"', "single quotes"),
+        ("train.lr = 0,5", "line 1.*decimal point"),
+        ('preset = "gnm"', "Did you mean 'gmm'"),
+        ("#" * (2**20 + 1), "larger than 1 MiB"),
+    ],
+    ids=range(5),
+)
+def test_a_file_that_cannot_be_read_says_why(tmp_path, text, told):
+    (tmp_path / "mine.toml").write_text(text, encoding="utf-8")
+    with pytest.raises(dsrf.InputError, match=told):
+        resolve(tmp_path / "mine.toml", {}, CPU)
