@@ -51,20 +51,24 @@ class Trainer:
         return batch, self.objective.draw_times(size, random)
 
     def advance(self, batch: Batch, t: Tensor) -> float:
-        """Take one step and return its loss. If that is not finite, the weights stay as they were."""
+        """Take one step and return its loss. If that or the gradient is not finite: NaN, and nothing changes."""
         with workers.watching_peers():
             own_loss = self._backward(batch, t, self._micro_batch)
         self._scaler.unscale_(self._optimizer)
-        norm = nn.utils.clip_grad_norm_(self._weights, self.settings.clip or math.inf)
+        gradients = [weight.grad for weight in self._weights if weight.grad is not None]
+        norms = torch.stack(torch._foreach_norm(gradients))
+        own_value, norm = torch.stack([own_loss, norms.norm()]).tolist()  # The step's one wait for the device.
+        loss = workers.total(own_value)[0] / workers.count()
         # The scaler expects fp16 gradients to overflow now and then, and skips those steps itself.
-        checked = own_loss if self._scaler.is_enabled() else own_loss + 0 * norm
-        loss = workers.total(checked.item())[0] / workers.count()
-        if math.isfinite(loss):
-            self._optimizer.param_groups[0]["lr"] = self.settings.learning_rate(self.step)
-            self._scaler.step(self._optimizer)
-            self._scaler.update()
-            self._average()
-            self.step += 1
+        if not math.isfinite(loss) or not (math.isfinite(norm) or self._scaler.is_enabled()):
+            return math.nan
+        if self.settings.clip and norm > self.settings.clip:
+            torch._foreach_mul_(gradients, self.settings.clip / norm)
+        self._optimizer.param_groups[0]["lr"] = self.settings.learning_rate(self.step)
+        self._scaler.step(self._optimizer)
+        self._scaler.update()
+        self._average()
+        self.step += 1
         return loss
 
     def state(self) -> dict[str, Tensor]:

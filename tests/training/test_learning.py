@@ -163,3 +163,12 @@ def test_bf16_is_used_only_where_the_hardware_has_it(monkeypatch):
     monkeypatch.setattr("dsrf.training.precision.has_bf16", lambda device: True)
     assert autocast_type("auto", CPU, images=True) == torch.bfloat16
     assert autocast_type("auto", CPU, images=False) is None
+
+
+def test_the_gradient_is_clipped_to_its_norm():
+    def first_moment_norm(clip):
+        state = train(make_trainer(BaseSettings(batch_size=8, clip=clip)), 1).state()
+        return torch.cat([moment.flatten() for name, moment in state.items() if name.endswith("exp_avg")]).norm()
+
+    assert first_moment_norm(0.01) == pytest.approx(0.1 * 0.01)  # Adam's first moment starts at a tenth of it.
+    assert first_moment_norm(1e6) == first_moment_norm(None) > 0.01
