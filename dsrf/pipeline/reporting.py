@@ -19,7 +19,8 @@ from dsrf.pipeline.results import Results
 from dsrf.pipeline.run import BASE, Run
 from dsrf.pipeline.scoring import Judge
 from dsrf.pipeline.tuning.tuner import stored_tuning
-from dsrf.report import verdict, write_report
+from dsrf.report.page import write_report
+from dsrf.report.verdict import verdict
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
 from dsrf.store.couplings import Coupling
 from dsrf.training.log import read_log

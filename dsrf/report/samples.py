@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,17 +13,6 @@ _MOST_POINTS = 20_000
 _MOST_COLUMNS = 12
 _SCATTER: Frame = ((2.8, 3.0), (0.15, 0.14, 0.81, 0.756))
 _HISTOGRAM: Frame = ((2.8, 3.0), (0.07, 0.14, 0.86, 0.756))
-
-
-def save_comparison(
-    samples: Mapping[str, np.ndarray], path: Path, reference: np.ndarray | None = None, columns: Sequence[str] = ()
-) -> Path:
-    """Write a PNG with a panel for `reference` and for each titled set of rows, all in the data's own units."""
-    sheet = comparison(samples, reference, columns)
-    if histograms := column_histograms(samples, reference, columns):
-        sheet.panels += histograms.panels
-        sheet.columns = 4
-    return sheet.save(Path(path))
 
 
 def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, columns: Sequence[str]) -> Sheet:

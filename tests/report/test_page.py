@@ -13,9 +13,12 @@ from dsrf.diagnostics.diagnosis import diagnose_flow
 from dsrf.diagnostics.flow import Flow
 from dsrf.errors import InputError
 from dsrf.metrics import Score, novelty
-from dsrf.report import save_comparison, save_diagnosis_figures, verdict, write_report
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost, Trial
+from dsrf.report.flows import save_diagnosis_figures
+from dsrf.report.page import write_report
+from dsrf.report.samples import column_histograms, comparison
 from dsrf.report.tables import score_table
+from dsrf.report.verdict import verdict
 
 # Markup, a template, broken maths, a formula, and a script that the figures' font lacks.
 NAME = '=<script>"{{ 7*7 }}" $\\frac$ 温度'
@@ -130,20 +133,21 @@ def test_a_2d_diagnosis_has_all_its_figures_even_of_a_field_at_rest(tmp_path):
     ids=["one column", "one row", "constant", "not finite", "grey", "large"],
 )
 def test_odd_samples_are_drawn_side_by_side(samples, tmp_path):
-    with Image.open(save_comparison({"a": samples}, tmp_path / "a.png", samples)) as image:
-        assert all(half.std() > 5 for half in np.hsplit(np.asarray(image), 2))
+    for sheet in filter(None, (draw({"a": samples}, samples, ()) for draw in (comparison, column_histograms))):
+        with Image.open(sheet.save(tmp_path / "a.png")) as image:
+            assert all(half.std() > 5 for half in np.hsplit(np.asarray(image), 2))
 
 
 def test_an_images_colours_reach_the_figure_unchanged(tmp_path):
     images = np.tile(np.array([200, 30, 90], np.uint8), (4, 8, 8, 1))
-    with Image.open(save_comparison({"a": images}, tmp_path / "a.png")) as image:
+    with Image.open(comparison({"a": images}, None, ()).save(tmp_path / "a.png")) as image:
         assert (np.asarray(image) == [200, 30, 90]).all(axis=2).mean() > 0.5
 
 
 @pytest.mark.parametrize("samples", [{}, {"a": rows(0, 2)}, {"a": rows(5, 2), "b": rows(5, 3)}])
-def test_samples_that_cannot_be_compared_are_refused(samples, tmp_path):
+def test_samples_that_cannot_be_compared_are_refused(samples):
     with pytest.raises(InputError, match="all of one shape"):
-        save_comparison(samples, tmp_path / "a.png")
+        comparison(samples, None, ())
 
 
 def test_a_file_of_samples_has_no_step_count():

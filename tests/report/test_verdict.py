@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsrf.errors import InputError
-from dsrf.report import verdict
 from dsrf.report.content import Arm, Content, ModelScore
+from dsrf.report.verdict import verdict
 from dsrf.report.wording import number
 
 ARMS = [Arm("base", ["base"]), Arm("vanilla", ["v1", "v2"]), Arm("paper", ["p1", "p2"])]

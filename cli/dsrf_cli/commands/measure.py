@@ -108,7 +108,7 @@ def diagnose(
 
     Example: dsrf diagnose --model base --model reflow-1
     """
-    from dsrf.report import save_diagnosis_figures
+    from dsrf.report.flows import save_diagnosis_figures
     from dsrf.report.tables import mechanism_table
     from dsrf_cli.tables import show
 
