@@ -15,7 +15,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from setuptools import Extension, find_packages, setup
+from setuptools import Extension, find_namespace_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
@@ -100,10 +100,12 @@ def has_gnu_openmp(compiler: list[str]) -> bool:
 
 
 sources = sorted(str(path) for path in SOURCES.glob("*.cpp"))
+# Folders of data, such as the report's templates, count as packages too.
+packages = [name for top, root in ROOTS.items() for name in find_namespace_packages(root, include=[top, f"{top}.*"])]
 setup(
-    packages=[name for top, root in ROOTS.items() for name in find_packages(root, include=[top, f"{top}.*"])],
+    packages=packages,
     package_dir={top: Path(root, top).as_posix() for top, root in ROOTS.items()},
-    package_data={"": ["py.typed", "*.pyi", "*.toml", "templates/*"]},
+    package_data={"": ["py.typed", "*.pyi", "*.toml", "*.html", "*.css"]},
     ext_modules=[] if BUILD == "none" else [Extension("dsrf.kernels._native", sources)],
     cmdclass={"build_ext": NinjaBuild},
 )

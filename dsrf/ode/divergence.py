@@ -73,7 +73,7 @@ def quadratic_forms(
             "The velocity holds tensors that were made under torch.inference_mode(), so its divergence cannot be "
             "taken. Build or load the model outside that block."
         ) from error
-    forms = []
+    forms: list[Tensor] = []
     for probe in probes:
         pulled = torch.autograd.grad(v, x, probe, retain_graph=True, allow_unused=True)[0] if v.requires_grad else None
         if pulled is None and not forms:

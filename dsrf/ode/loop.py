@@ -48,7 +48,8 @@ def integrate(
 
     Args:
         velocity: Takes `t` `(batch,)` and `x` `(batch, ...)`, and returns a tensor of x's shape. It must treat rows
-            independently and leave its arguments unchanged. A module runs in eval mode, and is handed back as it was.
+            independently and leave its arguments unchanged. A module that it is, or refers to directly, runs in eval
+            mode and is handed back as it was.
         x0: float32 or float64 `(n, ...)`. No gradient flows back to it.
         solver: `Euler`, `Midpoint`, `Heun` or `RK45`.
         correction: `Project`, `Search`, `Jitter` or None.
