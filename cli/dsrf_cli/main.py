@@ -57,6 +57,13 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
             if terminal.is_leader() or not isinstance(error, InputError):
                 typer.echo(f"Error: {error}", err=True)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except RuntimeError as error:
+            if not isinstance(error, getattr(sys.modules.get("torch"), "OutOfMemoryError", ())):
+                raise
+            typer.echo(
+                "Error: the GPU ran out of memory. Lower --batch-size (pairs.batch_size) and run again.", err=True
+            )
+            raise typer.Exit(1) from None
         except KeyboardInterrupt as stop:
             terminal.tell("Stopped. Run the same command again to go on.")
             raise typer.Exit(128 + getattr(stop, "signal_number", signal.SIGINT)) from None

@@ -25,7 +25,7 @@ def recover(folder: Path, origin: Table, count: int, overwrite: bool) -> Couplin
     if stored and stored.shards and fits(stored.origin, stored.shards[-1].stop):
         damage = stored.damage()
         for error in damage.values():
-            warn(f"{error.path} is damaged: {error.reason}. Its pairs will be made again.")
+            warn(f"{error.finding} Its pairs will be made again.")
             error.path.unlink(missing_ok=True)
         coupling.shards = [shard for shard in stored.shards if shard not in damage]
 
@@ -35,7 +35,7 @@ def recover(folder: Path, origin: Table, count: int, overwrite: bool) -> Couplin
         try:
             shard_origin, tally = read_shard_label(path)
         except DamagedFileError as error:
-            warn(f"{path} is damaged: {error.reason}. Its pairs will be made again.")
+            warn(f"{error.finding} Its pairs will be made again.")
         else:
             in_a_gap = any(gap.start <= tally.start and tally.stop <= gap.stop for gap in coupling.missing())
             if fits(shard_origin, tally.stop) and in_a_gap:
@@ -53,5 +53,5 @@ def _stored(folder: Path) -> Coupling | None:
     try:
         return Coupling.open(folder)
     except DamagedFileError as error:
-        warn(f"{error.path} is damaged: {error.reason}. It will be rebuilt from the shards.")
+        warn(f"{error.finding} It will be rebuilt from the shards.")
         return None

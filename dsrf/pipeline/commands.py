@@ -12,9 +12,10 @@ from dsrf.models.files import read_spec
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline import stages
 from dsrf.pipeline.config import Config
-from dsrf.pipeline.datasets import Split, base_spec
+from dsrf.pipeline.datasets import NOTHING_TO_TRAIN, Split, base_spec
 from dsrf.pipeline.resolve import Changes, resolve
 from dsrf.pipeline.run import Run
+from dsrf.pipeline.tuning.grid import Generator
 from dsrf.pipeline.tuning.tuner import require_tuning
 from dsrf.progress import note, warn
 from dsrf.settings import parse
@@ -30,9 +31,7 @@ def train(run: Run, preset: str | Path | None = None, settings: Changes | None =
     settings = settings or {}
     config, data = resolve(run.settings_source(preset, settings), settings, run.device, default_recipe="paper")
     if data is None:
-        raise InputError(
-            "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."
-        )
+        raise InputError(NOTHING_TO_TRAIN)
     training = Split.of(data, config).training
     base_spec(training, config)
     with sole_writer(run.folder), run.adopting(config):
@@ -59,6 +58,7 @@ def generate_pairs(
         changes = {"pairs": choice.table(), **changes}
     arm = run.arm_of(path)
     config = run.config(changes, parent.shape, arm)
+    note(f"Making {config.pairs.count:,} pairs by {Generator(config.pairs.solver, config.pairs.correction).label}.")
     folder = run.pairs_path(stages.round_name(parent, arm)) if out is None else Path(out)
     return stages.make_pairs(run, config, parent, folder, arm).folder
 
@@ -80,7 +80,7 @@ def reflow(
     coupling = Coupling.open(folder)
     if coupling.missing():
         raise InputError(
-            f"{folder} holds {coupling.done:,} of its {coupling.count:,} rows. Run the same `dsrf gen-pairs` to finish it."
+            f"{folder} holds {coupling.done:,} of its {coupling.count:,} rows. Run `dsrf gen-pairs` again to finish it."
         )
     maker = run.model_with(coupling.origin["model"])
     parent = _parent(run, coupling, maker, model, distill)
@@ -112,9 +112,7 @@ def _parent(run: Run, coupling: Coupling, maker: Path | None, model: str | Path 
 
 def _verified(run: Run, config: Config, coupling: Coupling, maker: Path | None) -> Coupling:
     """`coupling` with every shard sound. Damaged ones are made again if the run has the model that made them."""
-    reasons = workers.on_leader(
-        lambda: [f"{error.path} is damaged: {error.reason}." for error in coupling.damage().values()]
-    )
+    reasons = workers.on_leader(lambda: [error.finding for error in coupling.damage().values()])
     if not reasons:
         return coupling
     if maker is None:

@@ -1,10 +1,10 @@
 """All the settings of a run, and how changes are laid over them."""
 
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import field, fields
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dsrf.data import DataSettings
 from dsrf.errors import InputError
@@ -13,7 +13,7 @@ from dsrf.models.networks import Network
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.tuning.settings import TuneSettings
 from dsrf.settings import Seed, Table, merge, parse, settings, to_table
-from dsrf.training.settings import BaseSettings, DistillSettings, ReflowSettings, Resources
+from dsrf.training.settings import BaseSettings, DistillSettings, ReflowSettings, Resources, TrainingSettings
 
 Recipe = Literal["paper", "best"]
 ArmName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$")]
@@ -41,12 +41,21 @@ class Config:
     pairs: PairSettings = field(default_factory=PairSettings)
     reflow: ReflowSettings = field(default_factory=ReflowSettings)
     distill: DistillSettings | None = None
-    """A last stage that fits the last round's pairs at a fixed step count."""
+    """A last stage that fits the last round's pairs at a fixed step count. What it does not set is as in reflow."""
     eval: ScoreSettings = field(default_factory=ScoreSettings)
     tune: TuneSettings = field(default_factory=TuneSettings)
     resources: Resources = field(default_factory=Resources)
     compare: dict[ArmName, dict[str, Any]] = field(default_factory=dict)
     """Comparison arms from the same base model. Each is a table of changes to pairs, reflow and distill."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _distill_like_reflow(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or not isinstance(table.get("distill"), dict):
+            return table
+        shared = {field.name for field in fields(TrainingSettings)}
+        inherited = {key: value for key, value in table.get("reflow", {}).items() if key in shared}
+        return {**table, "distill": inherited | table["distill"]}
 
     def arm(self, name: str, shape: Shape) -> "Config":
         """The settings of the comparison arm `name`."""

@@ -20,15 +20,20 @@ _PRESETS = files("dsrf.pipeline") / "presets"
 
 
 def preset_names() -> list[str]:
-    return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir() if entry.name.endswith(".toml"))
+    names = (entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir() if entry.name.endswith(".toml"))
+    return sorted(name for name in names if not name.startswith("_"))
 
 
 def read_preset(name: str) -> Table:
     if name not in preset_names():
         hint = nearest(str(name), preset_names())
         raise InputError(f"'{name}' is neither a preset nor a settings file. {hint} Data goes after --data.")
+    return _read_extended(name)
+
+
+def _read_extended(name: str) -> Table:
     table = tomllib.loads((_PRESETS / f"{name}.toml").read_text(encoding="utf-8"))
-    return merge(read_preset(table.pop("extends")), table) if "extends" in table else table
+    return merge(_read_extended(table.pop("extends")), table) if "extends" in table else table
 
 
 def read_config_file(path: Path) -> tuple[Table, bool]:

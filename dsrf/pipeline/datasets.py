@@ -11,7 +11,9 @@ from dsrf.models.sources import Mixture, Normal
 from dsrf.models.spaces import Images, Points
 from dsrf.pipeline.config import Config, Shape
 from dsrf.pipeline.resolve import state_shape
+from dsrf.progress import note
 
+NOTHING_TO_TRAIN = "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."
 _FEWEST_HELD_OUT = 20
 
 
@@ -23,7 +25,10 @@ class Split:
     @classmethod
     def of(cls, data: Dataset, config: Config) -> "Split":
         count = int(len(data) * config.holdout)
-        if count < _FEWEST_HELD_OUT or data.toy:
+        if not config.holdout or data.toy:
+            return cls(data, None)
+        if count < _FEWEST_HELD_OUT:
+            note(f"{data.name} has too few rows to hold any out, so scores compare with the training rows.")
             return cls(data, None)
         order = np.random.default_rng(0).permutation(len(data))  # The same rows under every seed, so scores compare.
         return cls(data.subset(np.sort(order[count:])), data.subset(np.sort(order[:count])))
@@ -45,9 +50,7 @@ def open_split(config: Config, shape: Shape) -> Split | None:
 def base_spec(data: Dataset, config: Config) -> ModelSpec:
     """The spec of a new model for `data`."""
     if config.network is None:
-        raise InputError(
-            "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."
-        )
+        raise InputError(NOTHING_TO_TRAIN)
     if config.train.flip and data.kind != "images":
         raise InputError(f"train.flip mirrors images, and {data.name} holds points. Set train.flip=false.")
     if config.train.conditional and not data.classes:

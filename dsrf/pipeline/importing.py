@@ -22,7 +22,7 @@ from dsrf.store.tensors import digest
 def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | None = None, **options: Any) -> Path:
     """Make a checkpoint, or a trained module, the run's base model, and return its file.
 
-    `options` are `factory`, `shape`, `call`, `time_scale`, `noise_at`, `weights` and `heads`, as `dsrf import` has them.
+    `options` are `factory`, `shape`, `call`, `time_scale`, `noise_at`, `weights` and `heads`, as in `dsrf import`.
     """
     how = parse(ImportSettings, options, "the import's options")
     if isinstance(source, nn.Module):

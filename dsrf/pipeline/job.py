@@ -14,6 +14,7 @@ from dsrf.models.model import Model, ModelSpec
 from dsrf.pairs.maker import PairMaker
 from dsrf.pipeline import stages
 from dsrf.pipeline.config import Config
+from dsrf.pipeline.config_files import read_config_file
 from dsrf.pipeline.datasets import Split, base_spec
 from dsrf.pipeline.importing import adopt_base
 from dsrf.pipeline.reporting import Report, report_on
@@ -54,9 +55,12 @@ class Plan:
 def plan(run: Run, preset: str | Path | None, settings: Changes | None, model: str | Path | None) -> Plan:
     settings = settings or {}
     source = run.settings_source(preset, settings)
-    imported = run.model_path(BASE).exists() and read_spec(run.model_path(BASE))[0].lineage[0]["stage"] == "import"
-    given = run.find_model(model or BASE) if model or (imported and preset is None) else None
-    shape = read_spec(given)[0].space.shape if given else None
+    base = run.model_path(BASE)
+    brought_in = run.config_path.exists() and read_config_file(run.config_path)[0].get("network") == "none"
+    given = run.find_model(model or BASE) if model or (brought_in and preset is None) else None
+    # A base model that was trained here leaves the run's settings as they are.
+    is_foreign = given is not None and (brought_in or given != base)
+    shape = read_spec(given)[0].space.shape if given and is_foreign else None
     config, data = resolve(source, settings, run.device, model_shape=shape)
     training = None if data is None else Split.of(data, config).training
     if given or training is None or config.network is None:

@@ -19,9 +19,9 @@ from dsrf.pipeline.results import Results
 from dsrf.pipeline.run import BASE, Run
 from dsrf.pipeline.scoring import Judge
 from dsrf.pipeline.tuning.tuner import stored_tuning
+from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
 from dsrf.report.page import write_report
 from dsrf.report.verdict import verdict
-from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
 from dsrf.store.couplings import Coupling
 from dsrf.training.log import read_log
 
@@ -48,6 +48,8 @@ def make_report(run: Run, settings: Changes | None = None) -> Report:
 
 def report_on(run: Run, judge: Judge, models: Sequence[Path], final: Path) -> Report:
     scores = [score for path in models for score in judge.scores(path)]
+
+    _ = judge.reference  # Solving a model's own samples takes every rank, so it cannot wait for the leader's part.
 
     def write() -> Report:
         content = _content(run, judge, models, final, scores)

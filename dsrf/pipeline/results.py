@@ -53,5 +53,5 @@ def _readable(read: Callable[[], Any]) -> Any:
     try:
         return read()
     except DamagedFileError as error:
-        warn(f"{error.path} is damaged: {error.reason}. It will be computed again.")
+        warn(f"{error.finding} It will be computed again.")
         return None

@@ -41,7 +41,7 @@ class Checkpoints:
             try:
                 return path, read_tensors(path, CHECKPOINT)[1]
             except DamagedFileError as error:
-                warn(f"{path} is damaged: {error.reason}. Training goes on from the state before it.")
+                warn(f"{error.finding} Training goes on from the state before it.")
                 path.unlink(missing_ok=True)
         return None
 

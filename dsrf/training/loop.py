@@ -68,7 +68,7 @@ class Training:
         try:
             stored = read_tensors(self.out, MODEL)[1]["spec"]["lineage"][-1]
         except DamagedFileError as error:
-            warn(f"{self.out} is damaged: {error.reason}. It will be made again from its checkpoint.")
+            warn(f"{error.finding} It will be made again from its checkpoint.")
             return False
         if not overwrite:
             refuse_changes(self.out, job_changes(stored, self.job, stored.get("iters", 0)))

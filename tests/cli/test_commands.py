@@ -107,6 +107,14 @@ def test_cuda_without_a_gpu_is_refused(cli):
     assert "--device cpu" in cli("train", "--device", "cuda", code=2).stderr
 
 
+def test_running_out_of_gpu_memory_names_the_remedy(cli, trained, monkeypatch):
+    def exhausted(*arguments, **keywords):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr("dsrf.pairs.maker.integrate", exhausted)
+    assert "--batch-size" in cli("gen-pairs", "--run", "run", code=1).stderr
+
+
 def test_info_says_which_kernels_run_and_checks_them(cli):
     facts = cli("info", "--check", "--device", "cpu", "--json")
     assert facts["kernels"]["path"] == "native-cpu"

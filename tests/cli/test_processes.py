@@ -31,7 +31,11 @@ def start(*arguments, **variables):
 def torchrun(*arguments):
     launcher = [BIN / "torchrun", "--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2", "--no-python"]
     done = subprocess.run(
-        [*launcher, BIN / "dsrf", *map(str, arguments)], env=ENVIRONMENT, capture_output=True, text=True, timeout=300
+        [*launcher, "--", BIN / "dsrf", *map(str, arguments)],
+        env=ENVIRONMENT,
+        capture_output=True,
+        text=True,
+        timeout=300,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

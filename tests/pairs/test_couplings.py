@@ -132,7 +132,12 @@ def test_failed_rows_are_counted_and_never_stored(trained, read_pairs, monkeypat
 
 
 def test_real_pairs_end_on_the_data_and_lie_on_the_flow(trained, read_pairs):
-    accurate = {"pairs.solver": "midpoint", "pairs.solver.steps": 40, "pairs.batch_size": 96, "pairs.correction": "none"}
+    accurate = {
+        "pairs.solver": "midpoint",
+        "pairs.solver.steps": 40,
+        "pairs.batch_size": 96,
+        "pairs.correction": "none",
+    }
     pairs = read_pairs(dsrf.generate_pairs(trained, settings={**accurate, "pairs.real": 0.25}))
     data = set(np.asarray(dsrf.load_data("checkerboard")).view(np.int64).ravel().tolist())
     assert sum(row in data for row in pairs["x1"].view(np.int64).ravel().tolist()) == 24

@@ -64,6 +64,19 @@ def test_auto_is_the_projection_in_2d_and_the_search_elsewhere(points):
     assert resolve("demo", points | changes, CPU)[0].pairs.correction == dsrf.Search(t_stop=0.3)
 
 
+def test_distillation_follows_reflow_unless_told_otherwise():
+    config, _ = resolve("demo", {"reflow.iters": 7, "distill.lr": 0.5}, CPU)
+    assert (config.distill.iters, config.distill.lr, config.distill.batch_size) == (7, 0.5, config.reflow.batch_size)
+
+
+def test_the_demos_arms_are_vanilla_the_papers_method_and_the_best():
+    best, _ = resolve("demo", {}, CPU)
+    plain, _ = resolve("demo", {"recipe": "paper"}, CPU)
+    for name, same in (("paper", plain), ("vanilla", plain.arm("vanilla", (2,)))):
+        arm = best.arm(name, (2,))
+        assert (arm.pairs, arm.reflow, arm.distill) == (same.pairs, same.reflow, None)
+
+
 def test_comparison_arms_follow_the_main_arms_budget_and_can_be_removed():
     config, _ = resolve("checkerboard", {"reflow.iters": 7}, CPU)
     assert config.arm("vanilla", (2,)).reflow.iters == 7

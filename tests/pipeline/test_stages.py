@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import dsrf
+from dsrf.pipeline.job import plan
 
 
 def names(run, kind):
@@ -159,6 +160,16 @@ def test_what_would_fail_late_is_refused_before_any_work(tiny, tmp_path, changes
     with pytest.raises(dsrf.InputError, match=told):
         dsrf.run_all(dsrf.Run(tmp_path / "run", "cpu"), tiny, changes)
     assert not (tmp_path / "run").exists()
+
+
+def test_starting_from_the_runs_own_base_model_keeps_its_settings(trained):
+    planned = plan(trained, None, {}, "base")
+    assert (planned.given, planned.config) == (trained.model_path("base"), trained.config({}, (2,)))
+
+
+def test_a_run_that_starts_from_a_file_trains_no_base_model(trained, tmp_path):
+    planned = plan(dsrf.Run(tmp_path / "new", "cpu"), None, {}, trained.model_path("base"))
+    assert (planned.given, planned.config.network, planned.judge.kind) == (trained.model_path("base"), None, "model")
 
 
 def test_a_dry_run_writes_nothing_and_knows_the_size_of_the_pairs(tiny, tmp_path, monkeypatch):

@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import torch
 
 import dsrf
 from dsrf.store.atomic import replacing
-from dsrf.store.formats import Format
+from dsrf.store.formats import DamagedFileError, Format
 from dsrf.store.tensors import read_tensors, write_tensors
 
 
@@ -45,6 +46,11 @@ def test_a_newer_format_is_refused_by_name(trained, name):
     with pytest.raises(dsrf.InputError, match=f"{path.name} has .* version 9.*Upgrade"):
         dsrf.generate_pairs(trained)
     assert path.read_bytes() == content
+
+
+def test_the_error_for_a_damaged_file_can_be_sent_to_another_rank(tmp_path):
+    error = DamagedFileError(tmp_path, "it is missing")
+    assert str(pickle.loads(pickle.dumps(error))) == str(error)
 
 
 def test_a_manifest_cannot_point_outside_its_folder(trained):

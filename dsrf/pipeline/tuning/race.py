@@ -1,4 +1,4 @@
-"""Successive halving over pair generators. All start from the same noise, so gaps between them are measured in pairs."""
+"""Successive halving over pair generators. All start from the same noise, which makes their gaps precise."""
 
 import math
 from collections.abc import Callable, Sequence
