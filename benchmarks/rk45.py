@@ -1,10 +1,13 @@
-"""Per-row RK45 against torchode, torchdiffeq and SciPy: python benchmarks/rk45.py
+"""Per-row RK45 against torchode, torchdiffeq and SciPy: python benchmarks/rk45.py [MODEL.safetensors]
+
+With no 2D model given, the paper's MLP is trained briefly on the checkerboard.
 
 The error is the root mean square distance from the endpoints of a float64 solve by SciPy at tolerance 1e-6 (for the
 MLP, over the first 512 rows).
 """
 
 import copy
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +21,7 @@ from _harness import duration, race, report
 from scipy.integrate import solve_ivp
 from torch import Tensor, nn
 
+from dsrf import load_model
 from dsrf.data import Checkerboard
 from dsrf.models.networks import Mlp
 from dsrf.ode import RK45, Velocity, integrate
@@ -107,10 +111,10 @@ def nearly_free(t: Tensor, x: Tensor) -> Tensor:
 
 def main() -> None:
     torch.manual_seed(0)
-    x0, network = torch.randn(ROWS, 2), checkerboard_flow()
+    x0, network = torch.randn(ROWS, 2), load_model(sys.argv[1]) if sys.argv[1:] else checkerboard_flow()
     with torch.no_grad():
         exact = with_scipy(copy.deepcopy(network).double(), x0[:512].double(), 1e-6)
-        compare("The paper's MLP", network, x0, exact, repeats=3)
+        compare("The 2D model", network, x0, exact, repeats=3)
         compare("v = sin 3x", nearly_free, x0, with_scipy(nearly_free, x0.double(), 1e-6), repeats=31)
 
 

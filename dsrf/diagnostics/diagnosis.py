@@ -68,7 +68,7 @@ def diagnose(model: Model, seed: int = 0, count: int | None = None) -> Diagnosis
     """
     model.require_velocity()
     if count is None:
-        count = _default_count(model.shape)
+        count = default_count(model.shape)
     if count < 3:
         raise InputError(f"A diagnosis needs at least 3 paths, not {count}. Raise --count.")
     with evaluating(model):
@@ -88,7 +88,7 @@ def diagnose_flow(flow: Flow, x0: Tensor) -> Diagnosis:
     return Diagnosis(mechanism, paths, plane)
 
 
-def _default_count(shape: tuple[int, ...]) -> int:
+def default_count(shape: tuple[int, ...]) -> int:
     dimension = math.prod(shape)
     if len(shape) > 1:
         return 64

@@ -34,6 +34,8 @@ class Config:
     """Decides every random draw."""
     holdout: Annotated[float, Field(ge=0, le=0.9)] = 0.0
     """The share of rows that are kept out of training, for scores to compare with."""
+    diagnose: bool = True
+    """Whether the report diagnoses the base model and each arm's first round, on at most `eval.count` paths."""
     data: DataSettings = field(default_factory=DataSettings)
     network: Network | None = None
     """The base model's network; none when that model was brought in."""

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from dsrf import workers
-from dsrf.diagnostics import diagnose
+from dsrf.diagnostics.diagnosis import Diagnosis, default_count, diagnose
 from dsrf.metrics import novelty
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
+from dsrf.pipeline.config import Config
 from dsrf.pipeline.config_files import config_text
 from dsrf.pipeline.resolve import Changes
 from dsrf.pipeline.results import Results
@@ -63,7 +64,7 @@ def report_on(run: Run, judge: Judge, models: Sequence[Path], final: Path) -> Re
 def _content(run: Run, judge: Judge, models: Sequence[Path], final: Path, scores: list[ModelScore]) -> Content:
     config, reference = judge.config, judge.reference
     arms = _arms(run, config.recipe, models)
-    shown = 64 if reference.kind == "images" else 5000
+    shown = min(config.eval.count, 64 if reference.kind == "images" else 5000)
     exported = Results(run, "exports", "generator").stored()
     is_exported = bool(exported and exported["key"]["model"] == read_spec(final)[1] and run.export_path.exists())
     base = run.model_path(BASE)
@@ -82,7 +83,7 @@ def _content(run: Run, judge: Judge, models: Sequence[Path], final: Path, scores
         reference_rows=reference.take(pick_rows(reference, shown)),
         tuning=tuning.trials if tuning and tuning.metric == scores[0].metric else (),
         losses=[curve for path in models if (curve := _loss_curve(run, path.stem)).steps],
-        diagnoses={name: diagnose(run.load(name), config.seed) for name in _first_velocities(run, arms)},
+        diagnoses=_diagnoses(run, config, arms) if config.diagnose else {},
         costs=list(_costs(run, models)),
         settings=config_text(config),
         command=f"dsrf run {shlex.quote(str(run.config_path))} --run NEW-FOLDER"
@@ -116,9 +117,14 @@ def _samples(run: Run, judge: Judge, arms: list[Arm], count: int) -> Iterator[Sa
             yield Samples(arm.models[-1], nfe, model.sample(count, judge.seed, steps=nfe))
 
 
-def _first_velocities(run: Run, arms: list[Arm]) -> list[str]:
+def _diagnoses(run: Run, config: Config, arms: list[Arm]) -> dict[str, Diagnosis]:
     """The paper's mechanism table sets the base model beside each arm's first round."""
-    return [arm.models[0] for arm in arms if not read_spec(run.model_path(arm.models[0]))[0].distilled_steps]
+    models = ((arm.models[0], run.load(arm.models[0])) for arm in arms)
+    return {
+        name: diagnose(model, config.seed, min(default_count(model.shape), config.eval.count))
+        for name, model in models
+        if not model.spec.distilled_steps
+    }
 
 
 def _loss_curve(run: Run, name: str) -> LossCurve:

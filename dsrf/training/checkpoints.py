@@ -1,7 +1,10 @@
 """Checkpoints and snapshots of one training job."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+
+from torch import Tensor
 
 from dsrf.models.files import save_model
 from dsrf.models.model import Model
@@ -30,6 +33,8 @@ def job_changes(stored: Table, job: Table, steps_done: int) -> Iterator[str]:
 class Checkpoints:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._writer = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
         self._pointer = folder / "newest-step"  # Without it, nothing would show that the newest one has gone missing.
 
     def newest_sound(self) -> tuple[Path, Table] | None:
@@ -46,11 +51,18 @@ class Checkpoints:
         return None
 
     def save(self, trainer: Trainer, job: Table, seconds: float) -> None:
-        description = {"job": job, "step": trainer.step, "seconds": seconds}
-        path = self._path("checkpoint", trainer.step)
-        write_tensors(path, CHECKPOINT, trainer.state(), description)
-        write_bytes(self._pointer, str(trainer.step).encode())
-        self._prune("checkpoint", _CHECKPOINTS_KEPT)
+        """Copy the state now, and write it while training goes on: a large network's takes many seconds."""
+        self.wait()
+        tensors = {name: tensor.to("cpu", copy=True) for name, tensor in trainer.state().items()}
+        self._writing = self._writer.submit(
+            self._write, tensors, {"job": job, "step": trainer.step, "seconds": seconds}
+        )
+
+    def wait(self) -> None:
+        """Return once the last checkpoint is on disk, or raise what kept it from getting there."""
+        writing, self._writing = self._writing, None
+        if writing:
+            writing.result()
 
     def snapshot(self, model: Model, step: int, kept: int) -> Path:
         path = self._path("snapshot", step)
@@ -62,6 +74,11 @@ class Checkpoints:
         self._pointer.unlink(missing_ok=True)
         self._prune("checkpoint", 0)
         self._prune("snapshot", 0)
+
+    def _write(self, tensors: dict[str, Tensor], description: Table) -> None:
+        write_tensors(self._path("checkpoint", description["step"]), CHECKPOINT, tensors, description)
+        write_bytes(self._pointer, str(description["step"]).encode())
+        self._prune("checkpoint", _CHECKPOINTS_KEPT)
 
     def _path(self, kind: str, step: int) -> Path:
         return self.folder / f"{kind}-{step:09d}.safetensors"

@@ -100,6 +100,7 @@ class Training:
 
         with ExitStack() as stack:
             stop = stack.enter_context(StopRequest())
+            stack.callback(checkpoints.wait)  # However the loop ends, no write outlives the folder's lock.
             log = stack.enter_context(closing(TrainingLog(self.folder, trainer.step))) if workers.is_leader() else None
             task = stack.enter_context(Task(f"Training {self.out.stem}", iters, "steps", trainer.step))
             for batch, t in _upcoming(trainer):
@@ -124,6 +125,8 @@ class Training:
                 if stopping or due or trainer.step == iters:
                     save()
                     saved = time.monotonic()
+                if stopping or trainer.step == iters:
+                    workers.on_leader(checkpoints.wait)
                 if stopping:
                     raise stop.interruption()
 

@@ -1,5 +1,7 @@
+import errno
 import json
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,6 +85,23 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_takes_over(run, tiny, 
     assert dsrf.train(run, tiny).read_bytes() == undisturbed
     assert f"{newest} is damaged" in messages[0]
     assert "step 10 of 30" in messages[1]
+
+
+def test_a_full_disk_stops_training_and_the_last_whole_checkpoint_resumes(
+    run, tiny, undisturbed, messages, monkeypatch
+):
+    write = Path.write_bytes
+
+    def filling(path, content):
+        if "checkpoint-000000009" in path.name:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, content)
+
+    with monkeypatch.context() as patch, pytest.raises(dsrf.DsrfError, match="disk is full"):
+        patch.setattr(Path, "write_bytes", filling)
+        dsrf.train(run, tiny, EVERY_STEP)
+    assert dsrf.train(run, tiny).read_bytes() == undisturbed
+    assert "Resuming base at step 8 of 30." in messages
 
 
 def test_a_damaged_model_is_made_again_from_its_checkpoint(trained, undisturbed):
