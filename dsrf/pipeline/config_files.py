@@ -50,6 +50,8 @@ def read_config_file(path: Path) -> tuple[Table, bool]:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. {_syntax_hint(text)}") from None
+    if not table:
+        raise InputError(f"{path} holds no settings. Add some, or name a preset in its place.")
     whole = "format" in table
     table = CONFIG.check(table, path) if whole else table
     # A relative path means what it meant to the file's author.
@@ -72,6 +74,10 @@ def _spell_none(value: Any) -> Any:
 def _syntax_hint(text: str) -> str:
     if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
         return 'Replace its curly quotes with straight ones (").'
+    if "\N{NO-BREAK SPACE}" in text:
+        return "It has no-break spaces, as text copied from a web page does. Retype the spaces of that line."
+    if "```" in text:
+        return "Remove the lines of backticks around it."
     if "\\" in text:
         return "Put a Windows path in single quotes, where a backslash is plain."
     return 'Text needs quotes ("euler"), numbers a decimal point (0.05), and true and false lower case.'

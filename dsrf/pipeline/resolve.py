@@ -29,6 +29,8 @@ def resolve(
     model_shape: Shape | None = None,
 ) -> tuple[Config, Dataset | None]:
     """The settings that a preset's name or a file gives, and their data. `model_shape` is a brought-in model's."""
+    if "preset" in changes:
+        raise InputError(f"A preset is named after the command, as in `dsrf run {changes['preset']}`, not with --set.")
     layers = [nest(key, value) for key, value in changes.items()]
     written, whole = _read_source(source)
     recipe = changes.get("recipe", written.get("recipe"))
@@ -38,7 +40,7 @@ def resolve(
     layers.insert(0, written)
 
     asked = reduce(lambda table, layer: lay(table, _only_data(layer), ()), layers, {})
-    name = written.get("preset") or _preset_for(asked, device, model_shape)
+    name = written["preset"] if "preset" in written else _preset_for(asked, device, model_shape)
     preset = {} if whole else read_preset(name)
     data_table = lay(lay({}, _only_data(preset), ()), asked, ())
     data_settings = _data_settings(data_table, model_shape)

@@ -97,6 +97,7 @@ def test_comparison_arms_follow_the_main_arms_budget_and_can_be_removed():
         ({"train": 5}, "train is a table of settings"),
         ({"pairs": 5, "pairs.solver": "heun"}, "pairs"),
         ({"data": "x.csv"}, "data is a table of settings"),
+        ({"preset": "gmm"}, "dsrf run gmm"),
         ({"recipe": "bets"}, "'paper' or 'best'"),
         ({"compare.odd.train.lr": 1}, "only pairs, reflow and distill"),
         ({"compare.odd.pairs.cuont": 1}, "Did you mean 'count'"),
@@ -121,10 +122,14 @@ def test_a_file_reads_the_same_however_it_was_saved_and_finds_data_beside_it(tmp
         ("preset = \u201cgmm\u201d", "curly quotes"),
         ('data.path = "C:\\Users\\me"', "single quotes"),
         ("train.lr = 0,5", "line 1.*decimal point"),
+        ("seed =\xa01", "no-break spaces"),
+        ("```toml\nseed = 1\n```", "backticks"),
+        ("", "holds no settings"),
+        ('preset = ""', "neither a preset"),
         ('preset = "gnm"', "Did you mean 'gmm'"),
         ("#" * (2**20 + 1), "larger than 1 MiB"),
     ],
-    ids=range(5),
+    ids=range(9),
 )
 def test_a_file_that_cannot_be_read_says_why(tmp_path, text, told):
     (tmp_path / "mine.toml").write_text(text, encoding="utf-8")
