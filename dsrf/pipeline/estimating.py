@@ -117,7 +117,8 @@ class _Timer:
         return self._training(stage, trainer, rounds)
 
     def _training(self, stage: str, trainer: Trainer, rounds: int) -> StageEstimate:
-        step = self._time(lambda: trainer.advance(*trainer.draw(trainer.step)))
+        with trainer.fitting_threads():
+            step = self._time(lambda: trainer.advance(*trainer.draw(trainer.step)))
         settings = trainer.settings
         snapshots = min(settings.snapshots_kept, settings.iters // (settings.snapshot_every or settings.iters + 1))
         return self._stage(stage, rounds * settings.iters * step, rounds * (_STORED_COPIES + snapshots) * self._weights)

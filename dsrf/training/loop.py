@@ -100,6 +100,7 @@ class Training:
 
         with ExitStack() as stack:
             stop = stack.enter_context(StopRequest())
+            stack.enter_context(trainer.fitting_threads())
             stack.callback(checkpoints.wait)  # However the loop ends, no write outlives the folder's lock.
             log = stack.enter_context(closing(TrainingLog(self.folder, trainer.step))) if workers.is_leader() else None
             task = stack.enter_context(Task(f"Training {self.out.stem}", iters, "steps", trainer.step))

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from dsrf.seeds import derive_seed
 from dsrf.training.batches import Batch, Batches, Shuffle
 from dsrf.training.objective import Objective
 from dsrf.training.precision import autocast_type
+
+_WORTH_THREADS = 50_000_000  # Weights times rows.
 
 
 class Trainer:
@@ -42,6 +45,19 @@ class Trainer:
         if workers.count() > 1:
             unused = any(weight.grad is None for weight in self._weights)
             self._parallel = DistributedDataParallel(self._network, find_unused_parameters=unused)
+
+    @contextmanager
+    def fitting_threads(self) -> Iterator[None]:
+        """A small perceptron's step is a hundred tiny operations. Threads gain nothing there, and on a busy machine
+        waiting for each other makes them several times slower than one."""
+        threads = torch.get_num_threads()
+        products = sum(weight.numel() for weight in self._weights) * len(self._own_rows)
+        if self._device.type == "cpu" and len(self.model.shape) == 1 and products < _WORTH_THREADS:
+            torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
     def draw(self, step: int) -> tuple[Batch, Tensor]:
         """The whole batch of `step` and its times, on the CPU. Every rank draws the same, and uses its own rows."""

@@ -66,7 +66,7 @@ def test_auto_is_the_projection_in_2d_and_the_search_elsewhere(points):
 
 def test_distillation_follows_reflow_unless_told_otherwise():
     config, _ = resolve("demo", {"reflow.iters": 7, "distill.lr": 0.5}, CPU)
-    assert (config.distill.iters, config.distill.lr, config.distill.batch_size) == (7, 0.5, config.reflow.batch_size)
+    assert (config.distill.iters, config.distill.lr, config.distill.warmup) == (7, 0.5, config.reflow.warmup)
 
 
 def test_the_demos_arms_are_vanilla_the_papers_method_and_the_best():

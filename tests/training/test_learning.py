@@ -165,6 +165,14 @@ def test_bf16_is_used_only_where_the_hardware_has_it(monkeypatch):
     assert autocast_type("auto", CPU, images=False) is None
 
 
+def test_a_small_step_takes_one_thread_and_gives_the_others_back():
+    threads = torch.get_num_threads()
+    for batch_size, expected in ((8, 1), (200_000, threads)):
+        with make_trainer(BaseSettings(batch_size=batch_size), np.ones((200_000, 2))).fitting_threads():
+            assert torch.get_num_threads() == expected
+        assert torch.get_num_threads() == threads
+
+
 def test_the_gradient_is_clipped_to_its_norm():
     def first_moment_norm(clip):
         state = train(make_trainer(BaseSettings(batch_size=8, clip=clip)), 1).state()
