@@ -44,8 +44,8 @@ class Metered:
         return v
 
 
-def with_dsrf(velocity: Velocity, x0: Tensor, tolerance: float = TOLERANCE, batch_size: int | None = None) -> Tensor:
-    return integrate(velocity, x0, RK45(tolerance, tolerance), batch_size=batch_size).x1
+def with_dsrf(velocity: Velocity, x0: Tensor, tolerance: float = TOLERANCE) -> Tensor:
+    return integrate(velocity, x0, RK45(tolerance, tolerance)).x1
 
 
 def with_torchode(velocity: Velocity, x0: Tensor) -> Tensor:
@@ -76,7 +76,6 @@ def compare(title: str, velocity: Velocity, x0: Tensor, exact: Tensor, repeats: 
 
     solvers: dict[str, Solve] = {
         "dsrf": with_dsrf,
-        "dsrf, 1,024 rows in flight": partial(with_dsrf, batch_size=1024),
         "torchode": with_torchode,
         "torchdiffeq, whole batch": with_torchdiffeq,
         "SciPy, whole batch": with_scipy,

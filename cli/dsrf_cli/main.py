@@ -8,14 +8,13 @@ from types import FrameType
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from dsrf.errors import DsrfError, InputError
 from dsrf.interrupts import Interrupted
 from dsrf.progress import reporting_to
 from dsrf_cli import terminal
 from dsrf_cli.commands import info, measure, run, ship, stages
-
-app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
 
 _GROUPS: dict[str, dict[str, Callable[..., None]]] = {
     "The whole job": {"run": run.run},
@@ -29,6 +28,17 @@ _GROUPS: dict[str, dict[str, Callable[..., None]]] = {
     "Ship": {"export": ship.export, "sample": ship.sample},
     "Inspect": {"info": info.info},
 }
+
+
+class _GroupedHelp(TyperGroup):
+    def format_commands(self, context: Any, formatter: Any) -> None:
+        for group, names in _GROUPS.items():
+            with formatter.section(group):
+                formatter.write_dl([(name, self.commands[name].get_short_help_str(120)) for name in names])
+
+
+# Plain help: loading Rich to draw it would take longer than all the rest of `dsrf --help`.
+app = typer.Typer(cls=_GroupedHelp, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def _print_version(wanted: bool) -> None:
@@ -74,9 +84,9 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _group, _commands in _GROUPS.items():
+for _commands in _GROUPS.values():
     for _name, _command in _commands.items():
-        app.command(_name, rich_help_panel=_group)(_ending_cleanly(_command))
+        app.command(_name)(_ending_cleanly(_command))
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:

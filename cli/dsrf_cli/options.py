@@ -8,12 +8,11 @@ from typer import Argument, Option
 from dsrf.errors import InputError
 
 DEFAULT_RUN = Path("dsrf-run")
-_COMMON = "Common options"
 
 Preset = Annotated[
     str | None,
     Argument(
-        metavar="[PRESET or FILE.toml]",
+        metavar="PRESET or FILE.toml",
         help="demo, checkerboard, gmm, cifar10, celeba64, table, images-cpu, images-gpu, or your own settings. "
         "By default the run's own settings, else the preset that suits --data, else demo.",
     ),
@@ -35,20 +34,16 @@ Models = Annotated[
     list[str] | None, Option("--model", metavar="NAME-or-FILE", help="By default the run's newest. May be repeated.")
 ]
 
-RunFolder = Annotated[Path, Option("--run", metavar="DIR", help="The run folder.", rich_help_panel=_COMMON)]
-Seed = Annotated[int | None, Option(help="Decides every random draw.", rich_help_panel=_COMMON)]
-Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:N or mps.", rich_help_panel=_COMMON)]
+RunFolder = Annotated[Path, Option("--run", metavar="DIR", help="The run folder.")]
+Seed = Annotated[int | None, Option(help="Decides every random draw.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:N or mps.")]
 Set = Annotated[
     list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change any setting, as in train.lr=1e-3.", rich_help_panel=_COMMON),
+    Option("--set", metavar="KEY=VALUE", help="Change any setting, as in train.lr=1e-3."),
 ]
-Overwrite = Annotated[
-    bool, Option("--overwrite", help="Replace stored work whose settings differ.", rich_help_panel=_COMMON)
-]
-TrustCode = Annotated[
-    bool, Option("--trust-code", help="Let a model file import the factory that it names.", rich_help_panel=_COMMON)
-]
-Json = Annotated[bool, Option("--json", help="Print the result as JSON.", rich_help_panel=_COMMON)]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace stored work whose settings differ.")]
+TrustCode = Annotated[bool, Option("--trust-code", help="Let a model file import the factory that it names.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 
 
 def changes(assignments: list[str] | None, flags: dict[str, Any]) -> dict[str, Any]:
@@ -64,6 +59,11 @@ def changes(assignments: list[str] | None, flags: dict[str, Any]) -> dict[str, A
 
 def data_flags(data: str | None, size: int | None, columns: str | None) -> dict[str, Any]:
     return {"data.path": data, "data.size": size, "data.columns": columns}
+
+
+def choice(key: str, name: str | None, **own_settings: Any) -> dict[str, Any]:
+    """The flag that picks a solver or a correction, and after it the flags that adjust the one picked."""
+    return {key: name} | {f"{key}.{setting}": value for setting, value in own_settings.items()}
 
 
 def listed(text: str | None) -> list[str] | None:

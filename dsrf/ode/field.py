@@ -26,10 +26,15 @@ class Field:
         self.labels = labels
         self.chunk = max(1, (_CPU_VALUES if like.is_cpu else _GPU_VALUES) // max(self.size, _NARROWEST))
         self._channels_last = len(self.shape) == 3 and not like.is_mps
+        # A perceptron's plain passes gain from the cache too. A bare formula would only pay for the extra calls.
+        self._in_pieces = like.is_cpu and len(self.shape) == 1 and isinstance(velocity, torch.nn.Module)
 
     def __call__(self, t: Tensor, x: Tensor, index: Tensor) -> Tensor:
         """v(t, x) as `(n, d)`, for states that belong to rows `index` of the problem. It may alias `x`."""
         labels = () if self.labels is None else (self.labels[index],)
+        if self._in_pieces and len(x) > self.chunk:
+            pieces = zip(*(part.split(self.chunk) for part in (t, x, index)), strict=True)
+            return torch.cat([self(*piece) for piece in pieces])
         if len(self.shape) == 1:
             return self._checked(t, x, labels)
         shaped = x.view(len(x), *self.shape)

@@ -64,7 +64,8 @@ def base_spec(data: Dataset, config: Config) -> ModelSpec:
 
 def _space(data: Dataset) -> Images | Points:
     if data.kind == "images":
-        return Images(*state_shape(data))
+        channels, height, width = state_shape(data)
+        return Images(channels, height, width)
     if data.toy:  # The paper's figures belong to these distributions at their own scale.
         return Points((0.0, 0.0), (1.0, 1.0))
     origin = data[0].astype(np.float64)  # Summing offsets from a real row keeps a constant column exactly constant.

@@ -39,7 +39,7 @@ def resolve(
         written, whole = {key: written[key] for key in ("preset", "seed", "data", "network")}, False
     layers.insert(0, written)
 
-    asked = reduce(lambda table, layer: lay(table, _only_data(layer), ()), layers, {})
+    asked = _lay_all({}, [_only_data(layer) for layer in layers], ())
     name = written["preset"] if "preset" in written else _preset_for(asked, device, model_shape)
     preset = {} if whole else read_preset(name)
     data_table = lay(lay({}, _only_data(preset), ()), asked, ())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import difflib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import Any, TypeVar, get_args, get_type_hints
 
@@ -13,7 +13,7 @@ from dsrf.errors import InputError
 Table = dict[str, Any]
 T = TypeVar("T")
 
-_adapter = cache(pydantic.TypeAdapter)
+_adapter: Callable[[Any], pydantic.TypeAdapter[Any]] = cache(pydantic.TypeAdapter)
 
 
 def to_table(value: Any) -> Table:
@@ -87,7 +87,7 @@ def _explain(cls: type, problem: Any) -> str:
     match problem["type"]:
         case "unexpected_keyword_argument":
             known = [field.name for field in dataclasses.fields(owner) if field.name != "name"]
-            of = f" of '{owner.name}'" if isinstance(getattr(owner, "name", None), str) else ""
+            of = f" of '{name}'" if (name := getattr(owner, "name", None)) else ""
             return f"{path} is not a setting{of}. {nearest(keys[-1], known)}"
         case "union_tag_invalid":
             known = [name.strip("'") for name in problem["ctx"]["expected_tags"].split(", ")]

@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from dsrf import workers
@@ -35,16 +35,16 @@ class Trainer:
         self._own_rows = _own_rows(self.settings.batch_size)
         self._autocast = autocast_type(self.settings.precision, self._device, images=len(model.shape) > 1)
         self._network = copy.deepcopy(model.network).train().requires_grad_(True)
-        self._weights = list(self._network.parameters())
-        self._averages = list(model.eval().requires_grad_(False).network.parameters())
+        self._weights: list[Tensor] = list(self._network.parameters())
+        self._averages: list[Tensor] = list(model.eval().requires_grad_(False).network.parameters())
         self._buffers = list(zip(model.network.buffers(), self._network.buffers(), strict=True))
         self._optimizer = torch.optim.Adam(self._weights, lr=self.settings.lr, fused=True)
         self._scaler = torch.amp.GradScaler(self._device.type, enabled=self._autocast == torch.float16)
-        self._parallel: nn.Module = self._network
+        self._ddp: DistributedDataParallel | None = None
         self._micro_batch = self._fitting_micro_batch(min(micro_batch or len(self._own_rows), len(self._own_rows)))
         if workers.count() > 1:
             unused = any(weight.grad is None for weight in self._weights)
-            self._parallel = DistributedDataParallel(self._network, find_unused_parameters=unused)
+            self._ddp = DistributedDataParallel(self._network, find_unused_parameters=unused)
 
     @contextmanager
     def fitting_threads(self) -> Iterator[None]:
@@ -123,10 +123,9 @@ class Trainer:
             x0, x1, times = (tensor[rows].to(self._device) for tensor in (batch.x0, batch.x1, t))
             label = None if batch.label is None else batch.label[rows].to(self._device)
             self._seed_dropout(start)
-            waits = isinstance(self._parallel, DistributedDataParallel) and rows.stop < self._own_rows.stop
-            with self._parallel.no_sync() if waits else nullcontext():
+            with self._ddp.no_sync() if self._ddp and rows.stop < self._own_rows.stop else nullcontext():
                 with torch.autocast(self._device.type, self._autocast, enabled=self._autocast is not None):
-                    losses = self.objective.row_losses(self._parallel, Batch(x0, x1, label), times)
+                    losses = self.objective.row_losses(self._ddp or self._network, Batch(x0, x1, label), times)
                 loss = losses.sum() * (workers.count() / self.settings.batch_size)
                 self._scaler.scale(loss).backward()
             total += loss.detach()

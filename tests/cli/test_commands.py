@@ -121,6 +121,11 @@ def test_info_says_which_kernels_run_and_checks_them(cli):
     assert len(facts["checks"]) > 5
 
 
+def test_help_groups_the_commands_and_each_has_an_example(cli):
+    assert "Stage by stage:\n  train" in cli("--help").stdout
+    assert "Example: dsrf gen-pairs" in cli("gen-pairs", "--help").stdout
+
+
 def test_help_loads_neither_torch_nor_numpy():
     code = "import sys, dsrf_cli.main; print(sorted({'torch', 'numpy', 'pydantic'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

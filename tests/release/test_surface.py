@@ -20,6 +20,7 @@ from dsrf.settings.tables import settings_classes
 from dsrf_cli.main import app
 
 ROOT = Path(__file__).parents[2]
+COMMON = ("--run", "--seed", "--device", "--set", "--overwrite", "--trust-code", "--json")
 COMMANDS = typer.main.get_command(app).commands
 
 
@@ -100,13 +101,13 @@ def test_the_page_of_commands_is_current():
             )
             usage = spelled if is_argument or not option.metavar else f"{spelled} {option.metavar}"
             row = f"| `{cell(usage)}` | {cell(option.help)} |"
-            if option.rich_help_panel:
+            if spelled in COMMON and name != "sample":
                 common[spelled] = row
                 shared.append(f"`{spelled}`")
             else:
                 rows.append(row)
         page += ["| argument | meaning |\n|---|---|\n" + "\n".join(rows) + "\n"] * bool(rows)
-        page += [f"[Common options](#common-options): {', '.join(shared)}.\n"]
+        page += [f"[Common options](#common-options): {', '.join(shared)}.\n"] * bool(shared)
     page += ["## Common options\n\n| flag | meaning |\n|---|---|\n" + "\n".join(common.values()) + "\n"]
     assert is_current(ROOT / "docs" / "commands.md", "\n".join(page))
 

@@ -45,7 +45,7 @@ def export(
 
 
 def sample(
-    file: Annotated[Path | None, Argument(metavar="[FILE.onnx]", help="An export. By default the run's model.")] = None,
+    file: Annotated[Path | None, Argument(metavar="FILE.onnx", help="An export. By default the run's model.")] = None,
     count: Annotated[int | None, Option(min=1, help="By default 64 images, or 5,000 points.")] = None,
     steps: Annotated[int | None, Option(min=1, help="Euler steps, for a model. By default 1.")] = None,
     label: Annotated[str | None, Option(metavar="A,B,...", help="Classes to draw, by name or number.")] = None,

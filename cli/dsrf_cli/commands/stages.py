@@ -103,13 +103,23 @@ def gen_pairs(
 
     Example: dsrf gen-pairs --solver euler --steps 20
     """
-    of_solver = {"steps": steps, "rtol": rtol, "atol": atol}
-    of_correction = {"delta": delta, "alpha": alpha, "t_stop": t_stop, "candidates": candidates, "probes": probes}
-    of_correction |= {"shared_probes": shared_probes, "budget": budget, "objective": objective}
-    flags = {"seed": seed, "pairs.count": count, "pairs.batch_size": batch_size}
-    flags |= {"pairs.solver": solver} | {f"pairs.solver.{key}": value for key, value in of_solver.items()}
-    flags |= {"pairs.correction": correction} | {
-        f"pairs.correction.{key}": value for key, value in of_correction.items()
+    flags = {
+        "seed": seed,
+        "pairs.count": count,
+        "pairs.batch_size": batch_size,
+        **o.choice("pairs.solver", solver, steps=steps, rtol=rtol, atol=atol),
+        **o.choice(
+            "pairs.correction",
+            correction,
+            delta=delta,
+            alpha=alpha,
+            t_stop=t_stop,
+            candidates=candidates,
+            probes=probes,
+            shared_probes=shared_probes,
+            budget=budget,
+            objective=objective,
+        ),
     }
     workspace = dsrf.Run(run, device, overwrite, trust_code)
     pairs = dsrf.generate_pairs(workspace, model, o.changes(assignments, flags), out, tuned)

@@ -51,8 +51,8 @@ def tune_model(run: Run, config: Config, model: Model, name: str) -> Tuning:
     # Held-out rows stay unseen, or the final scores would flatter the choice.
     judge = Judge(run, config, model.shape, held_out=False)
     # Counts and batch sizes stay out of the key: a new choice would be refused by the pairs made with the old one.
-    key = {"model": model.sha256, "reference": judge.identity, "seed": config.seed, "guidance": config.pairs.guidance}
-    key |= Generator(config.pairs.solver, config.pairs.correction).table()
+    key = Generator(config.pairs.solver, config.pairs.correction).table()
+    key |= {"model": model.sha256, "reference": judge.identity, "seed": config.seed, "guidance": config.pairs.guidance}
     key |= {"features": [config.eval.features, config.eval.size], "tune": {**to_table(config.tune), "enabled": True}}
     return Tuning.from_table(Results(run, "tuning", name).get(key, lambda: _Tuner(config, model, judge).run()))
 
