@@ -172,6 +172,17 @@ def test_a_run_that_starts_from_a_file_trains_no_base_model(trained, tmp_path):
     assert (planned.given, planned.config.network, planned.judge.kind) == (trained.model_path("base"), None, "model")
 
 
+def test_repeating_the_gmm_over_seeds_gives_each_scores_mean_and_spread(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr("dsrf.pipeline.reporting.write_report", lambda content, folder: folder / "report.html")
+    settings = {"data.path": "gmm", "compare": "none", "diagnose": False}
+    summary = dsrf.repeat(dsrf.Run(tmp_path, "cpu"), [0, 1], tiny, settings)
+    first, second = (dsrf.evaluate(dsrf.Run(tmp_path / f"seed-{seed}", "cpu"))[0].value for seed in (0, 1))
+    score = next(score for score in summary if (score.model, score.nfe, score.metric) == ("reflow-1", 1, "swd"))
+    assert first != second
+    assert (score.value, score.error) == pytest.approx(((first + second) / 2, abs(first - second) / np.sqrt(2)))
+    assert dsrf.load_model(tmp_path / "seed-0" / "models" / "base.safetensors").spec.source.name == "mixture"
+
+
 def test_a_dry_run_writes_nothing_and_knows_the_size_of_the_pairs(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr("dsrf.pipeline.estimating._TIMING_SECONDS", 0.01)
     estimate = dsrf.estimate(dsrf.Run(tmp_path / "run", "cpu"), tiny, {"pairs.count": 1000})
