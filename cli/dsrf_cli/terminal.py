@@ -100,7 +100,8 @@ class Display:
         if not is_leader():
             return
         if self._live:
-            text = text if stays else text[: max(20, os.get_terminal_size(sys.stderr.fileno()).columns - 1)]
+            columns = os.get_terminal_size(sys.stderr.fileno()).columns or 80  # Some pseudo-terminals report 0.
+            text = text if stays else text[: columns - 1]
             sys.stderr.write("\r\x1b[K" + text + "\n" * stays)
         elif stays:
             sys.stderr.write(text + "\n")

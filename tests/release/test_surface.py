@@ -54,6 +54,11 @@ def own_fields(cls):
 
 
 def signature(function):
+    if dataclasses.is_dataclass(function):  # pydantic fills in a class's signature only once it has been used.
+        for place, field in enumerate(own_fields(function)):
+            default = "" if field.default is dataclasses.MISSING else f" = {field.default!r}"
+            yield f"{field.name}{default}, at {place}"
+        return
     parameters = inspect.signature(function).parameters.values()
     for place, parameter in enumerate(parameters):
         where = f"at {place}" if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else "by keyword"
