@@ -1,6 +1,8 @@
-"""Choosing a device, and knowing what it does well."""
+"""Choosing a device, knowing what it does well, and seeding it."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import torch
 
@@ -38,4 +40,23 @@ def has_bf16(device: torch.device) -> bool:
     """Whether the hardware computes in bfloat16. Autocast also accepts it where it is emulated, and then crawls."""
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device)[0] >= 8
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    if device.type != "cpu":
+        return False
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    return torch.cpu._is_avx512_bf16_supported()  # Older releases have only this private name for it.
+
+
+@contextmanager
+def seeded(device: torch.device, seed: int) -> Iterator[None]:
+    """Make PyTorch's own draws on `device` follow from `seed`, and then hand the caller's generators back."""
+    # torch.manual_seed would also queue a seed for each absent accelerator, which costs a millisecond.
+    if device.type == "cpu":
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            yield
+        return
+    current = torch.cuda.device(device) if device.type == "cuda" else nullcontext()  # Only the current GPU is seeded.
+    with current, torch.random.fork_rng([device], device_type=device.type):
+        torch.get_device_module(device).manual_seed(seed)
+        yield

@@ -117,7 +117,7 @@ class _Timer:
         return self._training(stage, trainer, rounds)
 
     def _training(self, stage: str, trainer: Trainer, rounds: int) -> StageEstimate:
-        with trainer.fitting_threads():
+        with trainer.fast_arithmetic():
             step = self._time(lambda: trainer.advance(*trainer.draw(trainer.step)))
         settings = trainer.settings
         snapshots = min(settings.snapshots_kept, settings.iters // (settings.snapshot_every or settings.iters + 1))

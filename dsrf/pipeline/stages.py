@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 from dsrf.data import Dataset
+from dsrf.devices import seeded
 from dsrf.errors import InputError
 from dsrf.metrics.features import load_extractor
 from dsrf.models.model import Model
@@ -35,8 +36,9 @@ def train_base(run: Run, config: Config, data: Dataset) -> Path:
 
 def base_trainer(run: Run, config: Config, data: Dataset, job: Table) -> Trainer:
     spec = dataclasses.replace(base_spec(data, config), lineage=(job,))
-    torch.default_generator.manual_seed(derive_seed(config.seed, "weights"))
-    model, batches = Model(spec).to(run.device), DataBatches(data, spec, config.train)
+    with seeded(torch.device("cpu"), derive_seed(config.seed, "weights")):
+        model = Model(spec).to(run.device)
+    batches = DataBatches(data, spec, config.train)
     return Trainer(model, batches, Objective(config.train), config.seed, config.resources.micro_batch)
 
 

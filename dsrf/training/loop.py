@@ -8,7 +8,6 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from dsrf import workers
@@ -45,7 +44,7 @@ class Training:
 
     def fit(self, make_trainer: Callable[[], Trainer], overwrite: bool = False) -> bool:
         """Train whatever is left to train. Returns whether there was any."""
-        with sole_writer(self.folder), torch.random.fork_rng(devices=[]):
+        with sole_writer(self.folder):
             if workers.on_leader(lambda: self._is_finished(overwrite)):
                 note(f"{self.out} is trained already.")
                 return False
@@ -100,7 +99,7 @@ class Training:
 
         with ExitStack() as stack:
             stop = stack.enter_context(StopRequest())
-            stack.enter_context(trainer.fitting_threads())
+            stack.enter_context(trainer.fast_arithmetic())
             stack.callback(checkpoints.wait)  # However the loop ends, no write outlives the folder's lock.
             log = stack.enter_context(closing(TrainingLog(self.folder, trainer.step))) if workers.is_leader() else None
             task = stack.enter_context(Task(f"Training {self.out.stem}", iters, "steps", trainer.step))

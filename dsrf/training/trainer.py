@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -11,11 +10,13 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from dsrf import workers
+from dsrf.devices import seeded
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.progress import note
 from dsrf.seeds import derive_seed
 from dsrf.training.batches import Batch, Batches, Shuffle
+from dsrf.training.cpu import fast_cpu_steps
 from dsrf.training.objective import Objective
 from dsrf.training.precision import autocast_type
 
@@ -46,18 +47,11 @@ class Trainer:
             unused = any(weight.grad is None for weight in self._weights)
             self._ddp = DistributedDataParallel(self._network, find_unused_parameters=unused)
 
-    @contextmanager
-    def fitting_threads(self) -> Iterator[None]:
-        """A small perceptron's step is a hundred tiny operations. Threads gain nothing there, and on a busy machine
-        waiting for each other makes them several times slower than one."""
-        threads = torch.get_num_threads()
+    def fast_arithmetic(self) -> AbstractContextManager[None]:
+        if self._device.type != "cpu":
+            return nullcontext()
         products = sum(weight.numel() for weight in self._weights) * len(self._own_rows)
-        if self._device.type == "cpu" and len(self.model.shape) == 1 and products < _WORTH_THREADS:
-            torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
+        return fast_cpu_steps(one_thread=len(self.model.shape) == 1 and products < _WORTH_THREADS)
 
     def draw(self, step: int) -> tuple[Batch, Tensor]:
         """The whole batch of `step` and its times, on the CPU. Every rank draws the same, and uses its own rows."""
@@ -122,22 +116,14 @@ class Trainer:
             rows = slice(start, min(start + micro_batch, self._own_rows.stop))
             x0, x1, times = (tensor[rows].to(self._device) for tensor in (batch.x0, batch.x1, t))
             label = None if batch.label is None else batch.label[rows].to(self._device)
-            self._seed_dropout(start)
-            with self._ddp.no_sync() if self._ddp and rows.stop < self._own_rows.stop else nullcontext():
+            dropout = seeded(self._device, derive_seed(self._seed, "dropout", self.step, start))
+            with dropout, self._ddp.no_sync() if self._ddp and rows.stop < self._own_rows.stop else nullcontext():
                 with torch.autocast(self._device.type, self._autocast, enabled=self._autocast is not None):
                     losses = self.objective.row_losses(self._ddp or self._network, Batch(x0, x1, label), times)
                 loss = losses.sum() * (workers.count() / self.settings.batch_size)
                 self._scaler.scale(loss).backward()
             total += loss.detach()
         return total
-
-    def _seed_dropout(self, first_row: int) -> None:
-        # torch.manual_seed would also queue a seed for each absent accelerator, which costs a millisecond.
-        seed = derive_seed(self._seed, "dropout", self.step, first_row)
-        if self._device.type == "cpu":
-            torch.default_generator.manual_seed(seed)
-        else:
-            torch.get_device_module(self._device).manual_seed(seed)
 
     @torch.no_grad()
     def _average(self) -> None:

@@ -168,9 +168,24 @@ def test_bf16_is_used_only_where_the_hardware_has_it(monkeypatch):
 def test_a_small_step_takes_one_thread_and_gives_the_others_back():
     threads = torch.get_num_threads()
     for batch_size, expected in ((8, 1), (200_000, threads)):
-        with make_trainer(BaseSettings(batch_size=batch_size), np.ones((200_000, 2))).fitting_threads():
+        with make_trainer(BaseSettings(batch_size=batch_size), np.ones((200_000, 2))).fast_arithmetic():
             assert torch.get_num_threads() == expected
         assert torch.get_num_threads() == threads
+
+
+def test_subnormal_numbers_are_flushed_during_steps_and_only_then():
+    def survivors():
+        return (torch.full((1 << 18,), torch.finfo(torch.float32).tiny) / 2).view(torch.int32).count_nonzero()
+
+    with make_trainer(BaseSettings(batch_size=8)).fast_arithmetic():
+        assert survivors() == 0
+    assert survivors() == 1 << 18
+
+
+def test_training_leaves_the_callers_random_numbers_alone(tiny, tmp_path):
+    before = torch.get_rng_state()
+    dsrf.train(dsrf.Run(tmp_path, "cpu"), tiny)
+    assert torch.equal(torch.get_rng_state(), before)
 
 
 def test_the_gradient_is_clipped_to_its_norm():
