@@ -28,8 +28,10 @@ if BUILD not in ("auto", "cuda", "cpu", "none"):
 
 # No -march: cpu.cpp picks its instruction set at run time. Without fused multiply-adds, all of them round alike.
 KERNEL_FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
-# Machine code for Turing, the oldest GPU that CUDA 13 knows, and PTX from which the driver compiles for later ones.
-CUDA_FLAGS = ["-std=c++17", "-O3", "-arch=sm_75", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+# Machine code from Turing, the oldest GPU that CUDA 13 knows, to Hopper, and PTX for later ones. PTX alone would not
+# do: a driver refuses that of a newer toolkit, and a cluster's driver is often the older of the two.
+CUDA_TARGETS = "-gencode=arch=compute_75,code=[sm_75,sm_80,sm_90,compute_75]"
+CUDA_FLAGS = ["-std=c++17", "-O3", CUDA_TARGETS, "-Xcompiler=-fPIC,-fvisibility=hidden"]
 
 
 class NinjaBuild(build_ext):

@@ -125,8 +125,9 @@ def _status(device: torch.device) -> Status:
 def _try_cuda(device: torch.device) -> Status:
     try:
         wrong = [result.kernel for result in _compare(device, native=True, shapes=[(5, 2), (3, 131)]) if not result.ok]
-    except RuntimeError as error:
-        return _fall_back(f"The CUDA kernels cannot run on {device} ({error}). Reinstall dsrf on this machine.")
+    except (RuntimeError, ValueError) as error:  # ROCm's tensors call themselves CUDA, and are refused.
+        remedy = "Reinstall dsrf with an nvcc that is no newer than the driver."
+        return _fall_back(f"The CUDA kernels cannot run on {device} ({error}). {remedy}")
     if wrong:
         return _fall_back(f"On {device} these CUDA kernels disagree with their twins: {', '.join(wrong)}.")
     return Status("native-cuda", f"The extension is loaded, and its CUDA kernels agree with their twins on {device}.")
