@@ -80,7 +80,7 @@ class Display:
 
     def __call__(self, event: Progress | Message) -> None:
         if isinstance(event, Message):
-            if event not in self._said:  # Several stages may open the same data, and each hears its notes.
+            if event not in self._said:  # Each round that makes real pairs opens the data, and hears its notes.
                 self._said.add(event)
                 self._write(f"Warning: {event.text}" if event.warning else event.text, stays=True)
             return

@@ -4,13 +4,12 @@ import torch
 
 from dsrf.data import Dataset
 from dsrf.errors import InputError
-from dsrf.metrics.features import check_features
 from dsrf.metrics.images import ImageScorer
 from dsrf.metrics.novelty import novelty
 from dsrf.metrics.points import PointScorer
 from dsrf.metrics.scores import FEWEST_ROWS, Score, Scorer, ScoreSettings
 
-__all__ = ["Score", "ScoreSettings", "Scorer", "check_features", "make_scorer", "novelty"]
+__all__ = ["Score", "ScoreSettings", "Scorer", "make_scorer", "novelty"]
 
 
 def make_scorer(

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dsrf.errors import InputError
-from dsrf.metrics.scores import ScoreSettings
 from dsrf.metrics.weights import Weights, dinov2_for_timm, download, explained, read_weights, require
 
 _MOST_PIXEL_VALUES = 1024
@@ -106,11 +105,6 @@ def load_extractor(name: str, weights: str | None = None, size: int | None = Non
         except (RuntimeError, AssertionError) as error:
             raise InputError(f"{name} cannot take {size} pixels ({error}). Change --set eval.size={size}.") from error
     return extractor
-
-
-def check_features(settings: ScoreSettings) -> None:
-    """Raise `InputError` now if scoring would fail later for want of a package or of weights."""
-    load_extractor(settings.features, settings.weights, settings.size)
 
 
 def _torchvision_inception(weights: Weights | None) -> Extractor:

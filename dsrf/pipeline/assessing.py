@@ -13,11 +13,12 @@ from dsrf.diagnostics import diagnose as diagnose_model
 from dsrf.errors import InputError
 from dsrf.models.files import read_spec
 from dsrf.pipeline import stages
+from dsrf.pipeline.datasets import open_split
 from dsrf.pipeline.resolve import Changes, adjust, resolve, state_shape
 from dsrf.pipeline.run import Run
 from dsrf.pipeline.scoring import Judge
 from dsrf.pipeline.tuning import grid
-from dsrf.pipeline.tuning.tuner import Tuning, tune_model
+from dsrf.pipeline.tuning.tuner import Tuning, stored_tuning, tune_model
 from dsrf.report.content import ModelScore
 
 Models = Sequence[str | Path]
@@ -31,7 +32,7 @@ def evaluate(run: Run, models: Models = (), settings: Changes | None = None) -> 
     for path in paths:
         shape = read_spec(path)[0].space.shape
         if shape not in judges:
-            judges[shape] = Judge(run, run.config(settings, shape), shape)
+            judges[shape] = Judge.of(run, settings, shape)
         if len(paths) == 1 and "eval.nfe" in (settings or {}):
             model = run.load(path)
             for steps in judges[shape].config.eval.nfe:
@@ -46,12 +47,12 @@ def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = N
     rows = load_data(samples)
     shape = state_shape(rows)
     if "data.path" in settings:
-        config, _ = resolve(None, settings, run.device, "paper", shape)
+        config, data = resolve(None, settings, run.device, "paper", shape)
+        judge = Judge(run, config, open_split(config, shape, data))
     elif run.config_path.exists():
-        config = run.config(settings, shape)
+        judge = Judge.of(run, settings, shape)
     else:
         raise InputError("Samples are scored against data. Give --data PATH, or the --run that has it.")
-    judge = Judge(run, config, shape)
     scores = judge.scorer.score(map(judge.scorer.embed, rows.batches(256)))
     return [ModelScore(Path(samples).name, 0, **asdict(score)) for score in scores]
 
@@ -60,21 +61,23 @@ def tune(run: Run, model: str | Path | None = None, settings: Changes | None = N
     """Rank pair generators for `model`, by default the run's newest, by the scores of their endpoints."""
     path = run.find_model(model, velocity=True)
     parent = run.load(path)
-    return tune_model(run, run.config(settings, parent.shape), parent, path.stem)
+    return tune_model(Judge.of(run, settings, parent.shape), parent, path.stem)
 
 
 def ablate(run: Run, model: str | Path | None = None, settings: Changes | None = None) -> list[ModelScore]:
-    """Carry each generator of the tuning grid through one round of reflow, as a comparison arm, and score it."""
+    """Carry each generator of the tuning grid through one round of reflow, as a comparison arm, and score it.
+
+    If `tune` has chosen a generator for this model, that one is among them.
+    """
     path = run.find_model(model, velocity=True)
-    shape = read_spec(path)[0].space.shape
-    config = run.config(settings, shape)
-    corrections = [None, *grid.corrections(config, shape)]
-    solvers = grid.solvers(config)
-    generators = [grid.Generator(solvers[0], correction) for correction in corrections]
-    generators += [grid.Generator(solver) for solver in solvers[1:]]
-    judge, scores = Judge(run, config, shape), []
+    spec, checksum = read_spec(path)
+    shape = spec.space.shape
+    judge, scores = Judge.of(run, settings, shape), []
+    generators = grid.ablations(judge.config, shape)
+    if (tuning := stored_tuning(run, path.stem, checksum)) and tuning.choice not in generators:
+        generators.append(tuning.choice)
     for generator in generators:
-        arm = adjust(config, {"pairs": generator.table(), "reflow.rounds": 1, "distill": None}, shape)
+        arm = adjust(judge.config, {"pairs": generator.table(), "reflow.rounds": 1, "distill": None}, shape)
         (reflowed,) = stages.run_arm(run, arm, path, re.sub(r"[ =]", "-", generator.label))
         scores += [dataclasses.replace(score, model=generator.label) for score in judge.scores(reflowed)]
     return scores

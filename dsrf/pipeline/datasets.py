@@ -34,11 +34,12 @@ class Split:
         return cls(data.subset(np.sort(order[count:])), data.subset(np.sort(order[:count])))
 
 
-def open_split(config: Config, shape: Shape) -> Split | None:
-    """The run's data, if it has any, checked against a model's `shape`."""
+def open_split(config: Config, shape: Shape, data: Dataset | None = None) -> Split | None:
+    """The run's data, if it has any, checked against a model's `shape`. Pass `data` if it is open already."""
     if config.data.path is None:
         return None
-    data = open_data(config.data)
+    if data is None:
+        data = open_data(config.data)
     if state_shape(data) != shape:
         raise InputError(
             f"The model makes states of shape {shape}, and {data.name} gives {state_shape(data)}. "

@@ -29,8 +29,8 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
         model, run.module = wrap_module(source, how), source
     else:
         model = read_checkpoint(source, how)
-    config, _ = resolve(None, settings or {}, run.device, "paper", model.shape)
-    open_split(config, model.shape)
+    config, data = resolve(None, settings or {}, run.device, "paper", model.shape)
+    open_split(config, model.shape, data)
     with sole_writer(run.folder), run.adopting(config):
         path = adopt_base(run, model)
     if doubt := time_direction_warning(model):

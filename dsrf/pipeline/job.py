@@ -15,7 +15,7 @@ from dsrf.pairs.maker import PairMaker
 from dsrf.pipeline import stages
 from dsrf.pipeline.config import Config
 from dsrf.pipeline.config_files import read_config_file
-from dsrf.pipeline.datasets import Split, base_spec
+from dsrf.pipeline.datasets import Split, base_spec, open_split
 from dsrf.pipeline.importing import adopt_base
 from dsrf.pipeline.reporting import Report, report_on
 from dsrf.pipeline.resolve import Changes, resolve
@@ -62,13 +62,14 @@ def plan(run: Run, preset: str | Path | None, settings: Changes | None, model: s
     is_foreign = given is not None and (brought_in or given != base)
     shape = read_spec(given)[0].space.shape if given and is_foreign else None
     config, data = resolve(source, settings, run.device, model_shape=shape)
-    training = None if data is None else Split.of(data, config).training
-    if given or training is None or config.network is None:
+    if given or data is None or config.network is None:
         given = given or run.find_model(BASE)
         spec = read_spec(given)[0]
+        split = open_split(config, spec.space.shape, data)
     else:
-        spec = base_spec(training, config)
-    planned = Plan(config, Judge(run, config, spec.space.shape), training, given, spec)
+        split = Split.of(data, config)
+        spec = base_spec(split.training, config)
+    planned = Plan(config, Judge(run, config, split), split.training if split else None, given, spec)
     _check(run, planned)
     return planned
 
@@ -94,7 +95,7 @@ def run_all(
             assert planned.data is not None
             base = stages.train_base(run, planned.config, planned.data)
         if planned.config.tune.enabled:
-            tuning = tune_model(run, planned.config, run.load(base), BASE)
+            tuning = tune_model(planned.judge, run.load(base), BASE)
             note(f"Tuning chose {tuning.choice.label}.")
             arms[None] = tuning.apply(planned.config)
         models = {arm: stages.run_arm(run, config, base, arm) for arm, config in arms.items()}

@@ -23,7 +23,7 @@ from dsrf.pipeline.tuning.tuner import stored_tuning
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
 from dsrf.report.page import write_report
 from dsrf.report.verdict import verdict
-from dsrf.store.couplings import Coupling
+from dsrf.store.couplings import MANIFEST, Coupling
 from dsrf.training.log import read_log
 
 
@@ -44,7 +44,7 @@ def make_report(run: Run, settings: Changes | None = None) -> Report:
     final = run.find_model()
     shape = read_spec(final)[0].space.shape
     models = [run.model_path(entry.name) for entry in run.entries("models")]
-    return report_on(run, Judge(run, run.config(settings, shape), shape), models, final)
+    return report_on(run, Judge.of(run, settings, shape), models, final)
 
 
 def report_on(run: Run, judge: Judge, models: Sequence[Path], final: Path) -> Report:
@@ -147,7 +147,7 @@ def _generalisation(run: Run, judge: Judge, final: Path) -> dict[str, Any]:
 def _costs(run: Run, models: Sequence[Path]) -> Iterator[StageCost]:
     for path in models:
         name = path.stem
-        if (run.pairs_path(name) / "manifest.json").exists():
+        if (run.pairs_path(name) / MANIFEST).exists():
             yield StageCost(f"pairs {name}", Coupling.open(run.pairs_path(name)).seconds, _size(run.pairs_path(name)))
         if log := read_log(run.training_path(name)):
             yield StageCost(f"training {name}", log[-1]["seconds"], _size(path) + _size(run.training_path(name)))

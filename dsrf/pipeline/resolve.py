@@ -40,13 +40,14 @@ def resolve(
     layers.insert(0, written)
 
     asked = _lay_all({}, [_only_data(layer) for layer in layers], ())
-    name = written["preset"] if "preset" in written else _preset_for(asked, device, model_shape)
+    name, data = (written["preset"], None) if "preset" in written else _preset_for(asked, device, model_shape)
     preset = {} if whole else read_preset(name)
     data_table = lay(lay({}, _only_data(preset), ()), asked, ())
     data_settings = _data_settings(data_table, model_shape)
     if data_settings.path is None and model_shape is None and not whole:
         raise InputError(f"The preset {name} has no data of its own. Give --data PATH.")
-    data = None if data_settings.path is None else open_data(data_settings)
+    if data is None and data_settings.path is not None:
+        data = open_data(data_settings)
     shape = model_shape or (state_shape(data) if data else ())
 
     best, rules = preset.pop("best", {}), preset.pop("rules", {})
@@ -86,21 +87,17 @@ def _only_data(layer: Table) -> Table:
     return {"data": layer["data"]} if "data" in layer else {}
 
 
-def _preset_for(asked: Table, device: torch.device, model_shape: Shape | None) -> str:
-    """With no preset named, the data's kind and the device choose."""
+def _preset_for(asked: Table, device: torch.device, model_shape: Shape | None) -> tuple[str, Dataset | None]:
+    """With no preset named, the data's kind and the device choose. Also returns the data, if that had to be opened."""
+    for_images = "images-cpu" if device.type == "cpu" else "images-gpu"
     if model_shape:
-        images = len(model_shape) > 1
-    else:
-        # Seen as the preset for images will see it, so that what is decoded here is what that one finds cached.
-        name = "images-cpu" if device.type == "cpu" else "images-gpu"
-        settings = _data_settings(lay(_only_data(read_preset(name)), asked, ()), None)
-        if settings.path is None:
-            return "demo"
-        data = open_data(settings)
-        if data.toy:
-            return str(settings.path)
-        images = data.kind == "images"
-    return "table" if not images else "images-cpu" if device.type == "cpu" else "images-gpu"
+        return for_images if len(model_shape) > 1 else "table", None
+    # Opened as the preset for images would open it. The other presets have no settings that bear on reading.
+    settings = _data_settings(lay(_only_data(read_preset(for_images)), asked, ()), None)
+    if settings.path is None:
+        return "demo", None
+    data = open_data(settings)
+    return settings.path if data.toy else for_images if data.kind == "images" else "table", data
 
 
 def _data_settings(table: Table, model_shape: Shape | None) -> DataSettings:

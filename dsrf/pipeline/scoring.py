@@ -19,7 +19,8 @@ from dsrf.ode import RK45
 from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.config import Config, Shape
-from dsrf.pipeline.datasets import open_split
+from dsrf.pipeline.datasets import Split, open_split
+from dsrf.pipeline.resolve import Changes
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run import BASE, Run
 from dsrf.progress import Task, note
@@ -33,20 +34,31 @@ _ACCURATE = RK45(rtol=1e-4, atol=1e-4)
 class Judge:
     """Scores models against the run's reference: held-out rows, the data, or else the base model's own samples."""
 
-    def __init__(self, run: Run, config: Config, shape: Shape, held_out: bool = True) -> None:
-        self.run, self.config, self.split = run, config, open_split(config, shape)
-        self._held_out = self.split.held_out if self.split and held_out else None
+    def __init__(self, run: Run, config: Config, split: Split | None) -> None:
+        self.run, self.config, self.split = run, config, split
         self.seed = derive_seed(config.seed, "scores")
+
+    @classmethod
+    def of(cls, run: Run, settings: Changes | None, shape: Shape) -> "Judge":
+        """The judge of models of `shape`, under the run's settings with these changes."""
+        config = run.config(settings, shape)
+        return cls(run, config, open_split(config, shape))
+
+    def without_held_out(self) -> "Judge":
+        """For making choices: had those seen the held-out rows, the final scores would flatter them."""
+        if self.split is None or self.split.held_out is None:
+            return self
+        return Judge(self.run, self.config, Split(self.split.training, None))
 
     @property
     def kind(self) -> Literal["data", "held-out", "model"]:
-        return "model" if self.split is None else "data" if self._held_out is None else "held-out"
+        return "model" if self.split is None else "data" if self.split.held_out is None else "held-out"
 
     @cached_property
     def reference(self) -> Dataset:
         if self.split is None:
             return self._own_samples()
-        return self.split.training if self._held_out is None else self._held_out
+        return self.split.training if self.split.held_out is None else self.split.held_out
 
     @cached_property
     def scorer(self) -> Scorer:

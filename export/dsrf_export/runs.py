@@ -32,7 +32,7 @@ def export_run(
 
 
 def _data_score(run: Run, model: Model) -> Score | None:
-    judge = Judge(run, run.config({}, model.shape), model.shape)
+    judge = Judge.of(run, None, model.shape)
 
     def score(samples: np.ndarray) -> tuple[str, float]:
         primary = judge.scorer.score([judge.scorer.embed(samples)])[0]

@@ -13,7 +13,7 @@ from torchvision.models import inception_v3
 
 from dsrf.data import Dataset
 from dsrf.errors import InputError
-from dsrf.metrics import ScoreSettings, check_features, make_scorer
+from dsrf.metrics import ScoreSettings, make_scorer
 from dsrf.metrics.features import load_extractor
 from dsrf.metrics.weights import dinov2_for_timm, download
 
@@ -136,7 +136,7 @@ def test_dinov2s_positions_are_resized_as_hugging_face_does(tmp_path):
 )
 def test_wrong_settings_are_refused_with_the_remedy(settings, message):
     with pytest.raises(InputError, match=message):
-        check_features(ScoreSettings(**settings))
+        make_scorer(Dataset.from_array(np.zeros((4, 8, 8, 3), np.uint8)), ScoreSettings(**settings))
 
 
 def test_a_cut_off_file_and_another_networks_weights_are_refused(resnet, tmp_path):
@@ -170,7 +170,7 @@ def test_a_failed_download_names_the_way_round_it(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     monkeypatch.setattr(torch.hub, "download_url_to_file", offline)
     with pytest.raises(InputError, match=r"no route.*--set eval\.weights=FILE"):
-        check_features(ScoreSettings(features="inception"))
+        load_extractor("inception")
 
 
 def test_a_download_that_was_cut_off_is_fetched_again_and_then_kept(tmp_path, monkeypatch):

@@ -125,6 +125,18 @@ def test_gen_pairs_takes_the_tuned_choice(trained):
     assert {key: made[key] for key in ("solver", "correction")} == tuning.choice.table()
 
 
+def test_the_ablations_include_a_tuned_choice_that_lies_outside_them(trained):
+    choice = dsrf.tune(trained, settings={"tune.solvers": ["heun"], "tune.corrections": []}).choice
+    scores = dsrf.ablate(trained, settings={"tune.solvers": ["euler"], "tune.corrections": []})
+    assert {score.model for score in scores} == {"euler-4", choice.label} == {"euler-4", "heun-10"}
+
+
+def test_planning_reads_the_data_once(tmp_path, messages):
+    (tmp_path / "rows.csv").write_text("name,a,b\n" + "".join(f"row {n},{n % 7},{n % 5}\n" for n in range(30)))
+    plan(dsrf.Run(tmp_path / "run", "cpu"), None, {"data.path": str(tmp_path / "rows.csv")}, None)
+    assert len(messages) == len(set(messages)) >= 2  # The column of names is left out, and no rows are held out.
+
+
 def test_a_module_goes_through_the_stages_and_is_scored_against_its_own_samples(tmp_path, messages):
     class Shrink(torch.nn.Module):
         def __init__(self):

@@ -57,6 +57,13 @@ def corrections(config: Config, shape: Shape) -> list[Correction]:
     return list(dict.fromkeys(correction for _, correction in sorted(ranked, key=lambda entry: entry[0])))
 
 
+def ablations(config: Config, shape: Shape) -> list[Generator]:
+    """One change at a time from the first solver with no correction: each correction, then each other solver."""
+    first, *others = solvers(config)
+    corrected = [Generator(first, correction) for correction in corrections(config, shape)]
+    return [Generator(first), *corrected, *map(Generator, others)]
+
+
 def _correction(kind: CorrectionKind, strength: float, t_stop: float, own: Correction | None) -> Correction:
     if kind == "jitter":
         return Jitter(delta=strength, t_stop=t_stop)

@@ -47,9 +47,8 @@ class Tuning:
         return dataclasses.replace(config, pairs=pairs)
 
 
-def tune_model(run: Run, config: Config, model: Model, name: str) -> Tuning:
-    # Held-out rows stay unseen, or the final scores would flatter the choice.
-    judge = Judge(run, config, model.shape, held_out=False)
+def tune_model(judge: Judge, model: Model, name: str) -> Tuning:
+    run, config, judge = judge.run, judge.config, judge.without_held_out()
     # Counts and batch sizes stay out of the key: a new choice would be refused by the pairs made with the old one.
     key = Generator(config.pairs.solver, config.pairs.correction).table()
     key |= {"model": model.sha256, "reference": judge.identity, "seed": config.seed, "guidance": config.pairs.guidance}
