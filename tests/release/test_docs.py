@@ -6,9 +6,6 @@ import shutil
 from pathlib import Path
 
 import pytest
-import typer
-
-from dsrf_cli.main import app
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,8 +44,7 @@ def test_the_settings_pages_file_resolves(tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_commands_parse_and_links_resolve(page):
-    commands = typer.main.get_command(app).commands
+def test_commands_parse_and_links_resolve(page, commands):
     for script in snippets(page, "sh"):
         for line in re.findall(r"(?:^|--no-python -- )dsrf ([^&#\n]*)", script.replace("\\\n", " "), re.MULTILINE):
             name, *arguments = shlex.split(line)
