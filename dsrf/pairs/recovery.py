@@ -1,9 +1,13 @@
 """Taking stock of a coupling's folder before more pairs are made: keep what is sound, and name what is not."""
 
+import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
-from dsrf.progress import warn
+from dsrf.errors import DsrfError
+from dsrf.progress import note, warn
 from dsrf.settings import Table, differences
+from dsrf.store.atomic import replacing
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling, read_shard_label
 from dsrf.store.formats import DamagedFileError
@@ -37,12 +41,31 @@ def recover(folder: Path, origin: Table, count: int, overwrite: bool) -> Couplin
         except DamagedFileError as error:
             warn(f"{error.finding} Its pairs will be made again.")
         else:
-            in_a_gap = any(gap.start <= tally.start and tally.stop <= gap.stop for gap in coupling.missing())
-            if fits(shard_origin, tally.stop) and in_a_gap:
+            if fits(shard_origin, tally.stop) and coupling.lacks(tally):
                 coupling.enlist(path, tally)
                 continue
         path.unlink()
     if coupling != stored:
+        coupling.save()
+    return coupling
+
+
+def borrow(coupling: Coupling, others: Sequence[Path]) -> Coupling:
+    """`coupling`, with copies of the sound shards that it lacks from those of `others` that have the same origin."""
+    for folder in others:
+        try:
+            other = Coupling.open(folder)
+        except DsrfError:  # Its trouble is for its own arm to report.
+            continue
+        wanted = [shard for shard in other.shards if coupling.lacks(shard)]
+        if not wanted or any(differences(other.origin, coupling.origin)):
+            continue
+        note(f"{folder} holds the same pairs, so {coupling.folder.name} copies them.")
+        damage = other.damage()
+        for shard in (shard for shard in wanted if shard not in damage):
+            with replacing(coupling.folder / shard.file) as temporary:
+                shutil.copyfile(folder / shard.file, temporary)
+            coupling.enlist(coupling.folder / shard.file, read_shard_label(coupling.folder / shard.file)[1])
         coupling.save()
     return coupling
 

@@ -1,13 +1,14 @@
 """Filling a coupling's folder, shard by shard, so that a kill costs little."""
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from dsrf import workers
 from dsrf.errors import DsrfError
 from dsrf.interrupts import Interrupted, StopRequest
 from dsrf.pairs.maker import PairMaker, Pairs
-from dsrf.pairs.recovery import recover
+from dsrf.pairs.recovery import borrow, recover
 from dsrf.progress import Task, note, warn
 from dsrf.store.couplings import Coupling
 from dsrf.store.locks import sole_writer
@@ -15,8 +16,13 @@ from dsrf.store.locks import sole_writer
 _SHARD_BYTES = 32 << 20
 
 
-def write_coupling(maker: PairMaker, folder: Path, save_seconds: float, overwrite: bool) -> tuple[Coupling, bool]:
-    """Make the pairs that `folder` still lacks, and say if there were any. Ranks work in step; the leader writes."""
+def write_coupling(
+    maker: PairMaker, folder: Path, save_seconds: float, overwrite: bool, others: Sequence[Path] = ()
+) -> tuple[Coupling, bool]:
+    """Make the pairs that `folder` still lacks, and say if there were any. Ranks work in step; the leader writes.
+
+    Pairs that one of the couplings `others` holds already are copied from there.
+    """
     with sole_writer(folder):
         coupling = workers.on_leader(lambda: recover(folder, maker.origin, maker.settings.count, overwrite))
         lacked = bool(coupling.missing())
@@ -25,7 +31,9 @@ def write_coupling(maker: PairMaker, folder: Path, save_seconds: float, overwrit
         else:
             if coupling.done:
                 note(f"Resuming {folder} with {coupling.done:,} of {coupling.count:,} rows done.")
-            _fill(coupling, maker, save_seconds)
+            coupling = workers.on_leader(lambda: borrow(coupling, others))
+            if coupling.missing():
+                _fill(coupling, maker, save_seconds)
             coupling = workers.on_leader(lambda: coupling)
     if not coupling.pairs:
         raise DsrfError(

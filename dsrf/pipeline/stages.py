@@ -1,7 +1,7 @@
 """The stages that make models and couplings. Each resumes its own unfinished work and skips what is finished."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
@@ -47,10 +47,13 @@ def pair_maker(config: Config, model: Model) -> PairMaker:
     return PairMaker(model, config.pairs, config.seed, split.training if split else None)
 
 
-def make_pairs(run: Run, config: Config, model: Model, folder: Path, arm: str | None = None) -> Coupling:
+def make_pairs(
+    run: Run, config: Config, model: Model, folder: Path, arm: str | None = None, others: Sequence[Path] = ()
+) -> Coupling:
     inside = folder.absolute().parent == run.pairs_path("").absolute()
     name = folder.name if inside else str(folder.absolute())
-    coupling, changed = write_coupling(pair_maker(config, model), folder, config.resources.save_seconds, run.overwrite)
+    maker = pair_maker(config, model)
+    coupling, changed = write_coupling(maker, folder, config.resources.save_seconds, run.overwrite, others)
     run.record("pairs", name, arm, changed)
     return coupling
 
@@ -97,7 +100,8 @@ def run_arm(run: Run, config: Config, start: Path, arm: str | None = None) -> li
     for _ in range(config.reflow.rounds):
         model = run.load(models[-1])
         name = round_name(model, arm)
-        coupling = make_pairs(run, config, model, run.pairs_path(name), arm)
+        others = [run.pairs_path(entry.name) for entry in run.entries("pairs")]
+        coupling = make_pairs(run, config, model, run.pairs_path(name), arm, others)
         del model
         models.append(retrain(run, config, config.reflow, models[-1], coupling, name, arm))
     if config.distill:

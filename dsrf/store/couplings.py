@@ -86,6 +86,10 @@ class Coupling:
         stops = [*(shard.start for shard in self.shards), self.count]
         return [range(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
 
+    def lacks(self, tally: Tally) -> bool:
+        """Whether all of these rows are among the missing."""
+        return any(gap.start <= tally.start and tally.stop <= gap.stop for gap in self.missing())
+
     def damage(self) -> dict[Shard, DamagedFileError]:
         """The shards that are missing or fail their checksum."""
         found = {}

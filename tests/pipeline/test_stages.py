@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import dsrf
+from dsrf.pairs.maker import PairMaker
 from dsrf.pipeline.job import plan
 
 
@@ -42,6 +43,20 @@ def test_the_newest_is_never_a_comparison_arms(trained):
     assert trained.find_model().stem == "base"
     with pytest.raises(dsrf.InputError, match="no pairs yet"):
         dsrf.reflow(trained)
+
+
+def test_an_arm_copies_the_sound_pairs_that_the_run_has_and_makes_the_rest(trained, read_pairs, monkeypatch):
+    plain = {"pairs.correction": "none", "resources.save_seconds": 0}
+    own = dsrf.generate_pairs(trained, settings=plain)
+    expected = read_pairs(own)
+    dsrf.generate_pairs(trained, settings={"pairs.correction": "jitter"}, out=trained.pairs_path("other"))
+    min(own.glob("pairs-*")).write_bytes(b"damaged")
+    made, make = [], PairMaker.make
+    monkeypatch.setattr(PairMaker, "make", lambda maker, rows: made.extend(rows) or make(maker, rows))
+    dsrf.ablate(trained, settings={"tune.solvers": ["euler"], "tune.corrections": []})
+    assert made == list(range(len(made)))
+    assert 0 < len(made) < 96
+    np.testing.assert_equal(read_pairs(trained.pairs_path("euler-4-1")), expected)
 
 
 def test_pairs_of_another_shape_are_refused(trained, tiny, tmp_path):
