@@ -64,7 +64,8 @@ def run(
         if not as_json:
             say("Means over the seeds, each with the standard deviation between them.\n")
             tables.show_scores(scores)
-        finish(as_json, {"runs": run}, "", scores=scores)
+        first = run / f"seed-{(o.listed(seeds) or [])[0]}"
+        finish(as_json, {"runs": run}, f"dsrf sample --run {shlex.quote(str(first))}", scores=scores)
     else:
         report = dsrf.run_all(workspace, preset, settings, model, export_onnx)
         if not as_json:
