@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -31,10 +33,25 @@ def test_a_saved_config_gives_back_the_same_settings(preset, recipe, images, tmp
     assert resolve(tmp_path / "saved.toml", {}, CPU)[0] == config
 
 
+@pytest.mark.parametrize("file", sorted(Path(__file__).parents[2].glob("experiments/*.toml")), ids=lambda f: f.stem)
+def test_the_arms_of_each_experiment_differ(file, images):
+    config, _ = resolve(file, images if file.stem == "fashion" else {}, CPU)
+    arms = [config, *(config.arm(name, (2,)) for name in config.compare)]
+    assert len({(arm.pairs, arm.reflow, arm.distill) for arm in arms}) == len(arms) > 1
+
+
 def test_the_data_and_the_device_pick_a_preset_that_tunes_and_uses_the_best_recipe(images, points):
     for data, device, preset in [(images, CPU, "images-cpu"), (images, CUDA, "images-gpu"), (points, CUDA, "table")]:
         config, _ = resolve(None, data, device)
         assert (config.preset, config.recipe, config.tune.enabled) == (preset, "best", True)
+
+
+@pytest.mark.parametrize("changes", [{}, {"reflow.iters": 7}, {"distill.iters": 7}, {"distill": "none"}])
+def test_the_best_recipes_control_trains_as_long_as_it_does(points, changes):
+    best, _ = resolve(None, points | changes, CPU)
+    vanilla = best.arm("vanilla", (3,))
+    assert (vanilla.reflow.iters, vanilla.reflow.rounds) == (best.reflow.iters, best.reflow.rounds)
+    assert vanilla.distill == best.distill
 
 
 def test_the_papers_presets_hold_its_settings(images):
