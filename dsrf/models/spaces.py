@@ -6,7 +6,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from dsrf.settings import Count, Positive, settings, tag
+from dsrf.settings import Count, NonNegative, settings, tag
 
 
 @settings
@@ -35,7 +35,7 @@ class Points:
     """float32 rows `(d,)` become states `(row - mean) / scale`. A constant column has scale 0, and stays constant."""
 
     mean: tuple[float, ...]
-    scale: tuple[Positive | Literal[0], ...]
+    scale: tuple[NonNegative, ...]
     columns: tuple[str, ...] = ()
     name: Literal["points"] = tag("points")
 
