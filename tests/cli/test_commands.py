@@ -49,7 +49,8 @@ def test_run_takes_a_table_to_an_export_that_keeps_its_columns(cli, tmp_path):
     small = ["train.iters=9", "reflow.iters=5", "distill.iters=5", "pairs.count=64", "eval.count=64", "network.width=8"]
     arguments = ["run", "--data", "table.csv", *(word for setting in small for word in ("--set", setting))]
     result = cli(*arguments, "--json")
-    assert {score["model"] for score in result["scores"]} == {"base", "reflow-1", "distilled", "vanilla-1"}
+    models = {"base", "reflow-1", "distilled", "vanilla-1", "vanilla-distilled"}
+    assert {score["model"] for score in result["scores"]} == models
     assert "held-out" in (tmp_path / result["report"]).read_text()
     assert Image.open(result["picture"]).width > 100
     cli("sample", result["export"], "--count", 3)
