@@ -1,4 +1,4 @@
-"""Line charts of a run: scores over NFE, loss curves, and the distances behind the test for copies."""
+"""Charts of a run: scores over NFE, loss curves, and the distances behind the test for copies."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFormatter
 
-from dsrf.report.content import Arm, Content
-from dsrf.report.panels import ACCENT, CHART, COLOURS, INK, MUTED, Sheet, legend
+from dsrf.report.content import Arm, Content, ModelScore
+from dsrf.report.panels import ACCENT, CHART, COLOURS, INK, MUTED, NAMED_CHART, Sheet, label, legend
 from dsrf.report.wording import capitalised, higher_is_better, is_share, metric_name
 
 Looks = Mapping[str, dict[str, Any]]
+Series = Mapping[str, Sequence[ModelScore]]
 
 _CURVE_POINTS = 150
 
@@ -29,24 +31,18 @@ def line_looks(arms: Sequence[Arm]) -> Looks:
 
 
 def score_charts(content: Content, looks: Looks) -> Sheet:
+    """Each metric over NFE. Scores at a single NFE would hide each other there, so those go side by side."""
     sheet = Sheet("scores", 2)
+    counts = sorted({score.nfe for score in content.scores})
     for metric in content.metrics:
-        with sheet.panel(capitalised(metric_name(metric)), CHART) as axes:
-            lines = {}
-            for model, look in looks.items():
-                if scores := content.scores_of(model, metric):
-                    nfe, values, errors = np.array([(s.nfe, s.value, s.error or 0) for s in scores]).T
-                    (lines[model],) = axes.plot(nfe, values, marker="o", markersize=3.5, **look)
-                    axes.vlines(nfe, values - errors, values + errors, color=look["color"], linewidth=1)
+        series = {model: scores for model in looks if (scores := content.scores_of(model, metric))}
+        with sheet.panel(capitalised(metric_name(metric)), CHART if len(counts) > 1 else NAMED_CHART) as axes:
+            lines = _over_nfe(axes, series, looks, counts) if len(counts) > 1 else _side_by_side(axes, series, looks)
             shown = [score.value for score in content.scores if score.metric == metric]
             if floor := content.floor(metric):
                 lines["floor"] = axes.axhline(floor, color=INK, linestyle=":", linewidth=1)
                 shown.append(floor)
-            ticks = sorted({score.nfe for score in content.scores})
-            better = "higher" if higher_is_better(metric) else "lower"
-            axes.set(xscale="log", xlabel="Euler steps (NFE)", ylabel=f"{better} is better")
-            axes.set_xticks(ticks, map(str, ticks))
-            axes.xaxis.set_minor_locator(NullLocator())
+            axes.set_ylabel(f"{'higher' if higher_is_better(metric) else 'lower'} is better")
             if is_share(metric):
                 low, high = axes.get_ylim()
                 axes.set_ylim(max(low, -high / 30), high)
@@ -54,8 +50,33 @@ def score_charts(content: Content, looks: Looks) -> Sheet:
                 axes.grid(axis="y")
             else:
                 fit_scale(axes, shown)
-            legend(axes, list(lines.values()), list(lines))
+            if lines:
+                legend(axes, list(lines.values()), list(lines))
     return sheet
+
+
+def _over_nfe(axes: Axes, series: Series, looks: Looks, counts: Sequence[int]) -> dict[str, Line2D]:
+    lines = {model: _draw(axes, [s.nfe for s in scores], scores, looks[model]) for model, scores in series.items()}
+    axes.set(xscale="log", xlabel="Euler steps (NFE)")
+    axes.set_xticks(counts, map(str, counts))
+    axes.xaxis.set_minor_locator(NullLocator())
+    return lines
+
+
+def _side_by_side(axes: Axes, series: Series, looks: Looks) -> dict[str, Line2D]:
+    """The axis names the models, so no line is left for the legend."""
+    for place, (model, scores) in enumerate(series.items()):
+        _draw(axes, [place], scores, looks[model])
+    names = [label(model, 18) for model in series]
+    axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
+    axes.set_xlim(-0.5, len(names) - 0.5)
+    return {}
+
+
+def _draw(axes: Axes, places: Sequence[int], scores: Sequence[ModelScore], look: dict[str, Any]) -> Line2D:
+    values, errors = np.array([(score.value, score.error or 0) for score in scores]).T
+    axes.vlines(places, values - errors, values + errors, color=look["color"], linewidth=1)
+    return axes.plot(places, values, marker="o", markersize=3.5, **look)[0]
 
 
 def loss_chart(content: Content, looks: Looks) -> Sheet | None:

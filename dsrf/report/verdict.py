@@ -49,7 +49,7 @@ def _rivals(content: Content, ours: ModelScore) -> list[ModelScore]:
         # The base model in one step is no rival: what reflow replaces is the base model at its full cost.
         nearest = min(rounds[-1], key=lambda score: abs(score.nfe - ours.nfe))
         rivals.append(rounds[-1][-1] if arm.name == "base" else nearest)
-    return rivals[::-1]
+    return sorted(rivals, key=lambda rival: rival.value)
 
 
 def _relation(ours: ModelScore, rival: ModelScore) -> str:

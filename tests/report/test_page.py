@@ -13,6 +13,7 @@ from dsrf.diagnostics.diagnosis import diagnose_flow
 from dsrf.diagnostics.flow import Flow
 from dsrf.errors import InputError
 from dsrf.metrics import Score, novelty
+from dsrf.report.charts import score_charts
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost, Trial
 from dsrf.report.flows import save_diagnosis_figures
 from dsrf.report.page import write_report
@@ -110,6 +111,17 @@ def test_scores_alone_make_a_page(tmp_path):
     page = Page(write_report(Content([ModelScore("m", 1, "fid", 3.0)]), tmp_path))
     assert page.all("id") == ["scores"]
     assert [path.name for path in (tmp_path / "figures").iterdir()] == ["scores.png"]
+
+
+def test_equal_scores_at_one_step_count_do_not_hide_each_other():
+    content = Content([ModelScore(model, 1, "swd", 0.5) for model in "ab"])
+    looks = {"a": {"color": "#ff0000"}, "b": {"color": "#0000ff"}}
+    ((_, panel),) = score_charts(content, looks).panels
+    dots = [
+        np.argwhere((np.asarray(panel) == colour).all(axis=2)).mean(axis=0) for colour in ((255, 0, 0), (0, 0, 255))
+    ]
+    assert dots[0][0] == pytest.approx(dots[1][0], abs=1)
+    assert dots[1][1] - dots[0][1] > 100
 
 
 def test_a_2d_diagnosis_has_all_its_figures_even_of_a_field_at_rest(tmp_path):

@@ -30,6 +30,11 @@ def test_the_base_model_is_compared_at_its_full_cost_and_the_seed_is_owned_up_to
     assert "base at 20 steps (0.500" in text and "One training seed" in text
 
 
+def test_the_strongest_rival_is_named_first():
+    arms = [ARMS[1], ARMS[0], ARMS[2]]
+    assert "better than v2 (0.200 ± 0.010) and base" in said(0.1, arms=arms).replace("\N{NO-BREAK SPACE}", " ")
+
+
 def test_nothing_is_claimed_without_errors():
     text = said(0.1, error=None)
     assert "against v2" in text and "better" not in text
