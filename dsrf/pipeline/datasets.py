@@ -43,7 +43,8 @@ def open_split(config: Config, shape: Shape, data: Dataset | None = None) -> Spl
     if state_shape(data) != shape:
         raise InputError(
             f"The model makes states of shape {shape}, and {data.name} gives {state_shape(data)}. "
-            "Give the data that the model was trained on, with the same --size and --columns."
+            "Give the data that the model was trained on, with the same --size and --columns, "
+            "or train a new model in another --run folder."
         )
     return Split.of(data, config)
 

@@ -70,6 +70,8 @@ def test_import_ends_with_a_picture_and_its_factory_then_needs_trust(cli, tmp_pa
     assert Image.open(result["picture"]).width > 100
     assert "--trust-code" in cli("gen-pairs", "--count", 8, code=2).stderr
     cli("gen-pairs", "--count", 8, "--trust-code")
+    np.save("wider.npy", np.random.default_rng(0).normal(size=(50, 3)))
+    assert "another --run folder" in cli("run", "--data", "wider.npy", "--trust-code", code=2).stderr
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,8 @@ def test_the_verdict_comes_first_and_every_part_has_its_section(full):
     page = Page(path)
     assert page.all("id") == ["scores", "samples", "novelty", "tuning", "training", "diagnosis", "cost", "repeat"]
     assert page.text.index(verdict(content)) < page.text.index("Scores")
-    assert "may be copying" in page.text and "dropped early" in page.text and "Hutchinson" in page.text
+    assert "may be copying" in page.text and "for fewer steps" in page.text
+    assert "dropped early" in page.text and "Hutchinson" in page.text
 
 
 def test_the_page_needs_no_other_file(full):
