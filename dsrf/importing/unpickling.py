@@ -14,6 +14,7 @@ import safetensors.torch
 import torch
 
 from dsrf.errors import InputError
+from dsrf.store.pickles import load_without_code
 
 _RESAVE = "Where its code is at hand, save the weights alone: torch.save(network.state_dict(), 'weights.pt')."
 
@@ -54,10 +55,9 @@ def _read_pickle(path: Path) -> Any:
         with zipfile.ZipFile(path) as archive:
             if any(name.endswith("/constants.pkl") for name in archive.namelist()):
                 raise InputError(f"{path} is a TorchScript program, and dsrf runs no code from a checkpoint. {_RESAVE}")
-    # An open file, because torch.load would choose the format by the path's suffix.
-    with path.open("rb") as file, torch.serialization.safe_globals(_plain_data()), warnings.catch_warnings():
+    with torch.serialization.safe_globals(_plain_data()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return torch.load(file, map_location="cpu", weights_only=True)
+        return load_without_code(path, "`dsrf import NEW`")
 
 
 def _plain_data() -> list[Any]:

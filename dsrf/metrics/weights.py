@@ -15,6 +15,7 @@ from torch import Tensor
 
 from dsrf.errors import DsrfError, InputError
 from dsrf.progress import note
+from dsrf.store.pickles import load_without_code
 
 Weights = dict[str, Tensor]
 
@@ -69,11 +70,10 @@ def read_weights(file: str | Path) -> Weights:
     with path.open("rb") as stream:
         if stream.read(9)[8:] == b"{":
             return safetensors.torch.load_file(path)
-        stream.seek(0)
-        try:
-            weights = torch.load(stream, map_location="cpu", weights_only=True)
-        except pickle.UnpicklingError:  # Its message advises loading the file unsafely.
-            weights = None
+    try:
+        weights = load_without_code(path, "--set eval.weights=NEW")
+    except pickle.UnpicklingError:  # Its message advises loading the file unsafely.
+        weights = None
     if not weights or not isinstance(weights, dict) or not all(isinstance(item, Tensor) for item in weights.values()):
         raise ValueError("it is not a plain state dict of tensors")
     return weights

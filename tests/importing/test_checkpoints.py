@@ -1,4 +1,5 @@
 import argparse
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from torch.testing import assert_close
 
 from dsrf.errors import InputError
 from dsrf.importing import ImportSettings, read_checkpoint
+from dsrf.metrics.weights import read_weights
 from dsrf.models.files import save_model
 
 T, X = torch.tensor([0.1, 0.5, 0.9]), torch.tensor([[1.0, -2.0], [0.5, 0.3], [-1.0, 0.0]])
@@ -75,8 +77,20 @@ def test_the_weights_are_found_wherever_a_script_put_them(my_nets, net, layout):
 def test_the_format_is_told_by_content(net):
     safetensors.torch.save_file(net.state_dict(), "c.pt")
     assert_close(read()(T, X), net(T, X))
+
+
+def test_the_old_format_opens_or_the_error_says_how_to_convert_it(net):
     torch.save(net.state_dict(), "c.pt", _use_new_zipfile_serialization=False)
+    try:
+        torch.load("c.pt", weights_only=True)
+    except pickle.UnpicklingError:  # As PyTorch 2.16 does.
+        with pytest.raises(InputError, match=r"before 1\.6.*dsrf import NEW"):
+            read()
+        with pytest.raises(InputError, match=r"before 1\.6.*eval\.weights=NEW"):
+            read_weights("c.pt")
+        torch.save(torch.load("c.pt", map_location="cpu", weights_only=False), "c.pt")
     assert_close(read()(T, X), net(T, X))
+    assert_close(read_weights("c.pt"), net.state_dict())
 
 
 def test_a_checkpoint_saved_on_cuda_opens(net):

@@ -97,7 +97,7 @@ def test_the_demos_arms_are_vanilla_the_papers_method_and_the_best():
 def test_comparison_arms_follow_the_main_arms_budget_and_can_be_removed():
     config, _ = resolve("checkerboard", {"reflow.iters": 7}, CPU)
     assert config.arm("vanilla", (2,)).reflow.iters == 7
-    assert resolve("checkerboard", {"compare.vanilla": "none"}, CPU)[0].compare == {}
+    assert set(resolve("checkerboard", {"compare.vanilla": "none"}, CPU)[0].compare) == {"midpoint"}
     assert resolve("checkerboard", {"compare": "none"}, CPU)[0].compare == {}
 
 
