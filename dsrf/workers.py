@@ -1,5 +1,8 @@
 """Sharing work among the processes that torchrun starts. In a lone process, each function does the plain thing."""
 
+import atexit
+import gc
+import importlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,12 +27,17 @@ def join(device: torch.device) -> None:
         torch.cuda.set_device(device)
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
         backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        # An optimizer imports this module, whose default arguments would then keep the group alive for good.
+        importlib.import_module("torch.distributed.nn")
         dist.init_process_group(backend, timeout=_PATIENCE)
+        atexit.register(_leave)
 
 
-def leave() -> None:
+def _leave() -> None:
+    """End the group's threads. One that frees a tensor while Python shuts down aborts the process."""
     if _joined():
         dist.destroy_process_group()
+        gc.collect()
 
 
 def count() -> int:

@@ -77,9 +77,6 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
         except KeyboardInterrupt as stop:
             terminal.tell("Stopped. Run the same command again to go on.")
             raise typer.Exit(128 + getattr(stop, "signal_number", signal.SIGINT)) from None
-        finally:
-            if workers := sys.modules.get("dsrf.workers"):
-                workers.leave()
 
     return guarded
 

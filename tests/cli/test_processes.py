@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import dsrf
@@ -28,10 +29,10 @@ def start(*arguments, **variables):
     )
 
 
-def torchrun(*arguments):
+def torchrun(*arguments, program=BIN / "dsrf"):
     launcher = [BIN / "torchrun", "--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2", "--no-python"]
     done = subprocess.run(
-        [*launcher, "--", BIN / "dsrf", *map(str, arguments)],
+        [*launcher, "--", program, *map(str, arguments)],
         env=ENVIRONMENT,
         capture_output=True,
         text=True,
@@ -80,6 +81,21 @@ def test_two_ranks_go_on_from_one_and_train_the_model_that_one_trains(tiny, tmp_
     shared = dsrf.train(dsrf.Run(tmp_path / "shared", "cpu"), tiny, {**uneven, "train.iters": 5})
     torchrun("train", "--run", tmp_path / "shared", "--iters", 30, "--set", "resources.micro_batch=8")
     torch.testing.assert_close(dsrf.load_model(shared).state_dict(), dsrf.load_model(alone).state_dict())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Threads are listed through /proc.")
+def test_the_groups_threads_end_before_python_does(tiny, tmp_path):
+    script = f"""
+import atexit, pathlib
+def count_threads():
+    print(sum("gloo" in name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm")), end=" ")
+atexit.register(count_threads)  # The first to be registered runs last.
+import dsrf
+dsrf.train(dsrf.Run({str(tmp_path)!r}, "cpu"), {str(tiny)!r})
+count_threads()
+"""
+    counts = sorted(map(int, torchrun("-c", script, program=sys.executable).split()))
+    assert [count > 0 for count in counts] == [False, False, True, True]
 
 
 def test_a_dead_rank_ends_the_job_with_an_error(tiny, tmp_path):
