@@ -86,9 +86,10 @@ def test_two_ranks_go_on_from_one_and_train_the_model_that_one_trains(tiny, tmp_
 @pytest.mark.skipif(sys.platform != "linux", reason="Threads are listed through /proc.")
 def test_the_groups_threads_end_before_python_does(tiny, tmp_path):
     script = f"""
-import atexit, pathlib
+import atexit, os, pathlib
 def count_threads():
-    print(sum("gloo" in name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm")), end=" ")
+    count = sum("gloo" in name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm"))
+    os.write(1, b"%d " % count)  # In one write, or the ranks' digits can run together.
 atexit.register(count_threads)  # The first to be registered runs last.
 import dsrf
 dsrf.train(dsrf.Run({str(tmp_path)!r}, "cpu"), {str(tiny)!r})
