@@ -14,13 +14,13 @@ from dsrf.errors import DsrfError, InputError
 from dsrf.interrupts import Interrupted
 from dsrf.progress import reporting_to
 from dsrf_cli import terminal
-from dsrf_cli.commands import info, measure, run, ship, stages
+from dsrf_cli.commands import importing, info, measure, run, ship, stages
 
 _GROUPS: dict[str, dict[str, Callable[..., None]]] = {
     "The whole job": {"run": run.run},
     "Stage by stage": {
         "train": stages.train,
-        "import": stages.import_,
+        "import": importing.import_,
         "gen-pairs": stages.gen_pairs,
         "reflow": stages.reflow,
     },

@@ -1,15 +1,13 @@
-"""`dsrf train`, `import`, `gen-pairs` and `reflow`."""
+"""`dsrf train`, `gen-pairs` and `reflow`."""
 
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import dsrf
 from dsrf_cli import options as o
-from dsrf_cli.terminal import finish, is_leader
-
-_PREVIEW_STEPS = 20
+from dsrf_cli.terminal import finish
 
 
 def train(
@@ -35,41 +33,6 @@ def train(
     settings = o.changes(assignments, o.data_flags(data, size, columns) | flags)
     model = dsrf.train(dsrf.Run(run, device, overwrite), preset, settings)
     finish(as_json, {"model": model}, "dsrf gen-pairs", run)
-
-
-def import_(
-    checkpoint: Annotated[Path, Argument(help="A checkpoint file, or a diffusers folder.")],
-    factory: Annotated[str | None, Option(metavar="MODULE:FUNCTION", help="Returns your own network.")] = None,
-    shape: Annotated[str | None, Option(metavar="C,H,W|D", help="The shape of one sample.")] = None,
-    call: Annotated[str | None, Option(metavar="t,x|x,t", help="The order of the network's arguments.")] = None,
-    time_scale: Annotated[float | None, Option(help="The network's time runs from 0 to this.")] = None,
-    noise_at: Annotated[int | None, Option(metavar="0|1", help="The end of its time where the noise lies.")] = None,
-    weights: Annotated[str | None, Option(metavar="ema|raw|KEY", help="Which weights; by default ema.")] = None,
-    heads: Annotated[int | None, Option(help="The attention heads of a torchcfm U-Net.")] = None,
-    data: Annotated[str | None, Option(metavar="PATH", help="Its training data, to score against.")] = None,
-    run: o.RunFolder = o.DEFAULT_RUN,
-    seed: o.Seed = None,
-    device: o.Device = "auto",
-    assignments: o.Set = None,
-    overwrite: o.Overwrite = False,
-    as_json: o.Json = False,
-) -> None:
-    """Make a flow that was trained elsewhere the base model of a run.
-
-    Example: dsrf import net.pt --factory my_net:build --shape 3,32,32
-    """
-    from dsrf_export import write_samples
-
-    how = {"factory": factory, "shape": o.listed(shape), "call": call, "time_scale": time_scale}
-    how |= {"noise_at": noise_at, "weights": weights, "heads": heads}
-    workspace = dsrf.Run(run, device, overwrite, trust_code=factory is not None)  # The user named it just now.
-    settings = o.changes(assignments, {"data.path": data, "seed": seed})
-    path = dsrf.import_model(workspace, checkpoint, settings, **o.changes(None, how))
-    model, picture = workspace.load(path), run / "imported.png"
-    count = 16 if len(model.shape) > 1 else 5000
-    if is_leader():
-        write_samples(model.batches(count, steps=_PREVIEW_STEPS), count, picture, overwrite=True)
-    finish(as_json, {"model": path, "picture": picture}, "dsrf run --model base" + " --trust-code" * bool(factory), run)
 
 
 def gen_pairs(
