@@ -11,7 +11,7 @@ from dsrf.errors import InputError
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import External
 from dsrf.models.weights import load_weights
-from dsrf.settings import parse, to_table
+from dsrf.settings import from_record, to_record
 from dsrf.store.formats import Format
 from dsrf.store.tensors import read_description, read_tensors, write_tensors
 
@@ -19,7 +19,7 @@ MODEL = Format("model", 1)
 
 
 def save_model(model: Model, path: str | Path) -> None:
-    model.sha256 = write_tensors(Path(path), MODEL, model.network.state_dict(), {"spec": to_table(model.spec)})
+    model.sha256 = write_tensors(Path(path), MODEL, model.network.state_dict(), {"spec": to_record(model.spec)})
 
 
 def read_spec(path: Path) -> tuple[ModelSpec, str]:
@@ -27,7 +27,7 @@ def read_spec(path: Path) -> tuple[ModelSpec, str]:
     if not path.is_file():
         raise InputError(f"There is no model file at {path}. Check the path, or make one with `dsrf train`.")
     description = read_description(path, MODEL)
-    return parse(ModelSpec, description.get("spec", {}), f"the model {path}"), description.get("sha256", "")
+    return from_record(ModelSpec, description.get("spec", {}), f"the model {path}"), description.get("sha256", "")
 
 
 def load_model(

@@ -17,7 +17,7 @@ from dsrf.ode import Correction, check_pairing, integrate, resolve_correction
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.velocities import Guided, Reversed
 from dsrf.seeds import derive_seed
-from dsrf.settings import Table, to_table
+from dsrf.settings import Table, to_record
 from dsrf.store.couplings import Tally
 
 
@@ -60,7 +60,7 @@ class PairMaker:
     @property
     def origin(self) -> Table:
         """All that decides the pairs, as the manifest records it."""
-        deciding = {key: value for key, value in to_table(self.settings).items() if key not in ("count", "batch_size")}
+        deciding = {key: value for key, value in to_record(self.settings).items() if key not in ("count", "batch_size")}
         data = self.data.fingerprint if self.data and self.settings.real else None
         model = {"model": self.model.sha256, "shape": list(self.model.shape), "classes": list(self.model.spec.classes)}
         return {**model, **deciding, "seed": self.seed, "data": data}

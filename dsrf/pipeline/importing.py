@@ -13,7 +13,7 @@ from dsrf.pipeline.datasets import open_split
 from dsrf.pipeline.resolve import Changes, resolve
 from dsrf.pipeline.run import BASE, Run
 from dsrf.progress import warn
-from dsrf.settings import parse, to_table
+from dsrf.settings import parse, to_record
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.locks import sole_writer
 from dsrf.store.tensors import digest
@@ -41,7 +41,7 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
 def adopt_base(run: Run, model: Model) -> Path:
     """Store `model` as the run's base model, unless that would replace another."""
     path = run.model_path(BASE)
-    checksum = digest(model.network.state_dict(), {"spec": to_table(model.spec)})
+    checksum = digest(model.network.state_dict(), {"spec": to_record(model.spec)})
 
     def store() -> bool:
         if path.exists() and read_spec(path)[1] == checksum:

@@ -17,7 +17,7 @@ from dsrf.pipeline.config import Config
 from dsrf.pipeline.datasets import base_spec, open_split
 from dsrf.pipeline.run import BASE, Run
 from dsrf.seeds import derive_seed
-from dsrf.settings import Table, to_table
+from dsrf.settings import Table, to_record
 from dsrf.store.couplings import Coupling
 from dsrf.store.pair_reader import PairReader
 from dsrf.training.batches import Batches, DataBatches, PairBatches
@@ -29,7 +29,7 @@ from dsrf.training.trainer import Trainer
 
 def train_base(run: Run, config: Config, data: Dataset) -> Path:
     spec = base_spec(data, config)
-    job = {"stage": "train", "data": data.fingerprint, "network": to_table(spec.network), "seed": config.seed}
+    job = {"stage": "train", "data": data.fingerprint, "network": to_record(spec.network), "seed": config.seed}
     job |= config.train.deciding()
     return _fit(run, config, BASE, None, job, lambda: base_trainer(run, config, data, job))
 

@@ -1,6 +1,7 @@
 """Typed settings: each is declared once, as a field of a frozen dataclass beside the code that uses it."""
 
-from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, settings, tag
+from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, added, settings, tag
+from dsrf.settings.records import from_record, to_record
 from dsrf.settings.tables import Table, differences, merge, parse, to_table
 
 __all__ = [
@@ -10,10 +11,13 @@ __all__ = [
     "Positive",
     "Seed",
     "Table",
+    "added",
     "differences",
+    "from_record",
     "merge",
     "parse",
     "settings",
     "tag",
+    "to_record",
     "to_table",
 ]

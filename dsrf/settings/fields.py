@@ -13,6 +13,8 @@ Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
 
 T = TypeVar("T")
 
+BEFORE = "before"
+
 _STRICT = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
@@ -20,6 +22,15 @@ _STRICT = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=T
 def settings(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass that validates its fields. A docstring under a field documents it."""
     return cast(type[T], pydantic.dataclasses.dataclass(cls, frozen=True, config=_STRICT))
+
+
+def added(before: Any, default: Any = dataclasses.MISSING) -> Any:
+    """A field that a release after the first added: `optimizer: Literal["adam", "muon"] = added("adam")`.
+
+    `before` is how dsrf behaved without it, and is what stored work that lacks the key means. It never changes.
+    `default`, by default the same, is for new work and may change.
+    """
+    return dataclasses.field(default=before if default is dataclasses.MISSING else default, metadata={BEFORE: before})
 
 
 def tag(name: str) -> Any:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dsrf.settings import Count, Fraction, NonNegative, Positive, Table, settings, to_table
+from dsrf.settings import Count, Fraction, NonNegative, Positive, Table, settings, to_record
 
 
 @settings
@@ -36,7 +36,7 @@ class TrainingSettings:
     def deciding(self) -> Table:
         """The settings that decide this stage's weights."""
         others = ("snapshot_every", "snapshots_kept", "rounds")
-        return {key: value for key, value in to_table(self).items() if key not in others}
+        return {key: value for key, value in to_record(self).items() if key not in others}
 
     def learning_rate(self, step: int) -> float:
         rise = min(1.0, (step + 1) / self.warmup) if self.warmup else 1.0

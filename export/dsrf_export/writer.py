@@ -14,7 +14,7 @@ from dsrf.errors import DsrfError, InputError
 from dsrf.models.files import load_model
 from dsrf.models.model import Model
 from dsrf.progress import Task, note
-from dsrf.settings import differences, to_table
+from dsrf.settings import differences, to_record
 from dsrf.store.atomic import explained_write, replacing
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.tensors import digest
@@ -106,7 +106,7 @@ def _describe(model: Model, steps: int | None, velocity: bool, precision: str) -
     weights = model.network.state_dict()
     if (size := sum(tensor.nbytes for tensor in weights.values())) > _LARGEST_FILE:
         raise InputError(f"The weights take {size / 2**30:.1f} GiB, and one ONNX file holds 2. Use a smaller network.")
-    spec = to_table(model.spec)
+    spec = to_record(model.spec)
     return Metadata(
         steps=None if velocity else model.step_count(steps),
         precision=precision,
