@@ -8,6 +8,17 @@ import torch
 
 from dsrf.errors import InputError
 
+# Only CUDA's caching allocator raises `torch.OutOfMemoryError`. The others raise a plain `RuntimeError`.
+_OUT_OF_MEMORY = (
+    "MPS backend out of memory",
+    "Invalid buffer size",  # MPS, for one tensor that is larger than Metal allows.
+    "CUDA error: out of memory",
+    "CUBLAS_STATUS_ALLOC_FAILED",
+    "CUDNN_STATUS_ALLOC_FAILED",
+    "DEVICE_ALLOCATION_FAILED",  # cuDNN 9.
+    "DefaultCPUAllocator: ",
+)
+
 
 def pick_device(name: str | torch.device = "auto") -> torch.device:
     """The device that `name` means here. "auto" prefers CUDA, then MPS; under torchrun, CUDA is the rank's own GPU."""
@@ -45,6 +56,13 @@ def has_bf16(device: torch.device) -> bool:
     if hasattr(torch.cpu, "get_capabilities"):
         return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
     return torch.cpu._is_avx512_bf16_supported()  # Older releases have only this private name for it.
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether PyTorch raised `error` because memory was full, so that a smaller batch may succeed."""
+    if isinstance(error, torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(words in str(error) for words in _OUT_OF_MEMORY)
 
 
 @contextmanager

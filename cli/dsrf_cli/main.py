@@ -56,6 +56,14 @@ def _root(
     """Turn a dataset or a trained flow into a generator that samples in one step, shipped as one ONNX file."""
 
 
+def _is_out_of_memory(error: RuntimeError) -> bool:
+    if "torch" not in sys.modules:  # Sampling from an ONNX file needs no PyTorch, and may have none.
+        return False
+    from dsrf.devices import is_out_of_memory
+
+    return is_out_of_memory(error)
+
+
 def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def guarded(**arguments: Any) -> None:
@@ -68,10 +76,10 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
                 typer.echo(f"Error: {error}", err=True)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
         except RuntimeError as error:
-            if not isinstance(error, getattr(sys.modules.get("torch"), "OutOfMemoryError", ())):
+            if not _is_out_of_memory(error):
                 raise
             typer.echo(
-                "Error: the GPU ran out of memory. Lower --batch-size (pairs.batch_size) and run again.", err=True
+                "Error: the device ran out of memory. Lower --batch-size (pairs.batch_size) and run again.", err=True
             )
             raise typer.Exit(1) from None
         except KeyboardInterrupt as stop:

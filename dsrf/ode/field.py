@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from dsrf.devices import is_out_of_memory
 from dsrf.errors import InputError
 
 Velocity = Callable[..., Tensor]
@@ -41,9 +42,9 @@ class Field:
         if self._channels_last:
             try:
                 return self._checked(t, shaped.to(memory_format=torch.channels_last), labels).reshape(x.shape)
-            except torch.OutOfMemoryError:
-                raise
-            except RuntimeError:
+            except RuntimeError as error:
+                if is_out_of_memory(error):
+                    raise
                 # Some networks call `view`, which needs the plain layout. Any other fault comes again below.
                 self._channels_last = False
         return self._checked(t, shaped, labels).reshape(x.shape)
@@ -56,8 +57,8 @@ class Field:
             try:
                 work(slice(start, start + size))
                 start += size
-            except torch.OutOfMemoryError:
-                if size == 1:
+            except RuntimeError as error:
+                if size == 1 or not is_out_of_memory(error):
                     raise
                 self.chunk = size // 2
 

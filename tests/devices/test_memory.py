@@ -1,0 +1,40 @@
+import pytest
+import torch
+from typer.testing import CliRunner
+
+import dsrf
+from dsrf.devices import is_out_of_memory
+from dsrf.ode import Euler, Search, integrate
+from dsrf_cli.main import app
+
+# As aten/src/ATen/mps/MPSAllocator.mm words it.
+MPS_IS_FULL = "MPS backend out of memory (MPS allocated: 9.06 GiB, other allocations: 1 MiB, max allowed: 9.07 GiB)."
+
+
+def test_a_failed_allocation_is_told_from_other_errors():
+    with pytest.raises(RuntimeError) as too_large:
+        torch.empty(2**60, dtype=torch.uint8)
+    with pytest.raises(RuntimeError) as misshapen:
+        torch.zeros(2) + torch.zeros(3)
+    assert is_out_of_memory(too_large.value)
+    assert not is_out_of_memory(misshapen.value)
+
+
+def test_a_search_halves_its_passes_when_mps_is_full():
+    def cramped(t, x):
+        if x.requires_grad and len(x) > 5:
+            raise RuntimeError(MPS_IS_FULL)
+        return x.sin()
+
+    x0, search = torch.randn(4, 1, 3, 3), Search(precision="fp32")
+    roomy = integrate(lambda t, x: x.sin(), x0, Euler(2), search)
+    assert torch.allclose(integrate(cramped, x0, Euler(2), search).x1, roomy.x1)
+
+
+def test_a_command_names_the_remedy_when_mps_is_full(monkeypatch, tmp_path):
+    def fail(*arguments):
+        raise RuntimeError(MPS_IS_FULL)
+
+    monkeypatch.setattr(dsrf, "generate_pairs", fail)
+    result = CliRunner().invoke(app, ["gen-pairs", "--run", str(tmp_path)])
+    assert result.exit_code == 1 and "--batch-size" in result.stderr
