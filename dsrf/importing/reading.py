@@ -1,6 +1,5 @@
 """From a checkpoint or a module to a model that has been seen to run."""
 
-import copy
 import dataclasses
 import hashlib
 from pathlib import Path
@@ -17,6 +16,7 @@ from dsrf.importing.options import ImportSettings
 from dsrf.importing.trial import try_out
 from dsrf.models.model import Model
 from dsrf.models.networks.factories import call_factory
+from dsrf.models.weights import copy_network
 
 _LAYOUTS = (rectified_flow, torchcfm)
 
@@ -79,7 +79,7 @@ def _finish(imported: Imported) -> Model:
 
 def _copy(module: nn.Module) -> nn.Module:
     try:
-        return copy.deepcopy(module)
+        return copy_network(module)
     except Exception as error:
         raise InputError(
             f"Training keeps an averaged copy of the network, but copy.deepcopy raised {error!r}. "

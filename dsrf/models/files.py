@@ -1,6 +1,5 @@
 """A model as one safetensors file."""
 
-import copy
 from pathlib import Path
 
 import torch
@@ -10,7 +9,7 @@ from dsrf.devices import pick_device
 from dsrf.errors import InputError
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import External
-from dsrf.models.weights import load_weights
+from dsrf.models.weights import copy_network, load_weights
 from dsrf.settings import from_record, to_record
 from dsrf.store.formats import Format
 from dsrf.store.tensors import read_description, read_tensors, write_tensors
@@ -53,4 +52,4 @@ def _build_network(spec: ModelSpec, trust_code: bool, module: nn.Module | None) 
         return spec.network.build(spec.space.shape, len(spec.classes))
     if module is None:
         return spec.network.build(spec.space.shape, len(spec.classes), trust_code)
-    return spec.network.adapt(copy.deepcopy(module))
+    return spec.network.adapt(copy_network(module))

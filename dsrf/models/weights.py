@@ -1,12 +1,16 @@
-"""Putting stored weights into a network."""
+"""A network's weights: loading them, copying them, and telling which of them train."""
 
+import copy
 from collections.abc import Mapping
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
 
 _LISTED = 8
+
+M = TypeVar("M", bound=nn.Module)
 
 
 def require_fit(wanted: Mapping[str, Tensor], found: Mapping[str, Tensor], remedy: str) -> None:
@@ -32,3 +36,30 @@ def require_fit(wanted: Mapping[str, Tensor], found: Mapping[str, Tensor], remed
 def load_weights(network: nn.Module, weights: Mapping[str, Tensor], remedy: str) -> None:
     require_fit(network.state_dict(), weights, remedy)
     network.load_state_dict(weights)
+
+
+def copy_network(network: M) -> M:
+    """`copy.deepcopy`, also for layers that keep a computed tensor, as `weight_norm` and pruning do."""
+    memo: dict[int, Any] = {
+        id(value): value.detach().clone()
+        for module in network.modules()
+        for value in (*vars(module).values(), *module.buffers(recurse=False))
+        if isinstance(value, Tensor) and not value.is_leaf
+    }
+    return copy.deepcopy(network, memo)
+
+
+def trainable_names(network: nn.Module) -> list[str]:
+    """The parameters that training may change, in the order of `named_parameters`.
+
+    `requires_grad` cannot tell, since a loaded model is frozen whole. A module lists in `frozen_names` those below it
+    that its author froze.
+    """
+    frozen = {
+        id(module.get_parameter(name)) for module in network.modules() for name in getattr(module, "frozen_names", ())
+    }
+    return [
+        name
+        for name, parameter in network.named_parameters()
+        if id(parameter) not in frozen and (parameter.is_floating_point() or parameter.is_complex())
+    ]

@@ -80,6 +80,9 @@ class Adapter(nn.Module):
         super().__init__()
         self.inner = inner.cpu().float()
         self.call, self.time_scale, self.noise_at = call, time_scale, noise_at
+        frozen = [name for name, parameter in self.named_parameters() if not parameter.requires_grad]
+        # A module that is frozen whole was frozen for sampling, which says nothing of its design.
+        self.frozen_names = frozen if len(frozen) < len(list(self.parameters())) else []
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         time = ((1 - t if self.noise_at else t) * self.time_scale).expand(x.shape[0]).contiguous()
