@@ -21,13 +21,16 @@ def main() -> None:
     states, velocities, spare = torch.randn(3, 1 + CANDIDATES, ROWS, SIZE)
     samples, rows = torch.randn(1 + CANDIDATES, ROWS, PROBES), torch.arange(ROWS)
     draw = ("perturb", (states, x, rows, rows, 0, kernels.Stream.CANDIDATE, 0.05))
-    select = ("select", (best, best_v, states, velocities, samples, kernels.Objective.ABS))
+    select = ("select", (best, best_v, states, velocities, samples, kernels.SearchObjective.ABS))
     stepping = {call[0]: call for call in examples(ROWS, SIZE, torch.float32, seed=5)}
     # Each job's calls, and how many arrays of ROWS x SIZE they write.
     jobs = {
         f"Draw {CANDIDATES} candidates and select": ([draw, select], len(states) + 2),
         "Select alone": ([select], 2),
-        "Draw a probe": ([("fill", (probe, rows, rows, rows, 0, kernels.Stream.PROBE, kernels.codes.Law.SIGN))], 1),
+        "Draw a probe": (
+            [("fill", (probe, rows, rows, rows, 0, kernels.Stream.PROBE, kernels.codes.Distribution.SIGN))],
+            1,
+        ),
         "Combine 6 slopes": ([stepping["combine"]], 1),
         "Control an RK45 step": ([stepping["control"]], 2),
     }

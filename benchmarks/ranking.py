@@ -14,7 +14,7 @@ from torch import Tensor
 from dsrf import kernels
 from dsrf.models.networks import Ncsnpp
 from dsrf.ode import Search
-from dsrf.ode.corrections.base import Site
+from dsrf.ode.corrections.base import DueRows
 from dsrf.ode.divergence import exact_divergence
 from dsrf.ode.field import Field
 
@@ -38,7 +38,7 @@ def main() -> None:
     def winners(**changes: object) -> Tensor:
         with torch.no_grad():
             search = Search(DELTA, CANDIDATES, **changes)
-            chosen = search.apply(Field(network, draw(1)), Site(t, x, rows, 0, rows, rows)).x
+            chosen = search.apply(Field(network, draw(1)), DueRows(t, x, rows, 0, rows, rows)).x
         return (states - chosen).abs().sum(dim=2).argmin(dim=0)
 
     def share(winner: Tensor) -> str:

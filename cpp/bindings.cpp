@@ -9,11 +9,11 @@ namespace {
 using Weights = std::vector<double>;
 
 void fill(Context context, Buffer out, Buffer rows, Buffer steps, Buffer draws, uint64_t seed, uint8_t stream,
-          int law) {
+          int distribution) {
   const Call<float> call{out, out.size(0), out.size(1)};
   run(context, out,
       Fill{call.n, call.d, call.states(out, "out"), call.integers(rows, "rows"), call.integers(steps, "steps"),
-           call.integers(draws, "draws"), seed, stream, code(law, kLaws, "law")});
+           call.integers(draws, "draws"), seed, stream, code(distribution, kDistributions, "distribution")});
 }
 
 void perturb(Context context, Buffer out, Buffer x, Buffer rows, Buffer steps, uint64_t seed, uint8_t stream,

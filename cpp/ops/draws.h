@@ -5,7 +5,7 @@
 
 namespace dsrf {
 
-enum Law : int { kUniform, kNormal, kSign, kLaws };
+enum Distribution : int { kUniform, kNormal, kSign, kDistributions };
 
 // Calls put(j, value) for each of a row's `width` values.
 template <class Team, class Values, class Put>
@@ -45,16 +45,16 @@ struct Fill {
   const int64_t *numbers, *steps, *draws;
   uint64_t seed;
   uint32_t stream;
-  Law law;
+  Distribution distribution;
 
   template <class Team>
   DSRF_INLINE void operator()(Team team, int64_t row) const {
     const Counter counter(seed, numbers[row], steps[row], stream, draws[row]);
     float* to = out + row * width;
     const auto put = [=](int64_t j, float value) { to[j] = value; };
-    if (law == kUniform) draw_row(team, counter, width, Uniforms{}, put);
-    if (law == kNormal) draw_row(team, counter, width, Normals{}, put);
-    if (law == kSign) draw_signs(team, counter, width, to);
+    if (distribution == kUniform) draw_row(team, counter, width, Uniforms{}, put);
+    if (distribution == kNormal) draw_row(team, counter, width, Normals{}, put);
+    if (distribution == kSign) draw_signs(team, counter, width, to);
   }
 };
 

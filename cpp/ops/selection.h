@@ -7,14 +7,14 @@
 
 namespace dsrf {
 
-enum Objective : int { kAbs, kConvergent, kSigned, kObjectives };
+enum SearchObjective : int { kAbs, kConvergent, kSigned, kObjectives };
 
 template <class T>
 struct Select {
   int64_t rows, width, candidates, probes;
   T *x, *v;
   const T *states, *velocities, *samples;
-  Objective objective;
+  SearchObjective objective;
 
   template <class Team>
   DSRF_INLINE void operator()(Team team, int64_t row) const {

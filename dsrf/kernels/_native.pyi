@@ -14,7 +14,15 @@ threaded: bool
 
 def instruction_set() -> str: ...
 def fill(
-    context: _Context, out: _Buffer, rows: _Buffer, steps: _Buffer, draws: _Buffer, seed: int, stream: int, law: int, /
+    context: _Context,
+    out: _Buffer,
+    rows: _Buffer,
+    steps: _Buffer,
+    draws: _Buffer,
+    seed: int,
+    stream: int,
+    distribution: int,
+    /,
 ) -> None: ...
 def perturb(
     context: _Context, out: _Buffer, x: _Buffer, rows: _Buffer, steps: _Buffer, seed: int, stream: int, delta: float, /

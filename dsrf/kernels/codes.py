@@ -13,7 +13,7 @@ class Stream(IntEnum):
     DIRECTION = 4
 
 
-class Law(IntEnum):
+class Distribution(IntEnum):
     """The distribution of a draw."""
 
     UNIFORM = 0
@@ -21,7 +21,7 @@ class Law(IntEnum):
     SIGN = 2
 
 
-class Objective(IntEnum):
+class SearchObjective(IntEnum):
     """What the search minimises: |div|, max(0, -div) or div."""
 
     ABS = 0

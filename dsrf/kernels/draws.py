@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dsrf.errors import InputError
-from dsrf.kernels.codes import Law, Stream
+from dsrf.kernels.codes import Distribution, Stream
 from dsrf.kernels.dispatch import Kernel
 from dsrf.kernels.philox import philox
 
@@ -20,17 +20,17 @@ Index = Tensor | int  # One value for each row, or one for all.
 
 def uniform(seed: int, rows: Tensor, size: int, stream: Stream, step: Index = 0, draw: Index = 0) -> Tensor:
     """float32 `(len(rows), size)`, strictly inside (0, 1), for the int64 row numbers `rows`."""
-    return _draw(Law.UNIFORM, seed, rows, size, stream, step, draw)
+    return _draw(Distribution.UNIFORM, seed, rows, size, stream, step, draw)
 
 
 def normal(seed: int, rows: Tensor, size: int, stream: Stream, step: Index = 0, draw: Index = 0) -> Tensor:
     """float32 `(len(rows), size)`, standard normal, for the int64 row numbers `rows`."""
-    return _draw(Law.NORMAL, seed, rows, size, stream, step, draw)
+    return _draw(Distribution.NORMAL, seed, rows, size, stream, step, draw)
 
 
 def signs(seed: int, rows: Tensor, size: int, stream: Stream, step: Index = 0, draw: Index = 0) -> Tensor:
     """float32 `(len(rows), size)`, each -1 or 1 (Rademacher), for the int64 row numbers `rows`."""
-    return _draw(Law.SIGN, seed, rows, size, stream, step, draw)
+    return _draw(Distribution.SIGN, seed, rows, size, stream, step, draw)
 
 
 def candidates(seed: int, rows: Tensor, steps: Tensor, x: Tensor, count: int, delta: float) -> Tensor:
@@ -41,16 +41,16 @@ def candidates(seed: int, rows: Tensor, steps: Tensor, x: Tensor, count: int, de
 
 
 @Kernel
-def fill(out: Tensor, rows: Tensor, steps: Tensor, draws: Tensor, seed: int, stream: int, law: int) -> None:
+def fill(out: Tensor, rows: Tensor, steps: Tensor, draws: Tensor, seed: int, stream: int, distribution: int) -> None:
     """Fill `out` `(n, size)` with the values of each row's counters."""
     size = out.shape[1]
-    blocks = torch.arange(math.ceil(size / (128 if law == Law.SIGN else 4)), device=out.device)
+    blocks = torch.arange(math.ceil(size / (128 if distribution == Distribution.SIGN else 4)), device=out.device)
     words = philox((blocks, rows[:, None], steps[:, None], draws[:, None] | stream << 24), seed)
-    if law == Law.SIGN:
+    if distribution == Distribution.SIGN:
         values = 1 - 2 * (words[..., None] >> torch.arange(32, device=out.device) & 1)
     else:
         values = ((words >> 9).float() + 0.5) / 2**23
-    if law == Law.NORMAL:
+    if distribution == Distribution.NORMAL:
         radius, angle = (-2 * values[..., ::2].log()).sqrt(), 2 * math.pi * values[..., 1::2]
         values = torch.stack((radius * angle.cos(), radius * angle.sin()), dim=-1)
     out.copy_(values.flatten(1)[:, :size])
@@ -62,15 +62,17 @@ def perturb(out: Tensor, x: Tensor, rows: Tensor, steps: Tensor, seed: int, stre
     out[0] = x
     noise = torch.empty_like(x, dtype=torch.float32)
     for draw in range(1, len(out)):
-        fill.twin(noise, rows, steps, torch.full_like(rows, draw), seed, stream, Law.NORMAL)
+        fill.twin(noise, rows, steps, torch.full_like(rows, draw), seed, stream, Distribution.NORMAL)
         out[draw] = x + delta * noise.to(x.dtype)
 
 
-def _draw(law: Law, seed: int, rows: Tensor, size: int, stream: Stream, step: Index, draw: Index) -> Tensor:
+def _draw(
+    distribution: Distribution, seed: int, rows: Tensor, size: int, stream: Stream, step: Index, draw: Index
+) -> Tensor:
     out = torch.empty((len(rows), size), dtype=torch.float32, device=rows.device)
     rows = rows.contiguous()
     steps, draws = (i.contiguous() if isinstance(i, Tensor) else torch.full_like(rows, i) for i in (step, draw))
-    fill(out, rows, steps, draws, _key(seed), stream, law)
+    fill(out, rows, steps, draws, _key(seed), stream, distribution)
     return out
 
 

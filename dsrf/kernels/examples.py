@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dsrf.kernels.codes import Law, Objective, Phase, Stream
+from dsrf.kernels.codes import Distribution, Phase, SearchObjective, Stream
 
 
 def examples(n: int, d: int, dtype: torch.dtype, seed: int = 0) -> list[tuple[str, tuple[Any, ...]]]:
@@ -31,9 +31,12 @@ def examples(n: int, d: int, dtype: torch.dtype, seed: int = 0) -> list[tuple[st
     kept = (real(2, n // 2, d), real(2, n // 2), whole(1, 4 * (n // 2)).view(4, n // 2))
     old = (real(2, n, d), real(2, n), torch.stack((real(n).argsort(), whole(9), whole(9), whole(len(Phase)))))
     return [
-        *(("fill", (real(n, d).float(), *counter, whole(99), key, Stream.PROBE, law)) for law in Law),
+        *(
+            ("fill", (real(n, d).float(), *counter, whole(99), key, Stream.PROBE, distribution))
+            for distribution in Distribution
+        ),
         ("perturb", (real(3, n, d), real(n, d), *counter, key, Stream.CANDIDATE, 0.5)),
-        *(("select", (real(n, d), real(n, d), *search, objective)) for objective in Objective),
+        *(("select", (real(n, d), real(n, d), *search, objective)) for objective in SearchObjective),
         ("combine", (real(n, d), real(n), real(n, d), times(), times(), real(7, n, d), weights[: 1 + seed % 7], 0.3)),
         ("tick", (real(n, d), times(), whole(4), whole(Phase.DONE), real(n, d), 4, 2)),
         ("trial_step", (times(), real(n, d), slopes[0], 1e-2, 1e-3)),

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dsrf.kernels.codes import Objective
+from dsrf.kernels.codes import SearchObjective
 from dsrf.kernels.dispatch import Kernel
 
 
@@ -18,12 +18,12 @@ def select(x: Tensor, v: Tensor, states: Tensor, velocities: Tensor, samples: Te
     # Added in order, as the extension does, so that both break a near tie alike.
     divergence = sum(samples.unbind(2), samples.new_zeros(())) / samples.shape[2]
     scores = {
-        Objective.ABS: divergence.abs(),
-        Objective.CONVERGENT: (-divergence).clamp(min=0),
-        Objective.SIGNED: divergence,
+        SearchObjective.ABS: divergence.abs(),
+        SearchObjective.CONVERGENT: (-divergence).clamp(min=0),
+        SearchObjective.SIGNED: divergence,
     }
     usable = divergence.isfinite() & velocities.isfinite().all(dim=2)
-    winner = scores[Objective(objective)].where(usable, torch.inf).argmin(dim=0)
+    winner = scores[SearchObjective(objective)].where(usable, torch.inf).argmin(dim=0)
     rows = torch.arange(len(x), device=x.device)
     x.copy_(states[winner, rows])
     v.copy_(velocities[winner, rows])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dsrf import kernels
-from dsrf.ode.batch import Batch
+from dsrf.ode.active import ActiveRows
 from dsrf.ode.field import Field
 
 
@@ -16,10 +16,10 @@ class Controller(Protocol):
     start_evaluations: ClassVar[int]
     """Of the velocity, in `start`."""
 
-    def start(self, field: Field, batch: Batch) -> bool:
+    def start(self, field: Field, batch: ActiveRows) -> bool:
         """Size the first step of new rows. Returns whether they are due a correction before it."""
 
-    def settle(self, batch: Batch, proposal: Tensor, slopes: Tensor) -> None:
+    def settle(self, batch: ActiveRows, proposal: Tensor, slopes: Tensor) -> None:
         """Move each row on or hold it back, and set its phase."""
 
 
@@ -36,11 +36,11 @@ class EqualSteps:
         # Rounded first, because 0.28 * 25 is a little over 7 in floating point.
         return math.ceil(round(self.t_stop * self.steps, 9))
 
-    def start(self, field: Field, batch: Batch) -> bool:
+    def start(self, field: Field, batch: ActiveRows) -> bool:
         batch.h.fill_(1 / self.steps)
         return self.corrected > 0
 
-    def settle(self, batch: Batch, proposal: Tensor, slopes: Tensor) -> None:
+    def settle(self, batch: ActiveRows, proposal: Tensor, slopes: Tensor) -> None:
         kernels.tick(batch.x, batch.t, batch.steps, batch.phase, proposal, self.steps, self.corrected)
         batch.attempts.add_(1)
 
@@ -61,7 +61,7 @@ class ErrorControl:
     t_stop: float
     start_evaluations: ClassVar[int] = 2
 
-    def start(self, field: Field, batch: Batch) -> bool:
+    def start(self, field: Field, batch: ActiveRows) -> bool:
         batch.slope.copy_(field(batch.t, batch.x, batch.index))
         kernels.trial_step(batch.h, batch.x, batch.slope, self.rtol, self.atol)
         t, x = torch.empty_like(batch.t), torch.empty_like(batch.x)
@@ -70,7 +70,7 @@ class ErrorControl:
         kernels.first_step(batch.h, batch.x, batch.slope, trial, self.rtol, self.atol, self.order)
         return False
 
-    def settle(self, batch: Batch, proposal: Tensor, slopes: Tensor) -> None:
+    def settle(self, batch: ActiveRows, proposal: Tensor, slopes: Tensor) -> None:
         state = (batch.x, batch.slope, batch.t, batch.h, batch.steps, batch.attempts, batch.phase)
         rule = (self.error_weights, self.rtol, self.atol, self.order, self.t_stop, self.max_attempts)
         kernels.control(*state, proposal, slopes, *rule)

@@ -9,8 +9,8 @@ from torch import Tensor
 from dsrf import kernels
 from dsrf.errors import InputError
 from dsrf.kernels import Phase
-from dsrf.ode.batch import Batch
-from dsrf.ode.corrections.base import BaseCorrection, Site
+from dsrf.ode.active import ActiveRows
+from dsrf.ode.corrections.base import BaseCorrection, DueRows
 from dsrf.ode.field import Field, Velocity
 from dsrf.ode.modes import evaluating
 from dsrf.ode.solvers import Euler
@@ -114,13 +114,13 @@ class _Solve:
         nfe = self.controller.start_evaluations + self.tableau.evaluations * attempts
         return Solution(self.x1.view(self.x0.shape), nfe, ok.bool(), nfe + self.extra_passes)
 
-    def _admit(self, batch: Batch | None, due: int, rows: range) -> tuple[Batch, int]:
-        new = Batch.at_start(self.x0, rows)
+    def _admit(self, batch: ActiveRows | None, due: int, rows: range) -> tuple[ActiveRows, int]:
+        new = ActiveRows.at_start(self.x0, rows)
         if self.controller.start(self.field, new):
             return (new + batch if batch else new), due + len(new)
         return (batch + new if batch else new), due
 
-    def _open_step(self, batch: Batch, due: int) -> Tensor | None:
+    def _open_step(self, batch: ActiveRows, due: int) -> Tensor | None:
         """Give every row its first slope, from the correction where one is due. Returns the step's bend, if any."""
         if not self.tableau.fsal and due < len(batch):
             plain = batch[due:] if due else batch
@@ -134,10 +134,10 @@ class _Solve:
             self._correct(batch[start : min(start + group, due)])
         return None if self.bends is None else self.bends[batch.index]
 
-    def _correct(self, batch: Batch) -> None:
+    def _correct(self, batch: ActiveRows) -> None:
         assert self.correction
-        site = Site(batch.t, batch.x, batch.index, self.seed, batch.index + self.first_row, batch.steps)
-        corrected = self.correction.apply(self.field, site)
+        due = DueRows(batch.t, batch.x, batch.index, self.seed, batch.index + self.first_row, batch.steps)
+        corrected = self.correction.apply(self.field, due)
         batch.slope.copy_(corrected.slope)
         batch.x.copy_(corrected.x)
         # Without FSAL, the slope is an evaluation that the solver is charged for already.
@@ -146,7 +146,7 @@ class _Solve:
             self.bends = torch.zeros_like(self.x1) if self.bends is None else self.bends
             self.bends[batch.index] = corrected.bend
 
-    def _regroup(self, batch: Batch) -> tuple[Batch, int]:
+    def _regroup(self, batch: ActiveRows) -> tuple[ActiveRows, int]:
         """Record the rows that have finished. Returns the others, and how many of them are due a correction."""
         order, counts = torch.empty_like(batch.index), batch.index.new_empty(len(Phase))
         kernels.partition(order, counts, batch.phase)
@@ -154,7 +154,7 @@ class _Solve:
         live = due + running + rejected
         if live == len(batch) and due in (0, live):
             return batch, due
-        kept = Batch.blank(live, batch.x)
+        kept = ActiveRows.blank(live, batch.x)
         kernels.regroup(self.x1, self.record, *kept.arrays, *batch.arrays, order)
         return kept, due
 

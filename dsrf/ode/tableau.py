@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dsrf import kernels
-from dsrf.ode.batch import Batch
+from dsrf.ode.active import ActiveRows
 from dsrf.ode.field import Field
 
 
@@ -32,7 +32,7 @@ class Tableau:
         """Of the velocity, in one step."""
         return len(self.stages) + (not self.fsal)
 
-    def propose(self, field: Field, batch: Batch, bend: Tensor | None) -> tuple[Tensor, Tensor]:
+    def propose(self, field: Field, batch: ActiveRows, bend: Tensor | None) -> tuple[Tensor, Tensor]:
         """The state `(n, d)` after a step along v + `bend`, and the slopes k `(stages, n, d)` of v alone."""
         first = int(bend is not None)
         terms = batch.x.new_empty((first + 1 + len(self.stages), *batch.x.shape))

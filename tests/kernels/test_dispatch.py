@@ -8,7 +8,7 @@ import torch
 from dsrf import kernels
 from dsrf.errors import InputError
 from dsrf.kernels import Stream, dispatch
-from dsrf.kernels.codes import Law
+from dsrf.kernels.codes import Distribution
 from dsrf.kernels.examples import examples
 from dsrf.progress import reporting_to
 
@@ -119,7 +119,7 @@ def test_more_weights_than_slopes_are_refused(native_cpu):
 def test_python_runs_while_a_kernel_does(native_cpu):
     out, rows = torch.zeros(4096, 8192), torch.arange(4096)
     first, last = out.numpy()[0, :1], out.numpy()[-1, -1:]
-    kernel = threading.Thread(target=native_cpu, args=("fill", (out, rows, rows, rows, 0, 0, Law.NORMAL)))
+    kernel = threading.Thread(target=native_cpu, args=("fill", (out, rows, rows, rows, 0, 0, Distribution.NORMAL)))
     kernel.start()
     half_done = False
     while kernel.is_alive() and not half_done:

@@ -7,7 +7,7 @@ from scipy import stats
 from dsrf import kernels
 from dsrf.errors import InputError
 from dsrf.kernels import Stream
-from dsrf.kernels.codes import Law
+from dsrf.kernels.codes import Distribution
 from dsrf.kernels.draws import fill
 from dsrf.kernels.philox import philox
 
@@ -21,7 +21,7 @@ PUBLISHED = [
         (0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1),
     ),
 ]
-LAWS = [kernels.uniform, kernels.normal, kernels.signs]
+DRAWS = [kernels.uniform, kernels.normal, kernels.signs]
 
 
 @pytest.mark.parametrize(("counter", "key", "words"), PUBLISHED)
@@ -41,21 +41,21 @@ def test_values_are_made_from_the_published_words_as_documented():
 
 def test_the_extension_s_own_log_and_sine_are_as_good_as_float32(native_cpu):
     rows, zeros, z = torch.arange(100), torch.zeros(100, dtype=torch.int64), torch.empty(100, 4000)
-    native_cpu(fill.name, (z, rows, zeros, zeros, 5, Stream.SOURCE, Law.NORMAL))
+    native_cpu(fill.name, (z, rows, zeros, zeros, 5, Stream.SOURCE, Distribution.NORMAL))
     u = kernels.uniform(5, rows, 4000, Stream.SOURCE).double()
     exact = torch.polar((-2 * u[:, ::2].log()).sqrt(), 2 * math.pi * u[:, 1::2])
     assert (z - torch.view_as_real(exact).flatten(1)).abs().max() < 1.5e-6
 
 
 def test_draws_follow_their_laws():
-    u, z, s = (draw(1, torch.arange(300), 333, Stream.PROBE).flatten().numpy() for draw in LAWS)
+    u, z, s = (draw(1, torch.arange(300), 333, Stream.PROBE).flatten().numpy() for draw in DRAWS)
     assert stats.kstest(u, "uniform").pvalue > 0.01
     assert stats.kstest(z, "norm").pvalue > 0.01
     assert set(s) == {-1, 1}
     assert stats.binomtest(int((s > 0).sum()), len(s)).pvalue > 0.01
 
 
-@pytest.mark.parametrize("draw", LAWS)
+@pytest.mark.parametrize("draw", DRAWS)
 def test_a_value_depends_on_its_row_number_and_not_on_the_batch(draw):
     rows = torch.arange(40)
     assert torch.equal(draw(3, rows[5::7], 131, Stream.SOURCE), draw(3, rows, 300, Stream.SOURCE)[5::7, :131])

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from dsrf import kernels
-from dsrf.kernels import Objective
+from dsrf.kernels import SearchObjective
 
 
-def winner(samples, objective=Objective.ABS, broken=()):
+def winner(samples, objective=SearchObjective.ABS, broken=()):
     """The number of the candidate that is chosen for one row."""
     states = torch.arange(len(samples), dtype=torch.float32).view(-1, 1, 1).repeat(1, 1, 3)
     velocities = -states
@@ -18,7 +18,9 @@ def winner(samples, objective=Objective.ABS, broken=()):
     return x[0, 0].item()
 
 
-@pytest.mark.parametrize(("objective", "best"), [(Objective.ABS, 2), (Objective.CONVERGENT, 1), (Objective.SIGNED, 3)])
+@pytest.mark.parametrize(
+    ("objective", "best"), [(SearchObjective.ABS, 2), (SearchObjective.CONVERGENT, 1), (SearchObjective.SIGNED, 3)]
+)
 def test_each_objective_has_its_own_winner(objective, best):
     assert winner([-2, 3, -1, -4, 2], objective) == best
 
@@ -31,7 +33,7 @@ def test_a_tie_keeps_the_earliest():
     assert winner([2, 1, -1, 1]) == 1
 
 
-@pytest.mark.parametrize("objective", Objective)
+@pytest.mark.parametrize("objective", SearchObjective)
 def test_a_candidate_that_is_not_finite_never_wins(objective):
     assert winner([nan, -inf, inf, 0, 0, 5], objective, broken=[3]) == 4
 

@@ -11,7 +11,7 @@ from dsrf.ode.field import Field
 
 
 @dataclass(frozen=True)
-class Site:
+class DueRows:
     """The rows to correct. `seed`, `rows` and `steps` key their random draws; `index` is for the field."""
 
     t: Tensor
@@ -38,7 +38,7 @@ class BaseCorrection(ABC):
     t_stop: float
 
     @abstractmethod
-    def apply(self, field: Field, site: Site) -> Corrected: ...
+    def apply(self, field: Field, due: DueRows) -> Corrected: ...
 
     def check(self, shape: tuple[int, ...]) -> None:  # noqa: B027
         """Raise `InputError` if rows of this shape cannot be corrected."""

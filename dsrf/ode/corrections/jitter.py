@@ -3,7 +3,7 @@
 from typing import Literal
 
 from dsrf import kernels
-from dsrf.ode.corrections.base import BaseCorrection, Corrected, Site
+from dsrf.ode.corrections.base import BaseCorrection, Corrected, DueRows
 from dsrf.ode.field import Field
 from dsrf.settings import Fraction, NonNegative, settings, tag
 
@@ -18,6 +18,6 @@ class Jitter(BaseCorrection):
     """Steps that start before this time are corrected."""
     name: Literal["jitter"] = tag("jitter")
 
-    def apply(self, field: Field, site: Site) -> Corrected:
-        x = kernels.candidates(site.seed, site.rows, site.steps, site.x, 1, self.delta)[1]
-        return Corrected(x, field(site.t, x, site.index), passes=1)
+    def apply(self, field: Field, due: DueRows) -> Corrected:
+        x = kernels.candidates(due.seed, due.rows, due.steps, due.x, 1, self.delta)[1]
+        return Corrected(x, field(due.t, x, due.index), passes=1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dsrf import kernels
 from dsrf.errors import InputError
-from dsrf.ode.corrections.base import BaseCorrection, Corrected, Site
+from dsrf.ode.corrections.base import BaseCorrection, Corrected, DueRows
 from dsrf.ode.divergence import trace
 from dsrf.ode.field import Field
 from dsrf.settings import Fraction, NonNegative, Positive, settings, tag
@@ -37,14 +37,14 @@ class Project(BaseCorrection):
                 f"(at most {MAX_SIZE}). Use the correction 'search'."
             )
 
-    def apply(self, field: Field, site: Site) -> Corrected:
-        v, divergence = trace(field, site.t, site.x, site.index)
-        bend = self.alpha * v.norm(dim=1, keepdim=True) * self._descent(field, site, divergence)
-        return Corrected(site.x, v, passes=2 * (1 + field.size), bend=bend)
+    def apply(self, field: Field, due: DueRows) -> Corrected:
+        v, divergence = trace(field, due.t, due.x, due.index)
+        bend = self.alpha * v.norm(dim=1, keepdim=True) * self._descent(field, due, divergence)
+        return Corrected(due.x, v, passes=2 * (1 + field.size), bend=bend)
 
-    def _descent(self, field: Field, site: Site, divergence: Tensor) -> Tensor:
+    def _descent(self, field: Field, due: DueRows, divergence: Tensor) -> Tensor:
         """A unit vector along which |div v| falls, or zero where none is seen."""
-        u = kernels.normal(site.seed, site.rows, field.size, kernels.Stream.DIRECTION, site.steps).to(site.x.dtype)
+        u = kernels.normal(due.seed, due.rows, field.size, kernels.Stream.DIRECTION, due.steps).to(due.x.dtype)
         u /= u.norm(dim=1, keepdim=True)
-        _, nearby = trace(field, site.t, site.x + self.h * u, site.index)
+        _, nearby = trace(field, due.t, due.x + self.h * u, due.index)
         return -(divergence.sign() * (nearby - divergence).sign()).nan_to_num()[:, None] * u

@@ -11,7 +11,7 @@ from torch import Tensor
 from dsrf import kernels
 from dsrf.devices import has_bf16
 from dsrf.errors import InputError
-from dsrf.ode.corrections.base import BaseCorrection, Corrected, Site
+from dsrf.ode.corrections.base import BaseCorrection, Corrected, DueRows
 from dsrf.ode.divergence import axes, quadratic_forms
 from dsrf.ode.field import Field
 from dsrf.settings import Fraction, NonNegative, settings, tag
@@ -55,10 +55,10 @@ class Search(BaseCorrection):
             )
         return self
 
-    def apply(self, field: Field, site: Site) -> Corrected:
-        n, d = site.x.shape
+    def apply(self, field: Field, due: DueRows) -> Corrected:
+        n, d = due.x.shape
         probes = min(self.probes, d)
-        states = kernels.candidates(site.seed, site.rows, site.steps, site.x, self.candidates, self.delta)
+        states = kernels.candidates(due.seed, due.rows, due.steps, due.x, self.candidates, self.delta)
         velocities = torch.empty_like(states)
         samples = states.new_full((len(states), n, probes), torch.nan)  # What stays unmeasured cannot win.
         places = torch.arange(len(states) * n, device=states.device).view(len(states), n)
@@ -66,7 +66,7 @@ class Search(BaseCorrection):
         def measure(wanted: Tensor) -> None:
             def work(part: slice) -> None:
                 at = (wanted[part] // n, wanted[part] % n)
-                velocities[at], samples[at] = self._estimate(field, site, states[at], *at)
+                velocities[at], samples[at] = self._estimate(field, due, states[at], *at)
 
             field.in_chunks(len(wanted), work)
 
@@ -80,21 +80,21 @@ class Search(BaseCorrection):
             measure(places.flatten())
             passes = len(states) * (1 + probes)
 
-        x, v = torch.empty_like(site.x), torch.empty_like(site.x)
-        kernels.select(x, v, states, velocities, samples, kernels.Objective[self.objective.upper()])
+        x, v = torch.empty_like(due.x), torch.empty_like(due.x)
+        kernels.select(x, v, states, velocities, samples, kernels.SearchObjective[self.objective.upper()])
         if self.precision == "bf16":
-            return Corrected(x, field(site.t, x, site.index), passes + 1)
+            return Corrected(x, field(due.t, x, due.index), passes + 1)
         return Corrected(x, v, passes)
 
-    def _estimate(self, field: Field, site: Site, x: Tensor, candidate: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+    def _estimate(self, field: Field, due: DueRows, x: Tensor, candidate: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         """The velocity at some candidates, and samples `(len(x), probes)` whose mean estimates div / d."""
         exact = field.size <= self.probes
-        probes = axes(x) if exact else self._probes(field, site, candidate, row)
-        v, forms = quadratic_forms(field, site.t[row], x, site.index[row], probes, bf16=self.precision == "bf16")
+        probes = axes(x) if exact else self._probes(field, due, candidate, row)
+        v, forms = quadratic_forms(field, due.t[row], x, due.index[row], probes, bf16=self.precision == "bf16")
         return v, forms if exact else forms / field.size
 
-    def _probes(self, field: Field, site: Site, candidate: Tensor, row: Tensor) -> Iterator[Tensor]:
+    def _probes(self, field: Field, due: DueRows, candidate: Tensor, row: Tensor) -> Iterator[Tensor]:
         first = 0 if self.shared_probes else candidate * self.probes
-        rows, steps = site.rows[row], site.steps[row]
+        rows, steps = due.rows[row], due.steps[row]
         for probe in range(self.probes):
-            yield kernels.signs(site.seed, rows, field.size, kernels.Stream.PROBE, steps, first + probe)
+            yield kernels.signs(due.seed, rows, field.size, kernels.Stream.PROBE, steps, first + probe)

@@ -6,7 +6,7 @@ from torch import Tensor
 from dsrf.kernels import Phase
 
 
-class Batch:
+class ActiveRows:
     """Where each of n rows stands, packed in three arrays that kernels update in place.
 
     `states` `(2, n, d)`: the flat state `x`, and `slope`, the velocity there once it is known.
@@ -21,13 +21,13 @@ class Batch:
         self.index, self.steps, self.attempts, self.phase = ledger.unbind()
 
     @classmethod
-    def blank(cls, n: int, like: Tensor) -> "Batch":
+    def blank(cls, n: int, like: Tensor) -> "ActiveRows":
         """Room for `n` rows that are like those of `like` `(any, d)`."""
         ledger = like.new_zeros((4, n), dtype=torch.int64)
         return cls(like.new_empty((2, n, like.shape[1])), like.new_zeros((2, n)), ledger)
 
     @classmethod
-    def at_start(cls, x0: Tensor, rows: range) -> "Batch":
+    def at_start(cls, x0: Tensor, rows: range) -> "ActiveRows":
         x = x0[rows.start : rows.stop].reshape(len(rows), -1)
         batch = cls.blank(len(rows), x)
         batch.x.copy_(x)
@@ -38,9 +38,9 @@ class Batch:
     def __len__(self) -> int:
         return self.index.shape[0]
 
-    def __getitem__(self, rows: slice) -> "Batch":
+    def __getitem__(self, rows: slice) -> "ActiveRows":
         """A view of some rows."""
-        return Batch(*(array[:, rows] for array in self.arrays))
+        return ActiveRows(*(array[:, rows] for array in self.arrays))
 
-    def __add__(self, other: "Batch") -> "Batch":
-        return Batch(*(torch.cat(pair, dim=1) for pair in zip(self.arrays, other.arrays, strict=True)))
+    def __add__(self, other: "ActiveRows") -> "ActiveRows":
+        return ActiveRows(*(torch.cat(pair, dim=1) for pair in zip(self.arrays, other.arrays, strict=True)))
