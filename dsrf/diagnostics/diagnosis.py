@@ -27,10 +27,18 @@ class Diagnosis:
     mechanism: Mechanism
     paths: Paths
     plane: Plane | None
+    conditional: bool = False
 
     @property
     def method(self) -> str:
-        """How the numbers were had, in a sentence."""
+        """How the numbers were had, in words."""
+        if not self.conditional:
+            return self._divergence_method
+        maps = " The maps of the field and the drawn paths are those of the first class." if self.plane else ""
+        return f"{self._divergence_method} Paths take the classes in turn.{maps}"
+
+    @property
+    def _divergence_method(self) -> str:
         if self.mechanism.folded is not None:
             return "The divergence is exact, and the flow map's Jacobian comes from finite differences."
         return (
@@ -64,7 +72,7 @@ class Diagnosis:
 def diagnose(model: Model, seed: int = 0, count: int | None = None) -> Diagnosis:
     """Diagnose `model` on `count` paths: by default the paper's 6,400 in 2D, and fewer as the dimension grows.
 
-    A conditional model is diagnosed with the label "any class".
+    A conditional model's paths take its classes in turn, as its samples do.
     """
     model.require_velocity()
     if count is None:
@@ -72,7 +80,7 @@ def diagnose(model: Model, seed: int = 0, count: int | None = None) -> Diagnosis
     if count < 3:
         raise InputError(f"A diagnosis needs at least 3 paths, not {count}. Raise --count.")
     with evaluating(model):
-        return diagnose_flow(Flow(model, seed), model.noise(seed, range(count)))
+        return diagnose_flow(Flow(model, seed, model.labels(range(count))), model.noise(seed, range(count)))
 
 
 def diagnose_flow(flow: Flow, x0: Tensor) -> Diagnosis:
@@ -85,7 +93,7 @@ def diagnose_flow(flow: Flow, x0: Tensor) -> Diagnosis:
         task.advance()
         plane = survey(flow, x0, paths) if flat else None
         task.advance(flat)
-    return Diagnosis(mechanism, paths, plane)
+    return Diagnosis(mechanism, paths, plane, conditional=flow.labels is not None)
 
 
 def default_count(shape: tuple[int, ...]) -> int:

@@ -1,5 +1,6 @@
 """A velocity field, evaluated in batches of bounded size along the paths that sampling takes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,21 +23,26 @@ class Flow:
 
     velocity: Velocity
     seed: int = 0
+    labels: Tensor | None = None
+    """For a conditional `velocity(t, x, label)`: the labels that the rows of `x` take in turn."""
 
     @torch.no_grad()
     def __call__(self, t: float, x: Tensor) -> Tensor:
-        return _finite(torch.cat([self.velocity(part.new_full((len(part),), t), part) for part in _batches(x)]), t)
+        velocities = [
+            self.velocity(times, part) if labels is None else self.velocity(times, part, labels)
+            for times, part, labels in self._batches(t, x)
+        ]
+        return _finite(torch.cat(velocities), t)
 
     def with_divergence(self, t: float, x: Tensor, probes: int = 1) -> tuple[Tensor, Tensor]:
         """The velocity and its Jacobian's trace `(n,)`: exact in low dimension, else the mean over `probes`."""
         results = []
-        for number, part in enumerate(_batches(x)):
-            times = part.new_full((len(part),), t)
+        for number, (times, part, labels) in enumerate(self._batches(t, x)):
             if is_exact(x):
-                results.append(exact_divergence(self.velocity, times, part))
+                results.append(exact_divergence(self.velocity, times, part, labels))
             else:
                 seed = derive_seed(self.seed, "diagnosis", str(t), probes, number)
-                results.append(estimate_divergence(self.velocity, times, part, probes, seed))
+                results.append(estimate_divergence(self.velocity, times, part, probes, seed, labels))
         velocity, divergence = (_finite(torch.cat(parts).detach(), t) for parts in zip(*results, strict=True))
         return velocity, divergence
 
@@ -46,6 +52,16 @@ class Flow:
             x = x + self(step / STEPS, x) / STEPS
         return x
 
+    def labels_of(self, x: Tensor) -> Tensor | None:
+        return None if self.labels is None else self.labels[torch.arange(len(x), device=x.device) % len(self.labels)]
+
+    def _batches(self, t: float, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        labels = self.labels_of(x)
+        size = min(1024, max(1, 2**15 // x[0].numel()))
+        for start in range(0, len(x), size):
+            part = x[start : start + size]
+            yield part.new_full((len(part),), t), part, None if labels is None else labels[start : start + size]
+
 
 def is_exact(x: Tensor) -> bool:
     return x[0].numel() <= EXACT_DIMENSIONS
@@ -53,10 +69,6 @@ def is_exact(x: Tensor) -> bool:
 
 def to_array(x: Tensor) -> np.ndarray:
     return x.cpu().numpy().astype(np.float64)
-
-
-def _batches(x: Tensor) -> tuple[Tensor, ...]:
-    return x.split(min(1024, max(1, 2**15 // x[0].numel())))
 
 
 def _finite(values: Tensor, t: float) -> Tensor:

@@ -1,6 +1,6 @@
 """What can be drawn only in 2D: divergence maps, the Helmholtz split, and paths as the divergence is suppressed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dsrf.diagnostics.flow import HALFWAY, STEPS, Flow, to_array
 from dsrf.diagnostics.helmholtz import dipole_part
-from dsrf.diagnostics.paths import Paths
+from dsrf.diagnostics.paths import Paths, follow
 from dsrf.ode import Euler, Project, integrate
 
 _MAP_TIMES = (0.25, 0.5, 0.75)
@@ -36,6 +36,11 @@ class Plane:
 
 
 def survey(flow: Flow, x0: Tensor, paths: Paths) -> Plane:
+    """The plane around `paths`. A conditional flow has a field for each class, and this is that of the first."""
+    starts, plain = x0[:_DRAWN_PATHS], paths.states[:, :_DRAWN_PATHS]
+    if flow.labels is not None:
+        flow = replace(flow, labels=flow.labels[:1])
+        plain = follow(flow, starts).states
     low, high = np.quantile(paths.states, [0.001, 0.999], axis=(0, 1))
     reach = 0.55 * (high - low).max()
     corner, side = (low + high) / 2 - reach, 2 * reach
@@ -48,8 +53,6 @@ def survey(flow: Flow, x0: Tensor, paths: Paths) -> Plane:
     spacing = side / (_SPLIT_CELLS - 1)
     velocities = [to_array(flow(i / STEPS, grid(_SPLIT_CELLS))).reshape(_SPLIT_CELLS, -1, 2) for i in range(STEPS)]
     dipoles = [dipole_part(velocity, spacing) for velocity in velocities]
-    starts = x0[:_DRAWN_PATHS]
-    plain = paths.states[:, :_DRAWN_PATHS]
     return Plane(
         window=(corner[0], corner[0] + side, corner[1], corner[1] + side),
         divergence=divergence,
@@ -74,9 +77,9 @@ def _projected(flow: Flow, x0: Tensor, alpha: float) -> np.ndarray:
     """The real integration loop, which keeps no path: a step's first call of the velocity is at its own state."""
     states: dict[int, Tensor] = {}
 
-    def watched(t: Tensor, x: Tensor) -> Tensor:
+    def watched(t: Tensor, x: Tensor, *labels: Tensor) -> Tensor:
         states.setdefault(round(float(t[0]) * STEPS), x[: len(x0)].detach().clone())
-        return flow.velocity(t, x)
+        return flow.velocity(t, x, *labels)
 
-    x1 = integrate(watched, x0, Euler(STEPS), Project(alpha), flow.seed, batch_size=len(x0)).x1
+    x1 = integrate(watched, x0, Euler(STEPS), Project(alpha), flow.seed, labels=flow.labels_of(x0)).x1
     return to_array(torch.stack([*states.values(), x1]))

@@ -12,14 +12,16 @@ from dsrf.ode.field import Field, Velocity
 from dsrf.ode.modes import evaluating
 
 
-def exact_divergence(velocity: Velocity, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+def exact_divergence(velocity: Velocity, t: Tensor, x: Tensor, labels: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The velocity at `x` `(n, ...)` and its divergence `(n,)`, from one backward pass for each value of a row."""
     with evaluating(velocity):
-        v, divergence = trace(Field(velocity, x), *_flat(t, x))
+        v, divergence = trace(Field(velocity, x, labels), *_flat(t, x))
     return v.view(x.shape), divergence
 
 
-def estimate_divergence(velocity: Velocity, t: Tensor, x: Tensor, probes: int, seed: int = 0) -> tuple[Tensor, Tensor]:
+def estimate_divergence(
+    velocity: Velocity, t: Tensor, x: Tensor, probes: int, seed: int = 0, labels: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The velocity at `x` `(n, ...)` and Hutchinson's unbiased estimate `(n,)` of its divergence.
 
     The estimate is the mean of z' J z over `probes` Rademacher vectors z, drawn afresh for each row.
@@ -27,7 +29,7 @@ def estimate_divergence(velocity: Velocity, t: Tensor, x: Tensor, probes: int, s
     if probes < 1:
         raise InputError(f"The number of probes is {probes}, but it must be at least 1.")
     with evaluating(velocity):
-        field = Field(velocity, x)
+        field = Field(velocity, x, labels)
         t, flat, index = _flat(t, x)
 
         def draw(part: slice) -> Iterator[Tensor]:

@@ -1,4 +1,6 @@
+import numpy as np
 import pytest
+import torch
 
 from dsrf.diagnostics import diagnose
 from dsrf.errors import InputError
@@ -25,6 +27,27 @@ def test_an_image_model_is_diagnosed_without_dropout_and_left_as_it_was():
     assert first.plane is None
     assert first.summary() == diagnose(model, count=3).summary()
     assert model.training and all(parameter.grad is None for parameter in model.parameters())
+
+
+class RateOfClass(torch.nn.Module):
+    """v = r x, where r is -1 or 2 by class. It has no "any class"."""
+
+    def __init__(self):
+        super().__init__()
+        self.rates = torch.nn.Parameter(torch.tensor([-1.0, 2.0]))
+
+    def forward(self, t, x, label):
+        return self.rates[label][:, None] * x
+
+
+@pytest.mark.parametrize(("size", "count"), [(2, 6), (70, 500)])
+def test_a_conditional_model_is_followed_along_its_own_classes(size, count):
+    space = Points((0,) * size, (1,) * size)
+    diagnosis = diagnose(Model(ModelSpec(Mlp(), space, classes=("a", "b")), RateOfClass()), count=count)
+    np.testing.assert_allclose(diagnosis.mechanism.divergence, [-size, 2 * size] * (count // 2), rtol=1e-5)
+    if size == 2:
+        np.testing.assert_allclose(diagnosis.plane.divergence[0.5], -2)
+        np.testing.assert_allclose(diagnosis.plane.projected[0.0], diagnosis.plane.damped[0.0], atol=1e-6)
 
 
 @pytest.mark.parametrize(("steps", "count", "message"), [(1, None, "distilled"), (None, 2, "at least 3")])
