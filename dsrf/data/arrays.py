@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from dsrf.data.dataset import Skipped, blocks_of
-from dsrf.data.files import File, Source, scratch_file
+from dsrf.data.files import File, Location, scratch_file
 from dsrf.data.fitting import choose_fit
 from dsrf.data.limits import MAX_ARRAY_BYTES, MAX_PIXELS, check_expansion, in_units
 from dsrf.data.reading import SKIP_BAD, Reading, pick_columns
@@ -31,7 +31,7 @@ class Header:
     order: Literal["C", "F"] = "C"
 
 
-def map_array(source: Source, file: File, header: Header) -> np.ndarray:
+def map_array(source: Location, file: File, header: Header) -> np.ndarray:
     """The array, memory-mapped: where it lies, or from an unpacked copy in the cache."""
     origin, claimed = source.origin(file), math.prod(header.shape) * header.dtype.itemsize
     claim = f"its header claims shape {header.shape}, which is {in_units(claimed)}"

@@ -17,7 +17,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from dsrf.data.dataset import Dataset, Skipped
-from dsrf.data.files import Source
+from dsrf.data.files import Location
 from dsrf.data.limits import in_units
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
@@ -34,7 +34,7 @@ _LENGTH_BYTES = 8
 _MOVE = "Set the environment variable DSRF_CACHE to another folder"
 
 
-def cached(source: Source, settings: DataSettings, read: Callable[[Source, DataSettings], Reading]) -> Dataset:
+def cached(source: Location, settings: DataSettings, read: Callable[[Location, DataSettings], Reading]) -> Dataset:
     """The dataset that `read` makes of `source`, read only if the cache has none from the source as it is now."""
     key = json.dumps(_FORMAT.stamp({**to_table(settings), "path": str(source.path.resolve())}))
     entry = cache_folder() / "data" / hashlib.sha256(key.encode()).hexdigest()[:32] / "rows"
@@ -52,7 +52,7 @@ def cached(source: Source, settings: DataSettings, read: Callable[[Source, DataS
             shape, digest = _write_rows(stream, reading, source)
             if reading.labels is not None:
                 stream.write(reading.labels.astype("<i8").data)
-            neighbours = {str(path): Source(path).stamp() for path in source.neighbours}
+            neighbours = {str(path): Location(path).stamp() for path in source.neighbours}
             facts = {**_facts(reading), "shape": shape, "digest": digest, "stamp": stamp, "neighbours": neighbours}
             footer = json.dumps(facts).encode()
             stream.write(footer + len(footer).to_bytes(_LENGTH_BYTES, "little"))
@@ -78,7 +78,7 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _write_rows(stream: IO[bytes], reading: Reading, source: Source) -> tuple[tuple[int, ...], str]:
+def _write_rows(stream: IO[bytes], reading: Reading, source: Location) -> tuple[tuple[int, ...], str]:
     """Write the blocks one by one, and give the shape and the SHA-256 of them all."""
     count, digest = 0, hashlib.sha256()
     with Task(f"Reading {source.name}", reading.count, "rows") as task:
@@ -96,7 +96,7 @@ def _write_rows(stream: IO[bytes], reading: Reading, source: Source) -> tuple[tu
     return (count, *row_shape), digest.hexdigest()
 
 
-def _check_space(source: Source, needed: int, images: bool) -> None:
+def _check_space(source: Location, needed: int, images: bool) -> None:
     if needed > (free := shutil.disk_usage(cache_folder()).free):
         raise InputError(
             f"{source.path} needs {in_units(needed)} in the cache {cache_folder()}, where {in_units(free)} are free. "
@@ -105,15 +105,15 @@ def _check_space(source: Source, needed: int, images: bool) -> None:
 
 
 def _facts(reading: Reading) -> dict[str, Any]:
-    return {key: getattr(reading, key) for key in ("format", "classes", "columns", "skipped", "notes")}
+    return {key: getattr(reading, key) for key in ("format", "kind", "classes", "columns", "skipped", "notes")}
 
 
-def _load(entry: Path, source: Source, stamp: str) -> Dataset | None:
+def _load(entry: Path, source: Location, stamp: str) -> Dataset | None:
     """None if the entry is absent, stale or damaged: each is mended by reading the source again."""
     try:
         with entry.open("rb") as stream:
             facts = _footer(stream)
-            neighbours = {path: Source(Path(path)).stamp() for path in facts["neighbours"]}
+            neighbours = {path: Location(Path(path)).stamp() for path in facts["neighbours"]}
             fresh = (facts["stamp"], facts["neighbours"]) == (stamp, neighbours)
             return _map(stream, facts, source) if fresh else None
     except (OSError, ValueError, KeyError, TypeError):
@@ -129,7 +129,7 @@ def _footer(stream: IO[bytes]) -> dict[str, Any]:
     return {**json.loads(stream.read(length)), "start": start}
 
 
-def _map(stream: IO[bytes], facts: dict[str, Any], source: Source) -> Dataset:
+def _map(stream: IO[bytes], facts: dict[str, Any], source: Location) -> Dataset:
     shape = tuple(facts["shape"])
     rows = np.memmap(stream, np.uint8 if len(shape) == 4 else np.float32, "r", shape=shape)
     stream.seek(rows.nbytes)
@@ -139,7 +139,7 @@ def _map(stream: IO[bytes], facts: dict[str, Any], source: Source) -> Dataset:
     return _dataset(rows, labels, facts, source)
 
 
-def _dataset(rows: np.ndarray, labels: np.ndarray | None, facts: dict[str, Any], source: Source) -> Dataset:
+def _dataset(rows: np.ndarray, labels: np.ndarray | None, facts: dict[str, Any], source: Location) -> Dataset:
     return Dataset(
         np.asarray(rows),
         source.name,
@@ -149,5 +149,6 @@ def _dataset(rows: np.ndarray, labels: np.ndarray | None, facts: dict[str, Any],
         columns=tuple(facts["columns"]),
         skipped=tuple(Skipped(*entry) for entry in facts["skipped"]),
         notes=tuple(facts["notes"]),
+        _kind=facts.get("kind"),
         _digest=facts.get("digest"),
     )

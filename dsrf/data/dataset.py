@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,7 @@ class Dataset(Sequence[np.ndarray]):
     notes: tuple[str, ...] = ()
     """What the reader decided that the user did not say."""
     toy: Toy | None = None
+    _kind: str | None = field(default=None, kw_only=True)
     _digest: str | None = field(default=None, kw_only=True)
     """The SHA-256 of the bytes of `_rows`, where it is known already."""
     _chosen: np.ndarray | None = field(default=None, kw_only=True)
@@ -73,8 +74,9 @@ class Dataset(Sequence[np.ndarray]):
         return cls(array, name, labels=labels, classes=tuple(classes), columns=tuple(columns))
 
     @property
-    def kind(self) -> Literal["images", "points"]:
-        return "images" if self._rows.ndim == 4 else "points"
+    def kind(self) -> str:
+        """The name of the space that these rows lie in."""
+        return self._kind or ("images" if self._rows.ndim == 4 else "points")
 
     @property
     def row_shape(self) -> tuple[int, ...]:

@@ -76,7 +76,7 @@ def is_archive(path: Path) -> bool:
     return _starts(path, _ZIP) or _is_tar(path)
 
 
-class Source(ExitStack):
+class Location(ExitStack):
     """The files at `path`. Names in an archive are only ever labels: nothing is unpacked under them."""
 
     def __init__(self, path: Path) -> None:

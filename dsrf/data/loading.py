@@ -8,7 +8,7 @@ from typing import Any
 from dsrf.data.cache import cached
 from dsrf.data.dataset import Dataset
 from dsrf.data.download import fetch_cifar10
-from dsrf.data.files import SYSTEM_FILE, Source, explained_read, is_archive
+from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
 from dsrf.data.pixels import strict_pillow
 from dsrf.data.readers import READERS
 from dsrf.data.reading import ELSEWHERE, Reading, unused
@@ -35,7 +35,7 @@ def open_data(settings: DataSettings) -> Dataset:
         toy = Gmm() if settings.path == "gmm" else Checkerboard(settings.cell_size)
         dataset = Dataset(toy.rows(), settings.path, "built in", toy=toy)
     else:
-        with Source(_locate(settings.path)) as source, strict_pillow():
+        with Location(_locate(settings.path)) as source, strict_pillow():
             dataset = cached(source, settings, _read)
     _check_settings_apply(settings, dataset)
     for text in dataset.notes:
@@ -58,7 +58,7 @@ def _locate(name: str | None) -> Path:
     raise InputError(f"{path} does not exist. Give --data a file, a folder or one of: {', '.join(BUILT_IN)}.")
 
 
-def _read(source: Source, settings: DataSettings) -> Reading:
+def _read(source: Location, settings: DataSettings) -> Reading:
     if not any(file.size for file in source.files):
         raise InputError(f"{source.path} is empty. {_READABLE}")
     for reader in READERS:
@@ -67,7 +67,7 @@ def _read(source: Source, settings: DataSettings) -> Reading:
             return reading
     archives = [file for file in source.files if not file.member and is_archive(source.location(file))]
     if len(archives) == 1:  # A download that is still packed.
-        reading = _read(source.enter_context(Source(source.location(archives[0]))), settings)
+        reading = _read(source.enter_context(Location(source.location(archives[0]))), settings)
         reading.skipped += unused(source, archives, archives[0].name)
         return reading
     names = ", ".join(file.name for file in source.files[:4]) + (", ..." if len(source.files) > 4 else "")

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsrf.data import pixels
 from dsrf.data.dataset import Skipped
-from dsrf.data.files import File, Source
+from dsrf.data.files import File, Location
 from dsrf.data.fitting import Size, choose_fit
 from dsrf.data.reading import SKIP_BAD, Reading
 from dsrf.data.settings import DataSettings
@@ -26,13 +26,13 @@ _JOB_FILES = 32
 _SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".tif", ".tiff", ".gif", ".bmp", ".heic", ".heif")
 
 
-def is_picture(source: Source, file: File) -> bool:
+def is_picture(source: Location, file: File) -> bool:
     return file.name.lower().endswith(_SUFFIXES) or pixels.image_format(source.head(file)) is not None
 
 
 def read_pictures(
     reading: Reading,
-    source: Source,
+    source: Location,
     files: Sequence[File],
     settings: DataSettings,
     class_of: Callable[[File], str] | None = None,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dsrf.data.dataset import Skipped
-from dsrf.data.files import File, Source
+from dsrf.data.files import File, Location
 from dsrf.errors import InputError
 from dsrf.settings.tables import nearest
 
@@ -30,6 +30,8 @@ class Reading:
     columns: tuple[str, ...] = ()
     skipped: list[Skipped] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    kind: str | None = None
+    """The name of the rows' space, unless they are images or points."""
 
     def label(self, values: np.ndarray) -> None:
         """Give each row a class by its entry in `values`. Classes are numbered in sorted order."""
@@ -37,13 +39,13 @@ class Reading:
         self.labels, self.classes = labels.astype(np.int64), tuple(map(str, classes))
 
 
-def unused(source: Source, used: Iterable[File | None], instead: str) -> list[Skipped]:
+def unused(source: Location, used: Iterable[File | None], instead: str) -> list[Skipped]:
     """The files of `source` that a reader passed over because it read `instead`."""
     names = {file.name for file in used if file}
     return [Skipped(file.name, f"{ELSEWHERE} {instead}") for file in source.files if file.name not in names]
 
 
-def refuse_web_page(source: Source, file: File) -> None:
+def refuse_web_page(source: Location, file: File) -> None:
     if source.head(file).lstrip().lower().startswith((b"<!doctype", b"<html")):
         raise InputError(
             f"{source.origin(file)} is a web page, not data. A download that meets a quota or a login saves one "

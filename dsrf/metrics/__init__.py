@@ -1,5 +1,7 @@
 """Scores of samples against a reference, each with its standard error and its floor."""
 
+from collections.abc import Callable
+
 import torch
 
 from dsrf.data import Dataset
@@ -9,7 +11,23 @@ from dsrf.metrics.novelty import novelty
 from dsrf.metrics.points import PointScorer
 from dsrf.metrics.scores import FEWEST_ROWS, Score, Scorer, ScoreSettings
 
-__all__ = ["Score", "ScoreSettings", "Scorer", "make_scorer", "novelty"]
+__all__ = ["SCORERS", "Score", "ScoreSettings", "Scorer", "make_scorer", "novelty"]
+
+
+def _point_scorer(reference: Dataset, settings: ScoreSettings, device: torch.device, seed: int) -> Scorer:
+    if settings.features not in ("pixels", ScoreSettings().features):
+        raise InputError(
+            f"--features {settings.features} is for images, and this data is points, which are scored by sliced "
+            "Wasserstein distance. Leave --features out."
+        )
+    return PointScorer(reference, settings, seed)
+
+
+SCORERS: dict[str, Callable[[Dataset, ScoreSettings, torch.device, int], Scorer]] = {
+    "images": ImageScorer,
+    "points": _point_scorer,
+}
+"""By the name of the reference's space."""
 
 
 def make_scorer(
@@ -18,11 +36,4 @@ def make_scorer(
     """The scorer that suits `reference`. `seed` picks the directions, the resamples and a toy's fresh draws."""
     if len(reference) < FEWEST_ROWS:
         raise InputError(f"The reference has {len(reference)} row(s). Give at least {FEWEST_ROWS} to score against.")
-    if reference.kind == "images":
-        return ImageScorer(reference, settings, torch.device(device), seed)
-    if settings.features != "pixels":
-        raise InputError(
-            f"--features {settings.features} is for images, and this data is points, which are scored by sliced "
-            "Wasserstein distance. Leave --features out."
-        )
-    return PointScorer(reference, settings, seed)
+    return SCORERS[reference.kind](reference, settings, torch.device(device), seed)

@@ -14,7 +14,7 @@ from dsrf.errors import InputError
 from dsrf.labels import Label, class_numbers
 from dsrf.models.networks import Network
 from dsrf.models.sources import Normal, Source
-from dsrf.models.spaces import Space
+from dsrf.models.spaces import AnySpace
 from dsrf.settings import Count, settings
 from dsrf.workers import split
 
@@ -24,7 +24,7 @@ class ModelSpec:
     """All of a model but its weights; a model file holds it as JSON."""
 
     network: Network
-    space: Space
+    space: AnySpace
     source: Source = dataclasses.field(default_factory=Normal)
     classes: tuple[str, ...] = ()
     """The names of a conditional model's classes. Label `len(classes)` means "any class"."""
@@ -102,13 +102,24 @@ class Model(nn.Module):
         return self.spec.space.decode(deque(self.euler_path(noise, steps, label), maxlen=1)[0])
 
     def sample(self, count: int, seed: int = 0, label: Label = None, steps: int | None = None) -> np.ndarray:
-        """`count` samples in the data's own units: those that this model's export gives for the same seed."""
+        """`count` samples in the data's own units: the output `sample` of this model's export for the same seed."""
         return np.concatenate(list(self.batches(count, seed, label, steps)))
+
+    def draw(self, count: int, seed: int = 0, label: Label = None, steps: int | None = None) -> np.ndarray:
+        """The same samples as whole rows of the space. Only a table's hold more than `sample` gives."""
+        return np.concatenate(list(self.row_batches(count, seed, label, steps)))
 
     def batches(
         self, count: int, seed: int = 0, label: Label = None, steps: int | None = None, batch_size: int | None = None
     ) -> Iterator[np.ndarray]:
         """The rows of `sample`, made one batch at a time."""
+        batches = self.row_batches(count, seed, label, steps, batch_size)
+        return (self.spec.space.outputs(torch.from_numpy(rows))["sample"].numpy() for rows in batches)
+
+    def row_batches(
+        self, count: int, seed: int = 0, label: Label = None, steps: int | None = None, batch_size: int | None = None
+    ) -> Iterator[np.ndarray]:
+        """The rows of `draw`, made one batch at a time."""
         if count < 1 or seed < 0:
             raise InputError(f"The count is {count} and the seed {seed}. Give a count from 1 and a seed from 0.")
         wanted, steps = class_numbers(label, self.spec.classes), self.step_count(steps)

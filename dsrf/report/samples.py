@@ -1,18 +1,47 @@
 """Samples side by side: grids of images, scatter plots of points, and a table's columns."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from dsrf.errors import InputError
+from dsrf.models.spaces import Images, Points
 from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, PICTURE, Frame, Sheet, bare, label, legend
 
 _MOST_POINTS = 20_000
 _MOST_COLUMNS = 12
 _SCATTER: Frame = ((2.8, 3.0), (0.15, 0.14, 0.81, 0.756))
 _HISTOGRAM: Frame = ((2.8, 3.0), (0.07, 0.14, 0.86, 0.756))
+
+
+Sets = Mapping[str, np.ndarray]
+"""Rows by their title."""
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """How the rows of one space are shown."""
+
+    shown: int
+    """How many rows of each set the pictures need."""
+    draw: Callable[[Any, Sets, Sets, np.ndarray | None], list[Sheet | None]]
+    """Takes the space, every arm's samples, the exported model's, and real rows. The first sheet is "samples"."""
+
+
+def _draw_images(space: Images, samples: Sets, exported: Sets, reference: np.ndarray | None) -> list[Sheet | None]:
+    return [comparison(samples, reference, ())]
+
+
+def _draw_points(space: Points, samples: Sets, exported: Sets, reference: np.ndarray | None) -> list[Sheet | None]:
+    return [comparison(samples, reference, space.columns), column_histograms(exported, reference, space.columns)]
+
+
+PICTURES = {"images": Pictures(64, _draw_images), "points": Pictures(5000, _draw_points)}
+"""By the name of the space."""
 
 
 def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, columns: Sequence[str]) -> Sheet:
@@ -46,7 +75,7 @@ def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, 
                 axes.set(ylim=limits[1], ylabel=label(names[1]))
                 _compact_ticks(axes)
             axes.set(xlim=limits[0], xlabel=label(names[0]))
-            _own_up(axes, rows, limits)
+            _note_out_of_view(axes, rows, limits)
     return sheet
 
 
@@ -123,7 +152,7 @@ def _compact_ticks(axes: Axes) -> None:
         text.set_verticalalignment("center")
 
 
-def _own_up(axes: Axes, rows: np.ndarray, limits: Sequence[tuple[float, float]]) -> None:
+def _note_out_of_view(axes: Axes, rows: np.ndarray, limits: Sequence[tuple[float, float]]) -> None:
     """Say how many points the window leaves out, so that a poor model does not look tidy."""
     low, high = np.transpose(limits)
     if (outside := 1 - ((rows >= low) & (rows <= high)).all(axis=1).mean()) >= 0.01:

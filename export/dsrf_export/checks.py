@@ -12,7 +12,6 @@ import torch
 
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
-from dsrf.models.spaces import Images
 from dsrf.progress import Task
 from dsrf_export.metadata import Metadata, Tradeoff
 from dsrf_export.runtime import Feeds, Session
@@ -42,11 +41,12 @@ class Reference:
             expected = space.decode(state)
         if not state.isfinite().all():
             raise InputError("This model gives NaN or infinity, so it was not exported. Use an earlier model.")
-        self._expected = expected.numpy().astype(np.float64)
-        self._unit = np.array(1.0) if metadata.steps is None else _unit(model)
+        self._expected = expected.numpy()
+        self._gaps = _plain_gaps if metadata.steps is None else space.gaps
         # The last rounding may fall either way: to a grey level, or to a float32 that is far from zero.
-        rounding = 1 if expected.dtype == torch.uint8 else np.spacing(expected.abs().numpy())
-        self._allowed = _FP32_TOLERANCE * max(1, state.abs().max().item()) + rounding / self._unit
+        rounding = np.spacing(expected.abs().numpy()) if expected.is_floating_point() else 1.0
+        self._allowed = _FP32_TOLERANCE * max(1, state.abs().max().item())
+        self._allowed += self._gaps(self._expected, self._expected.astype(np.float64) + rounding)
 
     def check(self, graph: Path | bytes, precision: str) -> float:
         """The largest gap to PyTorch in the flow's own units, where the data has about unit spread."""
@@ -54,7 +54,7 @@ class Reference:
             onnx.checker.check_model(graph, full_check=True)
             session = Session(graph, threads=torch.get_num_threads())
             rows = [session.run({name: array[rows] for name, array in self._feeds.items()}) for rows in _BATCHES]
-            gaps = np.abs(np.concatenate(rows) - self._expected) / self._unit
+            gaps = self._gaps(np.concatenate(rows), self._expected)
         except Exception as error:  # onnxruntime's errors share no narrower base.
             cause = error.__cause__ or error
             raise DsrfError(f"The exported graph is not valid or does not run, so it was not kept: {cause}") from error
@@ -92,7 +92,7 @@ def measure_tradeoff(
     if score:
         (metric, fp32_score), (_, value) = score(fp32_samples), score(samples)
     else:
-        gaps = (samples.astype(np.float64) - fp32_samples) / _unit(model)
+        gaps = model.spec.space.gaps(samples, fp32_samples)
         metric, fp32_score, value = "rms-gap-to-fp32", 0.0, _rms(gaps)
     return Tradeoff(
         count=count,
@@ -110,10 +110,8 @@ def _all_classes(metadata: Metadata, rows: range) -> Feeds:
     return feeds_for(metadata, 0, rows, tuple(range(len(metadata.classes))))
 
 
-def _unit(model: Model) -> np.ndarray:
-    """One unit of the flow's state, in the data's own units."""
-    space = model.spec.space
-    return np.array(127.5 if isinstance(space, Images) else [scale or 1 for scale in space.scale])
+def _plain_gaps(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.abs(values.astype(np.float64) - others)
 
 
 def _rms(gaps: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from dsrf.models.spaces import Images, Points
+from dsrf_export.decoder import STATE
 from dsrf_export.tracing import BATCH
 
 
@@ -27,21 +27,22 @@ class _Nodes(list[onnx.NodeProto]):
         return output or name
 
 
-def sampler_graph(network: onnx.GraphProto, steps: int, space: Images | Points) -> onnx.GraphProto:
+def sampler_graph(network: onnx.GraphProto, steps: int, decoder: onnx.GraphProto) -> onnx.GraphProto:
     """`sample(noise[, label])`. For one step, `network` has had its time folded away."""
     nodes = _Nodes("sampler")
-    inputs = [_tensor("noise", TensorProto.FLOAT, space.shape), *(i for i in network.input if i.name == "label")]
+    shape = tuple(size.dim_value for size in decoder.input[0].type.tensor_type.shape.dim[1:])
+    inputs = [_tensor("noise", TensorProto.FLOAT, shape), *(i for i in network.input if i.name == "label")]
+    constants, shapes = list(decoder.initializer), []
     if steps == 1:
         nodes.add("Identity", "noise", output="x")
         nodes.extend(network.node)
-        state = nodes.add("Add", "x", "velocity")
-        inner = {"initializer": network.initializer, "value_info": network.value_info}
+        nodes.add("Add", "x", "velocity", output=STATE)
+        constants += network.initializer
+        shapes += network.value_info
     else:
         # A loop, where unrolled steps would grow the file and the time that it takes to load.
-        state = nodes.add("Loop", np.int64(steps), np.True_, "noise", body=_step(network, steps, space.shape))
-        inner = {}
-    output = _decode_images(nodes, state, space) if isinstance(space, Images) else _decode_points(nodes, state, space)
-    return helper.make_graph(nodes, "sampler", inputs, [output], **inner)
+        nodes.add("Loop", np.int64(steps), np.True_, "noise", body=_step(network, steps, shape), output=STATE)
+    return helper.make_graph([*nodes, *decoder.node], "sampler", inputs, decoder.output, constants, value_info=shapes)
 
 
 def _step(network: onnx.GraphProto, steps: int, shape: tuple[int, ...]) -> onnx.GraphProto:
@@ -59,19 +60,6 @@ def _step(network: onnx.GraphProto, steps: int, shape: tuple[int, ...]) -> onnx.
     ]
     outputs = [_scalar(go_on, TensorProto.BOOL), _tensor(moved, TensorProto.FLOAT, shape)]
     return helper.make_graph(nodes, "step", inputs, outputs, network.initializer, value_info=network.value_info)
-
-
-def _decode_images(nodes: _Nodes, state: str, space: Images) -> onnx.ValueInfoProto:
-    levels = nodes.add("Round", nodes.add("Mul", nodes.add("Add", state, np.float32(1)), np.float32(127.5)))
-    levels = nodes.add("Transpose", nodes.add("Clip", levels, np.float32(0), np.float32(255)), perm=[0, 2, 3, 1])
-    nodes.add("Cast", levels, to=TensorProto.UINT8, output="sample")  # Last: TensorRT has uint8 only as an output.
-    return _tensor("sample", TensorProto.UINT8, (space.height, space.width, space.channels))
-
-
-def _decode_points(nodes: _Nodes, state: str, space: Points) -> onnx.ValueInfoProto:
-    scaled = nodes.add("Mul", state, np.array(space.scale, np.float32))
-    nodes.add("Add", scaled, np.array(space.mean, np.float32), output="sample")
-    return _tensor("sample", TensorProto.FLOAT, space.shape)
 
 
 def _tensor(name: str, dtype: int, row_shape: Sequence[int]) -> onnx.ValueInfoProto:

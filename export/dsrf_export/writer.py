@@ -1,6 +1,5 @@
 """From a model to one checked ONNX file."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
@@ -13,12 +12,14 @@ import torch
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.files import load_model
 from dsrf.models.model import Model
+from dsrf.models.weights import copy_network
 from dsrf.progress import Task, note
 from dsrf.settings import differences, to_record
 from dsrf.store.atomic import explained_write, replacing
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.tensors import digest
 from dsrf_export.checks import Reference, Score, measure_tradeoff
+from dsrf_export.decoder import trace_decoder
 from dsrf_export.editing import finished
 from dsrf_export.euler import sampler_graph
 from dsrf_export.folding import fold_time
@@ -70,7 +71,7 @@ def export_onnx(
     """
     out = Path(out)
     # A copy, so that the caller's model keeps its device and its mode.
-    model = copy.deepcopy(model).cpu().eval().requires_grad_(False) if isinstance(model, Model) else load_model(model)
+    model = copy_network(model).cpu().eval().requires_grad_(False) if isinstance(model, Model) else load_model(model)
     metadata = _describe(model, steps, velocity, precision)
     with explained_write(out):
         existing = _same_export(out, metadata, overwrite)
@@ -85,11 +86,12 @@ def export_onnx(
         temporary.touch()  # A place that cannot be written fails before the long work.
         task.advance(0, "tracing")
         network = _velocity_graph(model, metadata.steps)
+        decoder = trace_decoder(model.spec.space)
         task.advance(1, "writing")
         if precision != "fp32":
-            network, tradeoff = _reduce(network, model, metadata, reference, score)
+            network, tradeoff = _reduce(network, decoder, model, metadata, reference, score)
             metadata = replace(metadata, tradeoff=tradeoff)
-        temporary.write_bytes(_serialise(network, model, metadata))
+        temporary.write_bytes(_serialise(network, decoder, metadata))
         task.advance(1, "checking")
         parity_error = reference.check(temporary, precision)
         task.advance(1, "")
@@ -164,15 +166,20 @@ def _velocity_graph(model: Model, steps: int | None) -> onnx.ModelProto:
 
 
 def _reduce(
-    network: onnx.ModelProto, model: Model, metadata: Metadata, reference: Reference, score: Score | None
+    network: onnx.ModelProto,
+    decoder: onnx.GraphProto,
+    model: Model,
+    metadata: Metadata,
+    reference: Reference,
+    score: Score | None,
 ) -> tuple[onnx.ModelProto, Tradeoff]:
     """`network` in the metadata's precision. It is held to PyTorch in fp32 first, where the check can be strict."""
-    full = _serialise(network, model, metadata)
+    full = _serialise(network, decoder, metadata)
     reference.check(full, "fp32")
     trial = replace(metadata, steps=metadata.steps or _TRIAL_STEPS)
     reduced = to_fp16(network) if metadata.precision == "fp16" else to_int8(network, _calibration(model, trial))
-    reference.check(_serialise(reduced, model, metadata), metadata.precision)  # A broken graph is not worth scoring.
-    samplers = _serialise(network, model, trial), _serialise(reduced, model, trial)
+    reference.check(_serialise(reduced, decoder, metadata), metadata.precision)  # Do not score a broken graph.
+    samplers = _serialise(network, decoder, trial), _serialise(reduced, decoder, trial)
     return reduced, measure_tradeoff(*samplers, len(full), model, trial, score)
 
 
@@ -190,8 +197,8 @@ def _calibration(model: Model, metadata: Metadata) -> Iterator[Feeds]:
             x = moved
 
 
-def _serialise(network: onnx.ModelProto, model: Model, metadata: Metadata) -> bytes:
-    graph = network.graph if metadata.steps is None else sampler_graph(network.graph, metadata.steps, model.spec.space)
+def _serialise(network: onnx.ModelProto, decoder: onnx.GraphProto, metadata: Metadata) -> bytes:
+    graph = network.graph if metadata.steps is None else sampler_graph(network.graph, metadata.steps, decoder)
     opsets = [opset for opset in network.opset_import if not opset.domain]
     export = onnx.helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=opsets, producer_name="dsrf")
     export.metadata_props.add(key=KEY, value=metadata.to_json())

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 
-from dsrf.data.files import Source
+from dsrf.data.files import Location
 from dsrf.data.readers import celeba, cifar, idx, images, npy, table
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 
-Reader = Callable[[Source, DataSettings], Reading | None]
+Reader = Callable[[Location, DataSettings], Reading | None]
 
 # The first to accept the files reads them, so the particular come before the general.
-READERS: tuple[Reader, ...] = (
+READERS: list[Reader] = [
     celeba.read,
     idx.read,
     cifar.read,
     npy.read,
     images.read,
     table.read,
-)
+]

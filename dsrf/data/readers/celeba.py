@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dsrf.data.dataset import Skipped
-from dsrf.data.files import File, Source, is_archive
+from dsrf.data.files import File, Location, is_archive
 from dsrf.data.limits import MAX_TABLE_BYTES
 from dsrf.data.pictures import read_pictures
 from dsrf.data.reading import ELSEWHERE, Reading, refuse_web_page
@@ -23,10 +23,10 @@ _PARTITIONS = ("list_eval_partition.txt", "list_eval_partition.csv")
 _LINE = re.compile(r"""["']?(\d{6})\.\w+["']?[\s,;]+["']?([012])["']?""")
 
 
-def read(source: Source, settings: DataSettings) -> Reading | None:
+def read(source: Location, settings: DataSettings) -> Reading | None:
     holder, faces = source, _faces(source)
     if not faces and (archive := _packed_faces(source)):
-        holder = source.enter_context(Source(source.location(archive)))
+        holder = source.enter_context(Location(source.location(archive)))
         faces = _faces(holder)
     if not faces:
         return None
@@ -52,7 +52,7 @@ def read(source: Source, settings: DataSettings) -> Reading | None:
     return read_pictures(reading, holder, training, replace(settings, size=size, crop=crop))
 
 
-def _faces(source: Source) -> list[File]:
+def _faces(source: Location) -> list[File]:
     """Numbered images are CelebA's if their folder has its name, or a partition list lies with them."""
     numbered = [file for file in source.files if _FACE.fullmatch(file.base)]
     faces = [file for file in numbered if _FOLDER in file.folder]
@@ -63,7 +63,7 @@ def _faces(source: Source) -> list[File]:
     return [file for file in faces if file.folder == first]
 
 
-def _packed_faces(source: Source) -> File | None:
+def _packed_faces(source: Location) -> File | None:
     for file in source.files:
         if file.base.lower() == f"{_FOLDER}.zip" and not file.member:
             if is_archive(source.location(file)):
@@ -72,7 +72,7 @@ def _packed_faces(source: Source) -> File | None:
     return None
 
 
-def _partition(source: Source) -> dict[str, bool] | None:
+def _partition(source: Location) -> dict[str, bool] | None:
     """Whether each numbered face is for training. The list may lie above the folder or zip that the user named."""
     if inside := [file for file in source.files if file.base in _PARTITIONS]:
         return _parse(source, inside[0])
@@ -80,12 +80,12 @@ def _partition(source: Source) -> dict[str, bool] | None:
     for path in (place / name for place in places for name in _PARTITIONS):
         source.neighbours.append(path)
         if path.is_file():
-            with Source(path) as beside:
+            with Location(path) as beside:
                 return _parse(beside, beside.files[0])
     return None
 
 
-def _parse(source: Source, file: File) -> dict[str, bool]:
+def _parse(source: Location, file: File) -> dict[str, bool]:
     refuse_web_page(source, file)
     origin, remedy = source.origin(file), "Download the list again."
     partition = {}

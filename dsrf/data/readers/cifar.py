@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dsrf.data.files import File, Source
+from dsrf.data.files import File, Location
 from dsrf.data.fitting import choose_fit
 from dsrf.data.limits import MAX_BATCH_BYTES
 from dsrf.data.pickles import load_plain
@@ -22,7 +22,7 @@ _PICKLE = re.compile(rb"\x80[\x02-\x05]|\(d|}")  # A binary batch starts with a 
 _AGAIN = "Copy or download it again."
 
 
-def read(source: Source, settings: DataSettings) -> Reading | None:
+def read(source: Location, settings: DataSettings) -> Reading | None:
     numbered = [(int(found[1]), file) for file in source.files if (found := _BATCH.fullmatch(file.base))]
     if numbered:  # Where both forms lie side by side, either will do.
         first = numbered[0][1].folder
@@ -52,7 +52,7 @@ def read(source: Source, settings: DataSettings) -> Reading | None:
     return reading
 
 
-def _is_batch(source: Source, file: File) -> bool:
+def _is_batch(source: Location, file: File) -> bool:
     head = source.head(file)
     if file.base.startswith("test_batch") or re.match(rb"\x80[\x02-\x05]", head):
         return True
@@ -60,7 +60,7 @@ def _is_batch(source: Source, file: File) -> bool:
     return file.size % (1 + _PIXELS) == 0 and re.match(rb"[\0-\x08]|\t.*[^\s -~]", head, re.DOTALL) is not None
 
 
-def _batch(source: Source, file: File) -> tuple[np.ndarray, np.ndarray]:
+def _batch(source: Location, file: File) -> tuple[np.ndarray, np.ndarray]:
     """Plane-ordered uint8 pixels `(n, 3072)` and int64 labels `(n,)`."""
     origin = source.origin(file)
     raw = source.read(file, MAX_BATCH_BYTES, "CIFAR-10's batches take 30 MiB each.")

@@ -6,7 +6,7 @@ import struct
 import numpy as np
 
 from dsrf.data.arrays import Header, map_array, read_array
-from dsrf.data.files import File, Source
+from dsrf.data.files import File, Location
 from dsrf.data.reading import Reading, unused
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
@@ -14,7 +14,7 @@ from dsrf.errors import InputError
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
 
-def read(source: Source, settings: DataSettings) -> Reading | None:
+def read(source: Location, settings: DataSettings) -> Reading | None:
     files = [file for file in source.files if _is_idx(source.head(file))]
     if not files:
         return None
@@ -36,7 +36,7 @@ def _key(file: File) -> str:
     return file.name.removesuffix(".gz")
 
 
-def _choose(source: Source, files: list[File], settings: DataSettings) -> File:
+def _choose(source: Location, files: list[File], settings: DataSettings) -> File:
     """The training images. torchvision keeps each file both packed and unpacked, and the two count as one."""
     by_key = {_key(file): file for file in reversed(files)}
     keys = sorted(key for key, file in by_key.items() if source.head(file)[3] > 1)
@@ -55,19 +55,19 @@ def _choose(source: Source, files: list[File], settings: DataSettings) -> File:
     return by_key[chosen[0]]
 
 
-def _labels_beside(source: Source, file: File, name: str) -> np.ndarray | None:
+def _labels_beside(source: Location, file: File, name: str) -> np.ndarray | None:
     if name == _key(file) or source.path.name != file.name:
         return None
     paths = [source.path.resolve().with_name(name + suffix) for suffix in ("", ".gz")]
     source.neighbours += paths
     for path in paths:
         if path.is_file():
-            with Source(path) as beside:
+            with Location(path) as beside:
                 return _map(beside, beside.files[0])
     return None
 
 
-def _map(source: Source, file: File) -> np.ndarray:
+def _map(source: Location, file: File) -> np.ndarray:
     with source.open(file) as stream:
         if not _is_idx(magic := stream.read(4)):
             raise ValueError("it does not start as an IDX file does")

@@ -3,7 +3,7 @@
 from itertools import takewhile
 
 from dsrf.data.dataset import Skipped
-from dsrf.data.files import File, Source
+from dsrf.data.files import File, Location
 from dsrf.data.pictures import is_picture, read_pictures
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
@@ -11,7 +11,7 @@ from dsrf.data.settings import DataSettings
 _SPLITS = {"train", "training", "test", "testing", "val", "valid", "validation"}
 
 
-def read(source: Source, settings: DataSettings) -> Reading | None:
+def read(source: Location, settings: DataSettings) -> Reading | None:
     reading, files = Reading("image files"), []
     for file in source.files:
         if is_picture(source, file):

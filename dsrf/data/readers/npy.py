@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from dsrf.data.arrays import Header, map_array, read_array
-from dsrf.data.files import File, Source
+from dsrf.data.files import File, Location
 from dsrf.data.reading import Reading, unused
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
@@ -18,7 +18,7 @@ _LABEL_NAMES = re.compile(r"(train(ing)?_?)?(y|labels?|targets?)(_?train)?", re.
 _MAX_HEADER_BYTES = 10_000  # NumPy's own limit, which it applies only after reading all that the file claims.
 
 
-def read(source: Source, settings: DataSettings) -> Reading | None:
+def read(source: Location, settings: DataSettings) -> Reading | None:
     files = {_key(file): file for file in source.files if source.head(file).startswith(npy.MAGIC_PREFIX)}
     if not files or 2 * len(files) < len(source.files):  # A stray array does not make a folder of images an array.
         return None
@@ -41,7 +41,7 @@ def _key(file: File) -> str:
     return file.name.removesuffix(".gz").removesuffix(".npy")
 
 
-def _header(source: Source, file: File) -> Header:
+def _header(source: Location, file: File) -> Header:
     with source.open(file) as stream:
         major, _ = npy.read_magic(stream)
         if int.from_bytes(source.head(file)[8 : 10 if major == 1 else 12], "little") > _MAX_HEADER_BYTES:
@@ -53,7 +53,7 @@ def _header(source: Source, file: File) -> Header:
         return Header(shape, dtype, stream.tell(), "F" if fortran else "C")
 
 
-def _map(source: Source, file: File, header: Header) -> np.ndarray:
+def _map(source: Location, file: File, header: Header) -> np.ndarray:
     if header.dtype.hasobject:
         raise InputError(
             f"{source.origin(file)} holds pickled Python objects, which could run code when read. "
@@ -62,7 +62,7 @@ def _map(source: Source, file: File, header: Header) -> np.ndarray:
     return map_array(source, file, header)
 
 
-def _choose(headers: dict[str, Header], settings: DataSettings, source: Source) -> str:
+def _choose(headers: dict[str, Header], settings: DataSettings, source: Location) -> str:
     if settings.array:
         if (key := settings.array.removesuffix(".npy")) not in headers:
             raise InputError(f"{source.path} has no array '{settings.array}'. {nearest(key, list(headers))}")

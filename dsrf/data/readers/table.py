@@ -2,7 +2,7 @@
 
 import re
 
-from dsrf.data.files import File, Source, is_archive
+from dsrf.data.files import File, Location, is_archive
 from dsrf.data.limits import MAX_TABLE_BYTES
 from dsrf.data.reading import Reading, refuse_web_page
 from dsrf.data.settings import DataSettings
@@ -18,7 +18,7 @@ _BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]|\0\0\0\0|^%PDF|^PAR1|^BZh\d|^\xfd7z
 _UNICODE_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")
 
 
-def read(source: Source, settings: DataSettings) -> Reading | None:
+def read(source: Location, settings: DataSettings) -> Reading | None:
     if any(file.name == "xl/workbook.xml" or file.name == "content.xml" for file in source.files):
         raise InputError(f"{source.path} is a workbook. Save its sheet as CSV, and give that to --data.")
     file, head = source.files[0], source.head(source.files[0])
@@ -55,7 +55,7 @@ def _check_commas_separate(layout: Layout, reading: Reading, origin: str) -> Non
         )
 
 
-def _text(source: Source, file: File, settings: DataSettings, reading: Reading) -> str:
+def _text(source: Location, file: File, settings: DataSettings, reading: Reading) -> str:
     raw = source.read(file, MAX_TABLE_BYTES, "Save so large a table as .npy, which is memory-mapped.")
     events: list[Progress | Message] = []
     with reporting_to(events.append):  # Kept as notes, so that a later load from the cache tells them too.
