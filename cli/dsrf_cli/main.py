@@ -4,6 +4,7 @@ import signal
 import sys
 from collections.abc import Callable
 from functools import wraps
+from inspect import signature
 from types import FrameType
 from typing import Annotated, Any
 
@@ -56,6 +57,11 @@ def _root(
     """Turn a dataset or a trained flow into a generator that samples in one step, shipped as one ONNX file."""
 
 
+def _taking(parameter: str) -> frozenset[str]:
+    commands = (named for group in _GROUPS.values() for named in group.items())
+    return frozenset(name for name, command in commands if parameter in signature(command).parameters)
+
+
 def _is_out_of_memory(error: RuntimeError) -> bool:
     if "torch" not in sys.modules:  # Sampling from an ONNX file needs no PyTorch, and may have none.
         return False
@@ -67,6 +73,7 @@ def _is_out_of_memory(error: RuntimeError) -> bool:
 def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def guarded(**arguments: Any) -> None:
+        terminal.trusted_commands.set(_taking("trust_code") if arguments.get("trust_code") else frozenset())
         try:
             with terminal.Display() as display, reporting_to(display):
                 command(**arguments)

@@ -7,6 +7,7 @@ import shlex
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,9 @@ from dsrf_cli.options import DEFAULT_RUN
 
 _REDRAW_SECONDS = 0.1
 _LOG_SECONDS = 15
+
+trusted_commands: ContextVar[frozenset[str]] = ContextVar("trusted_commands", default=frozenset())
+"""The commands whose hints carry --trust-code: all that take it, if the running command was given it."""
 
 
 def is_leader() -> bool:
@@ -60,6 +64,8 @@ def finish(
             if path:
                 say(f"{name.capitalize()}: {path}")
     if next_step:
+        if trusted_commands.get() & set(next_step.split()[1:2]) and "--trust-code" not in next_step:
+            next_step += " --trust-code"
         tell(f"Next: {next_step}" + ("" if run == DEFAULT_RUN else f" --run {shlex.quote(str(run))}"))
 
 
