@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 
@@ -63,6 +64,30 @@ def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, torch.OutOfMemoryError):
         return True
     return isinstance(error, RuntimeError) and any(words in str(error) for words in _OUT_OF_MEMORY)
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Keep float32 convolutions in float32. By default cuDNN rounds their inputs to TF32, which has 10 bits of 23.
+
+    Matrix products are left as the caller set them, which by default is exact.
+    """
+    cudnn: Any = torch.backends.cudnn
+    before = (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision)
+    # PyTorch has an older switch too, and refuses to read it while the two disagree. Networks may still read it.
+    try:
+        allowed = cudnn.allow_tf32
+    except RuntimeError:
+        allowed = False
+    if allowed:
+        cudnn.allow_tf32 = False
+    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        if allowed:
+            cudnn.allow_tf32 = True
+        cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
 
 
 @contextmanager

@@ -41,8 +41,8 @@ class EqualSteps:
         return self.corrected > 0
 
     def settle(self, batch: ActiveRows, proposal: Tensor, slopes: Tensor) -> None:
+        batch.attempts.add_(batch.phase != kernels.Phase.FAILED)
         kernels.tick(batch.x, batch.t, batch.steps, batch.phase, proposal, self.steps, self.corrected)
-        batch.attempts.add_(1)
 
 
 @dataclass(frozen=True)

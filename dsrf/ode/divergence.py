@@ -7,14 +7,19 @@ import torch
 from torch import Tensor
 
 from dsrf import kernels
+from dsrf.devices import without_tf32
 from dsrf.errors import InputError
 from dsrf.ode.field import Field, Velocity
 from dsrf.ode.modes import evaluating
+from dsrf.ode.smoothness import require_smooth
+
+# Of a central difference, for states of about unit spread. Any nearer, and bf16's rounding would drown it.
+_RADIUS, _BF16_RADIUS = 0.01, 0.05
 
 
 def exact_divergence(velocity: Velocity, t: Tensor, x: Tensor, labels: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The velocity at `x` `(n, ...)` and its divergence `(n,)`, from one backward pass for each value of a row."""
-    with evaluating(velocity):
+    with evaluating(velocity), without_tf32():
         v, divergence = trace(Field(velocity, x, labels), *_flat(t, x))
     return v.view(x.shape), divergence
 
@@ -28,7 +33,7 @@ def estimate_divergence(
     """
     if probes < 1:
         raise InputError(f"The number of probes is {probes}, but it must be at least 1.")
-    with evaluating(velocity):
+    with evaluating(velocity), without_tf32():
         field = Field(velocity, x, labels)
         t, flat, index = _flat(t, x)
 
@@ -52,36 +57,70 @@ def axes(x: Tensor) -> Iterator[Tensor]:
         yield probe
 
 
-def quadratic_forms(
-    field: Field, t: Tensor, x: Tensor, index: Tensor, probes: Iterable[Tensor], bf16: bool = False
-) -> tuple[Tensor, Tensor]:
-    """The velocity `(n, d)` at flat states, and z' J z `(n, probes)` for each probe z `(n, d)`.
+class Jacobian:
+    """J = dv/dx at flat states `(n, d)`, held as the graph of one forward pass.
 
     Only the gradient of the input is asked for, so autograd skips those of the weights.
     """
 
-    def forward(states: Tensor) -> Tensor:
-        with torch.autocast(x.device.type, torch.bfloat16) if bf16 else nullcontext():
-            return field(t, states, index).to(x.dtype)
+    def __init__(self, field: Field, t: Tensor, x: Tensor, index: Tensor, bf16: bool = False) -> None:
+        def forward(states: Tensor) -> Tensor:
+            with torch.autocast(x.device.type, torch.bfloat16) if bf16 else nullcontext():
+                return field(t, states, index).to(x.dtype)
 
-    x = x.detach().requires_grad_()
-    try:
-        with torch.enable_grad():
-            v = forward(x)
-    except RuntimeError as error:
-        if "Inference tensors" not in str(error):
-            raise
-        raise InputError(
-            "The velocity holds tensors that were made under torch.inference_mode(), so its divergence cannot be "
-            "taken. Build or load the model outside that block."
-        ) from error
-    forms: list[Tensor] = []
-    for probe in probes:
-        pulled = torch.autograd.grad(v, x, probe, retain_graph=True, allow_unused=True)[0] if v.requires_grad else None
-        if pulled is None and not forms:
-            _require_constant(v.detach().clone(), forward(x.detach() + 0.1))
-        forms.append(x.new_zeros(len(x)) if pulled is None else (pulled * probe).sum(dim=1))
-    return v.detach(), torch.stack(forms, dim=1)
+        self._forward = forward
+        self.x = x.detach().requires_grad_()
+        try:
+            with torch.enable_grad():
+                self.v = forward(self.x)
+        except RuntimeError as error:
+            if "Inference tensors" not in str(error):
+                raise
+            raise InputError(
+                "The velocity holds tensors that were made under torch.inference_mode(), so its divergence cannot be "
+                "taken. Build or load the model outside that block."
+            ) from error
+        self._is_zero = False
+
+    def pull(self, probe: Tensor) -> Tensor:
+        """J' z `(n, d)` for the probe z `(n, d)`, from one backward pass."""
+        if self.v.requires_grad:
+            (pulled,) = torch.autograd.grad(self.v, self.x, probe, retain_graph=True, allow_unused=True)
+            if pulled is not None:
+                return pulled
+        if not self._is_zero:
+            _require_constant(self.v.detach().clone(), self._forward(self.x.detach() + 0.1))
+            self._is_zero = True
+        return torch.zeros_like(self.x)
+
+
+def quadratic_forms(
+    field: Field, t: Tensor, x: Tensor, index: Tensor, probes: Iterable[Tensor], bf16: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The velocity `(n, d)` at flat states, and z' J z `(n, probes)` for each probe z `(n, d)`."""
+    jacobian = Jacobian(field, t, x, index, bf16)
+    forms = [(jacobian.pull(probe) * probe).sum(dim=1) for probe in probes]
+    return jacobian.v.detach(), torch.stack(forms, dim=1)
+
+
+def linearised_form(
+    field: Field, t: Tensor, x: Tensor, index: Tensor, probe: Tensor, bf16: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The velocity `(n, d)`, q = z' J z `(n,)` and its gradient dq/dx `(n, d)`, each to second order in a radius r.
+
+    Second derivatives commute, so dq/dx is the derivative of J' z along z, and two backward passes at x + r z and
+    x - r z give it. Differentiating a backward pass would give the same, but is slower, holds more in memory, and
+    fails in fused attention and in any other kernel that has only a first derivative.
+    """
+    radius = _BF16_RADIUS if bf16 else _RADIUS
+
+    def at(state: Tensor) -> tuple[Tensor, Tensor]:
+        jacobian = Jacobian(field, t, state, index, bf16)
+        require_smooth(jacobian.v, jacobian.x)
+        return jacobian.v.detach(), jacobian.pull(probe)
+
+    (v_ahead, ahead), (v_behind, behind) = at(x + radius * probe), at(x - radius * probe)
+    return (v_ahead + v_behind) / 2, ((ahead + behind) * probe).sum(dim=1) / 2, (ahead - behind) / (2 * radius)
 
 
 def _require_constant(v: Tensor, elsewhere: Tensor) -> None:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -16,6 +18,9 @@ Velocity = Callable[..., Tensor]
 _CPU_VALUES, _GPU_VALUES = 2**15, 2**20
 _NARROWEST = 32  # A network's hidden layers are wide however few values a row has.
 
+# The chunks that were found to fit, by velocity, so that the next batch does not run out of memory again.
+_FITTED: WeakKeyDictionary[Velocity, dict[tuple[torch.device, tuple[int, ...]], int]] = WeakKeyDictionary()
+
 
 class Field:
     """Evaluates a velocity on flat `(n, d)` states, in the memory layout and in the chunks that suit it."""
@@ -25,7 +30,10 @@ class Field:
         self.shape = tuple(like.shape[1:])
         self.size = math.prod(self.shape)
         self.labels = labels
+        self._problem = (like.device, self.shape)
         self.chunk = max(1, (_CPU_VALUES if like.is_cpu else _GPU_VALUES) // max(self.size, _NARROWEST))
+        with suppress(KeyError, TypeError):  # Not every callable can be a weak key.
+            self.chunk = _FITTED[velocity][self._problem]
         self._channels_last = len(self.shape) == 3 and not like.is_mps
         # A perceptron's plain passes gain from the cache too. A bare formula would only pay for the extra calls.
         self._in_pieces = like.is_cpu and len(self.shape) == 1 and isinstance(velocity, torch.nn.Module)
@@ -50,7 +58,7 @@ class Field:
         return self._checked(t, shaped, labels).reshape(x.shape)
 
     def in_chunks(self, count: int, work: Callable[[slice], None]) -> None:
-        """Call `work` on consecutive slices of `range(count)`. Running out of memory halves them from then on."""
+        """Call `work` on consecutive slices of `range(count)`. Running out of memory halves them for good."""
         start = 0
         while start < count:
             size = min(self.chunk, count - start)
@@ -61,6 +69,8 @@ class Field:
                 if size == 1 or not is_out_of_memory(error):
                     raise
                 self.chunk = size // 2
+                with suppress(TypeError):
+                    _FITTED.setdefault(self.velocity, {})[self._problem] = self.chunk
 
     def _checked(self, t: Tensor, x: Tensor, labels: tuple[Tensor, ...]) -> Tensor:
         v = self.velocity(t, x, *labels)

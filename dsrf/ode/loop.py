@@ -1,5 +1,6 @@
 """The one integration loop."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -7,9 +8,11 @@ import torch
 from torch import Tensor
 
 from dsrf import kernels
+from dsrf.devices import without_tf32
 from dsrf.errors import InputError
 from dsrf.kernels import Phase
 from dsrf.ode.active import ActiveRows
+from dsrf.ode.controllers import EqualSteps
 from dsrf.ode.corrections.base import BaseCorrection, DueRows
 from dsrf.ode.field import Field, Velocity
 from dsrf.ode.modes import evaluating
@@ -62,9 +65,10 @@ def integrate(
     shape = tuple(x0.shape[1:])
     check_pairing(solver, correction, shape)
     correction = resolve_correction(correction, x0.device, shape)
-    with evaluating(velocity):
+    # TF32's error is far below that of plain fixed steps, but not below a tolerance or the gap between candidates.
+    with evaluating(velocity), without_tf32() if solver.adaptive or correction else nullcontext():
         field = Field(velocity, x0, None if labels is None else labels.to(x0.device))
-        return _Solve(field, x0, solver, correction, seed, first_row).run(batch_size or len(x0))
+        return _Solve(field, x0, solver, correction, seed, first_row).run(batch_size or max(1, len(x0)))
 
 
 def check_pairing(solver: BaseSolver, correction: BaseCorrection | None, shape: tuple[int, ...]) -> None:
@@ -99,6 +103,24 @@ class _Solve:
         self.bends: Tensor | None = None
 
     def run(self, capacity: int) -> Solution:
+        if isinstance(self.controller, EqualSteps):
+            self._in_lockstep(self.controller, capacity)
+        else:
+            self._refilling(capacity)
+        attempts, ok = self.record.unbind()
+        nfe = self.controller.start_evaluations + self.tableau.evaluations * attempts
+        return Solution(self.x1.view(self.x0.shape), nfe, ok.bool(), nfe + self.extra_passes)
+
+    def _in_lockstep(self, plan: EqualSteps, capacity: int) -> None:
+        """Every step is known beforehand, so none waits for the device. A row that fails rides along as it is."""
+        for start in range(0, len(self.x0), capacity):
+            batch, _ = self._admit(None, 0, range(len(self.x0))[start : start + capacity])
+            for step in range(plan.steps):
+                self._step(batch, len(batch) if step < plan.corrected else 0)
+            self._keep(batch, torch.arange(len(batch), device=batch.x.device), 0)
+
+    def _refilling(self, capacity: int) -> None:
+        """Rows finish at their own times, and each is replaced by one that waits."""
         waiting = range(len(self.x0))
         batch, due = None, 0
         while batch or waiting:
@@ -107,12 +129,12 @@ class _Solve:
                 batch, due = self._admit(batch, due, waiting[:room])
                 waiting = waiting[room:]
             assert batch
-            bend = self._open_step(batch, due)
-            self.controller.settle(batch, *self.tableau.propose(self.field, batch, bend))
+            self._step(batch, due)
             batch, due = self._regroup(batch)
-        attempts, ok = self.record.unbind()
-        nfe = self.controller.start_evaluations + self.tableau.evaluations * attempts
-        return Solution(self.x1.view(self.x0.shape), nfe, ok.bool(), nfe + self.extra_passes)
+
+    def _step(self, batch: ActiveRows, due: int) -> None:
+        bend = self._open_step(batch, due)
+        self.controller.settle(batch, *self.tableau.propose(self.field, batch, bend))
 
     def _admit(self, batch: ActiveRows | None, due: int, rows: range) -> tuple[ActiveRows, int]:
         new = ActiveRows.at_start(self.x0, rows)
@@ -141,7 +163,8 @@ class _Solve:
         batch.slope.copy_(corrected.slope)
         batch.x.copy_(corrected.x)
         # Without FSAL, the slope is an evaluation that the solver is charged for already.
-        self.extra_passes[batch.index] += corrected.passes - int(not self.tableau.fsal)
+        extra = corrected.passes - int(not self.tableau.fsal)
+        self.extra_passes[batch.index] += extra * (batch.phase != Phase.FAILED)
         if corrected.bend is not None:
             self.bends = torch.zeros_like(self.x1) if self.bends is None else self.bends
             self.bends[batch.index] = corrected.bend
@@ -154,9 +177,13 @@ class _Solve:
         live = due + running + rejected
         if live == len(batch) and due in (0, live):
             return batch, due
-        kept = ActiveRows.blank(live, batch.x)
+        return self._keep(batch, order, live), due
+
+    def _keep(self, batch: ActiveRows, order: Tensor, count: int) -> ActiveRows:
+        """The first `count` rows in `order`. The others are recorded as finished."""
+        kept = ActiveRows.blank(count, batch.x)
         kernels.regroup(self.x1, self.record, *kept.arrays, *batch.arrays, order)
-        return kept, due
+        return kept
 
 
 def _check_problem(x0: Tensor, first_row: int, labels: Tensor | None, batch_size: int | None) -> None:

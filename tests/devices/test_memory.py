@@ -38,3 +38,16 @@ def test_a_command_names_the_remedy_when_mps_is_full(monkeypatch, tmp_path):
     monkeypatch.setattr(dsrf, "generate_pairs", fail)
     result = CliRunner().invoke(app, ["gen-pairs", "--run", str(tmp_path)])
     assert result.exit_code == 1 and "--batch-size" in result.stderr
+
+
+def test_the_next_batch_starts_from_the_chunk_that_fitted():
+    def cramped(t, x):
+        if x.requires_grad and len(x) > 5:
+            failures.append(len(x))
+            raise torch.OutOfMemoryError
+        return x.sin()
+
+    failures = []
+    for _ in range(3):
+        integrate(cramped, torch.ones(4, 9), Euler(1), Search())
+    assert failures == [36, 18, 9]

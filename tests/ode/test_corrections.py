@@ -14,8 +14,8 @@ SEED = 11
 SCORES = {"abs": abs, "convergent": lambda divergence: max(0, -divergence), "signed": lambda divergence: divergence}
 
 
-def draw(law, row, size, stream, step, number=0):
-    return law(SEED, torch.tensor([row]), size, stream, step, number)[0].double()
+def draw(distribution, row, size, stream, step, number=0):
+    return distribution(SEED, torch.tensor([row]), size, stream, step, number)[0].double()
 
 
 def at(velocity, t, x):
@@ -93,7 +93,11 @@ def test_the_paper_s_search_costs_81_passes_a_corrected_step(noise):
 
 
 @pytest.mark.parametrize("solver", [Euler(4), Heun(3), RK45()])
-@pytest.mark.parametrize("correction", [None, Project(), Jitter(), Search(probes=2), Search(probes=2, budget=0.7)])
+@pytest.mark.parametrize(
+    "correction",
+    [None, Project(), Jitter()]
+    + [Search(probes=2, budget=budget, ranking=ranking) for budget in (0, 0.7) for ranking in ("direct", "gradient")],
+)
 def test_passes_counts_what_the_network_really_does(swirl, noise, solver, correction):
     network, counted = swirl(3), torch.zeros(7, dtype=torch.int64)
 
@@ -143,10 +147,10 @@ def test_a_bend_outlasts_a_rejected_step_and_ends_with_an_accepted_one():
 
         t_stop = 1.0
 
-        def apply(self, field, site):
-            starts.append(site.t.item())
+        def apply(self, field, due):
+            starts.append(due.t.item())
             bend = torch.tensor([[0.0, len(starts) == 1]], dtype=torch.float64)
-            return Corrected(site.x, field(site.t, site.x, site.index), 1, bend)
+            return Corrected(due.x, field(due.t, due.x, due.index), 1, bend)
 
     def velocity(t, x):
         calls.append((len(starts), t.item()))

@@ -9,7 +9,7 @@ from dsrf.errors import InputError
 from dsrf.ode import RK45, Euler, Heun, Jitter, Midpoint, Project, Search, integrate
 
 SOLVERS = [Euler(4), Midpoint(3), Heun(3), RK45()]
-CORRECTIONS = [None, Project(), Search(candidates=3, probes=2), Jitter()]
+CORRECTIONS = [None, Project(), Search(candidates=3, probes=2), Jitter(), Search(probes=1, ranking="gradient")]
 SEARCH = Search(candidates=2, probes=1, precision="fp32")
 
 
@@ -38,11 +38,15 @@ def test_pairs_are_the_same_however_the_job_is_split(swirl, noise, solver, corre
     assert torch.equal(solve(x0, seed=6).x1, whole.x1) == (correction is None)
 
 
-def test_rows_that_replace_failed_ones_are_corrected_at_their_own_steps(swirl, noise):
+@pytest.mark.parametrize("correction", CORRECTIONS, ids=lambda correction: type(correction).__name__)
+def test_a_failed_row_leaves_the_others_alone_and_is_charged_until_it_failed(swirl, noise, correction):
     x0 = noise(9, 3)
-    expected = integrate(swirl(3), x0, Euler(6), Project()).x1
+    expected = integrate(swirl(3), x0, Euler(6), correction).x1
     x0[[1, 5]] = expected[[1, 5]] = torch.nan
-    torch.testing.assert_close(integrate(swirl(3), x0, Euler(6), Project(), batch_size=3).x1, expected, equal_nan=True)
+    solution = integrate(swirl(3), x0, Euler(6), correction, batch_size=3)
+    torch.testing.assert_close(solution.x1, expected, equal_nan=True)
+    assert solution.nfe.tolist() == [6, 1, 6, 6, 6, 1, 6, 6, 6]
+    assert solution.passes[1] == integrate(swirl(3), x0[:1], Euler(1), correction).passes
 
 
 @pytest.mark.parametrize(

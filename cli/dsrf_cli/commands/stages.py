@@ -49,6 +49,9 @@ def gen_pairs(
     shared_probes: Annotated[bool | None, Option(help="Give a row's candidates the same probes.")] = None,
     budget: Annotated[float | None, Option(help="Rows whose divergence is within this skip the search.")] = None,
     objective: Annotated[str | None, Option(metavar="abs|convergent|signed", help="What the search lowers.")] = None,
+    ranking: Annotated[
+        str | None, Option(metavar="direct|gradient", help="How the search ranks. Fastest: gradient, with --probes 1.")
+    ] = None,
     tuned: Annotated[bool, Option("--tuned", help="Take the solver and correction that `dsrf tune` chose.")] = False,
     count: Annotated[int | None, Option(help="Pairs to make. A larger count extends a finished coupling.")] = None,
     batch_size: Annotated[int | None, Option(help="Rows that are integrated at once.")] = None,
@@ -82,6 +85,7 @@ def gen_pairs(
             shared_probes=shared_probes,
             budget=budget,
             objective=objective,
+            ranking=ranking,
         ),
     }
     workspace = dsrf.Run(run, device, overwrite, trust_code)
