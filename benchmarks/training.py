@@ -14,9 +14,9 @@ from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import FourierMlp, Ncsnpp
 from dsrf.models.spaces import Images, Points
 from dsrf.training.batches import DataBatches
-from dsrf.training.objective import Objective
+from dsrf.training.flow_trainer import FlowTrainer
+from dsrf.training.loss import FlowLoss
 from dsrf.training.settings import BaseSettings
-from dsrf.training.trainer import Trainer
 
 
 def plain_loop(model: Model, data: Dataset, batch_size: int) -> Callable[[], None]:
@@ -43,10 +43,10 @@ def plain_loop(model: Model, data: Dataset, batch_size: int) -> Callable[[], Non
 def compare(name: str, spec: ModelSpec, rows: np.ndarray, batch_size: int, repeats: int) -> list[str]:
     model, data, settings = Model(spec), Dataset.from_array(rows), BaseSettings(batch_size=batch_size)
     plain, bare = plain_loop(model, data, batch_size), copy.deepcopy(model.network)
-    trainer = Trainer(model, DataBatches(data, spec, settings), Objective(settings), seed=0)
+    trainer = FlowTrainer(model, DataBatches(data, spec, settings), FlowLoss(settings), seed=0)
     batch, t = trainer.draw(0)
     entrants = {
-        "dsrf": lambda: trainer.advance(*trainer.draw(trainer.step)),
+        "dsrf": lambda: trainer.advance(trainer.draw(trainer.step)),
         "plain": plain,
         "passes": lambda: bare(t, batch.x0).square().mean().backward(),
     }

@@ -13,29 +13,29 @@ if TYPE_CHECKING:
     from dsrf.data import load_data
     from dsrf.models.files import load_model
     from dsrf.ode import RK45, Euler, Heun, Jitter, Midpoint, Project, Search, integrate
-    from dsrf.pipeline.assessing import ablate, diagnose, evaluate, evaluate_samples, tune
-    from dsrf.pipeline.commands import generate_pairs, reflow, train
     from dsrf.pipeline.describing import describe, describe_installation
     from dsrf.pipeline.estimating import estimate
     from dsrf.pipeline.importing import import_model
-    from dsrf.pipeline.job import run_all
+    from dsrf.pipeline.measuring import ablate, diagnose, evaluate, evaluate_samples, tune
     from dsrf.pipeline.repeating import repeat
     from dsrf.pipeline.reporting import make_report
-    from dsrf.pipeline.run import Run
+    from dsrf.pipeline.run_all import run_all
+    from dsrf.pipeline.run_folder import Run
+    from dsrf.pipeline.stepwise import generate_pairs, reflow, train
 
 _HOMES = {
     "data": ("load_data",),
     "models.files": ("load_model",),
     "ode": ("RK45", "Euler", "Heun", "Jitter", "Midpoint", "Project", "Search", "integrate"),
-    "pipeline.assessing": ("ablate", "diagnose", "evaluate", "evaluate_samples", "tune"),
-    "pipeline.commands": ("generate_pairs", "reflow", "train"),
+    "pipeline.measuring": ("ablate", "diagnose", "evaluate", "evaluate_samples", "tune"),
+    "pipeline.stepwise": ("generate_pairs", "reflow", "train"),
     "pipeline.describing": ("describe", "describe_installation"),
     "pipeline.estimating": ("estimate",),
     "pipeline.importing": ("import_model",),
-    "pipeline.job": ("run_all",),
+    "pipeline.run_all": ("run_all",),
     "pipeline.repeating": ("repeat",),
     "pipeline.reporting": ("make_report",),
-    "pipeline.run": ("Run",),
+    "pipeline.run_folder": ("Run",),
 }
 
 __all__ = [

@@ -10,7 +10,7 @@ from dsrf.report.wording import duration, file_size
 from dsrf_cli.terminal import say, say_table
 
 
-def show(table: tables.Table) -> None:
+def show(table: tables.TextTable) -> None:
     if table.caption:
         say(table.caption)
     rows = [[f"{row.name} ({row.badge})" if row.badge else row.name, *row.cells] for row in table.rows]

@@ -12,12 +12,13 @@ from torch import Tensor, nn
 from dsrf import workers
 from dsrf.data import Dataset
 from dsrf.errors import InputError
+from dsrf.labels import knows_any_class
 from dsrf.models.model import Model
 from dsrf.ode import Correction, check_pairing, integrate, resolve_correction
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.velocities import Guided, Reversed
 from dsrf.seeds import derive_seed
-from dsrf.settings import Table, to_record
+from dsrf.settings import Record, to_record
 from dsrf.store.couplings import Tally
 
 
@@ -47,23 +48,32 @@ class PairMaker:
             raise InputError(
                 "pairs.guidance needs a conditional model. Train with --conditional, or set pairs.guidance=1."
             )
+        knows_any = bool(model.spec.classes) and knows_any_class(model.spec.lineage)
+        if settings.guidance != 1 and not model.reflow_rounds and not knows_any:
+            raise InputError(
+                'pairs.guidance needs the label "any class", which this model never learned. '
+                "Set pairs.guidance=1, or train with train.label_dropout above 0."
+            )
+        if data and settings.real and model.spec.classes and data.classes != model.spec.classes:
+            _check_unlabelled(data, knows_any)
         self.model, self.seed, self.data = model, seed, data
         self.settings = dataclasses.replace(
             settings,
             correction=resolve_correction(settings.correction, model.device, model.shape),
             # A reflowed model has the guidance in it already.
             guidance=1.0 if model.reflow_rounds else settings.guidance,
+            any_class=settings.any_class if knows_any else 0.0,
         )
         self.velocity: nn.Module = model if self.settings.guidance == 1 else Guided(model, self.settings.guidance)
         self._data_order = np.random.default_rng(seed).permutation(len(data)) if data and settings.real else None
 
     @property
-    def origin(self) -> Table:
+    def origin(self) -> Record:
         """All that decides the pairs, as the manifest records it."""
-        deciding = {key: value for key, value in to_record(self.settings).items() if key not in ("count", "batch_size")}
+        identity = {key: value for key, value in to_record(self.settings).items() if key not in ("count", "batch_size")}
         data = self.data.fingerprint if self.data and self.settings.real else None
         model = {"model": self.model.sha256, "shape": list(self.model.shape), "classes": list(self.model.spec.classes)}
-        return {**model, **deciding, "seed": self.seed, "data": data}
+        return {**model, **identity, "seed": self.seed, "data": data}
 
     @property
     def rows_per_call(self) -> int:
@@ -96,16 +106,26 @@ class PairMaker:
     def _from_source(self, rows: range) -> dict[str, Tensor]:
         # Each round has its own noise, and none is the noise that `dsrf sample --seed` draws.
         x0 = self.model.noise(derive_seed(self.seed, "pairs", self.model.reflow_rounds), rows)
-        x1, rest = self._solve(self.velocity, x0, self.model.labels(rows), self.settings.correction, rows.start)
+        x1, rest = self._solve(self.velocity, x0, self._labels(rows), self.settings.correction, rows.start)
         return {"x0": x0, "x1": x1, **rest}
+
+    def _labels(self, rows: range) -> Tensor | None:
+        """Rows of "any class" are spread evenly, and the others take the classes in turn."""
+        if not (classes := len(self.model.spec.classes)):
+            return None
+        any_before = (np.arange(rows.start, rows.stop + 1) * self.settings.any_class).astype(np.int64)
+        labels = np.where(np.diff(any_before) > 0, classes, (np.array(rows) - any_before[:-1]) % classes)
+        return torch.from_numpy(labels).to(self.model.device)
 
     def _from_data(self, numbers: np.ndarray) -> dict[str, Tensor]:
         assert self.data is not None and self._data_order is not None
         indices = self._data_order[numbers % len(self.data)]
-        x1 = self.model.spec.space.encode(torch.from_numpy(self.data.take(indices))).to(self.model.device)
+        rows, random = torch.from_numpy(self.data.take(indices)), np.random.default_rng([self.seed, numbers[0]])
+        x1 = self.model.spec.space.encode(rows, random).to(self.model.device)
         label = None
-        if self.model.spec.classes and self.data.labels is not None:
-            label = torch.from_numpy(self.data.labels[indices]).to(self.model.device)
+        if classes := self.model.spec.classes:
+            labels = np.full(len(indices), len(classes)) if self.data.labels is None else self.data.labels[indices]
+            label = torch.from_numpy(labels).to(self.model.device)
         x0, rest = self._solve(Reversed(self.velocity), x1, label)
         return {"x0": x0, "x1": x1, **rest}
 
@@ -123,3 +143,12 @@ class PairMaker:
         )
         rest = {"ok": solution.ok, "nfe": solution.nfe, "passes": solution.passes}
         return solution.x1, rest if label is None else {**rest, "label": label}
+
+
+def _check_unlabelled(data: Dataset, knows_any: bool) -> None:
+    """Real rows that lack the model's classes can only be run backwards as "any class"."""
+    if data.classes or not knows_any:
+        raise InputError(
+            f"pairs.real runs rows of {data.name} backwards under their labels, and it lacks the model's classes. "
+            "Give the labelled data that the model was trained on, or set pairs.real=0."
+        )

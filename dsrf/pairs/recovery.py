@@ -6,17 +6,17 @@ from pathlib import Path
 
 from dsrf.errors import DsrfError
 from dsrf.progress import note, warn
-from dsrf.settings import Table, differences
+from dsrf.settings import Record, differences
 from dsrf.store.atomic import replacing
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling, read_shard_label
 from dsrf.store.formats import DamagedFileError
 
 
-def recover(folder: Path, origin: Table, count: int, overwrite: bool) -> Coupling:
+def recover(folder: Path, origin: Record, count: int, overwrite: bool) -> Coupling:
     """The coupling in `folder`, holding only verified shards of `origin`, and set to grow to `count` rows."""
 
-    def fits(stored_origin: Table, stored_rows: int) -> bool:
+    def fits(stored_origin: Record, stored_rows: int) -> bool:
         changes = list(differences(stored_origin, origin))
         if stored_rows > count:
             changes.append(f"count: {stored_rows} there, {count} now (it can only grow)")

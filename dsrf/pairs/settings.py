@@ -3,7 +3,7 @@
 import dataclasses
 
 from dsrf.ode import Correction, Euler, Solver
-from dsrf.settings import Count, Fraction, NonNegative, settings
+from dsrf.settings import Count, Fraction, NonNegative, added, settings
 
 
 @settings
@@ -20,3 +20,5 @@ class PairSettings:
     """The share of pairs made by running real data backwards to noise."""
     guidance: NonNegative = 1.0
     """Classifier-free guidance, baked into the pairs of a conditional base model; 1 is none."""
+    any_class: Fraction = added(0.0, 0.2)
+    """The share of a conditional model's pairs that have the label "any class". With 0, retraining loses that label."""

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dsrf.errors import InputError
-from dsrf.pipeline.job import Exporter, run_all
-from dsrf.pipeline.resolve import Changes
-from dsrf.pipeline.run import Run
+from dsrf.pipeline.config import Changes
+from dsrf.pipeline.run_all import Exporter, run_all
+from dsrf.pipeline.run_folder import Run
 from dsrf.report.content import ModelScore
 
 

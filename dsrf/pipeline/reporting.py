@@ -1,5 +1,6 @@
 """Gathering a run's results for its report."""
 
+import json
 import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,23 +8,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
+from google.protobuf.message import DecodeError
 
 from dsrf import workers
 from dsrf.diagnostics.diagnosis import Diagnosis, default_count, diagnose
 from dsrf.metrics import novelty
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
-from dsrf.pipeline.config import Config
-from dsrf.pipeline.config_files import config_text
-from dsrf.pipeline.resolve import Changes
+from dsrf.pipeline import stages
+from dsrf.pipeline.config import Changes, Config
+from dsrf.pipeline.config.files import config_text
+from dsrf.pipeline.datasets import KINDS
+from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.results import Results
-from dsrf.pipeline.run import BASE, Run
-from dsrf.pipeline.scoring import Judge
+from dsrf.pipeline.run_folder import BASE, Run, disk_size
 from dsrf.pipeline.tuning.tuner import stored_tuning
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
 from dsrf.report.page import write_report
+from dsrf.report.samples import PICTURES
 from dsrf.report.verdict import verdict
-from dsrf.store.couplings import MANIFEST, Coupling
 from dsrf.training.log import read_log
 
 
@@ -42,18 +46,18 @@ class Report:
 def make_report(run: Run, settings: Changes | None = None) -> Report:
     """Write the run's HTML page, scoring whichever of its models have no scores yet."""
     final = run.find_model()
-    shape = read_spec(final)[0].space.shape
+    space = read_spec(final)[0].space
     models = [run.model_path(entry.name) for entry in run.entries("models")]
-    return report_on(run, Judge.of(run, settings, shape), models, final)
+    return report_on(run, Evaluator.of(run, settings, space), models, final)
 
 
-def report_on(run: Run, judge: Judge, models: Sequence[Path], final: Path) -> Report:
-    scores = [score for path in models for score in judge.scores(path)]
+def report_on(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Path) -> Report:
+    scores = [score for path in models for score in evaluator.scores(path)]
 
-    _ = judge.reference  # Solving a model's own samples takes every rank, so it cannot wait for the leader's part.
+    _ = evaluator.reference  # Solving a model's own samples takes every rank, so it cannot wait for the leader's part.
 
     def write() -> Report:
-        content = _content(run, judge, models, final, scores)
+        content = _content(run, evaluator, models, final, scores)
         page = write_report(content, run.folder / "report")
         export = Path(content.export_path) if content.export_path else None
         return Report(page, page.parent / "figures" / "samples.png", verdict(content), scores, final, export)
@@ -61,25 +65,24 @@ def report_on(run: Run, judge: Judge, models: Sequence[Path], final: Path) -> Re
     return workers.on_leader(write)
 
 
-def _content(run: Run, judge: Judge, models: Sequence[Path], final: Path, scores: list[ModelScore]) -> Content:
-    config, reference = judge.config, judge.reference
+def _content(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Path, scores: list[ModelScore]) -> Content:
+    config, reference = evaluator.config, evaluator.reference
     arms = _arms(run, config.recipe, models)
-    shown = min(config.eval.count, 64 if reference.kind == "images" else 5000)
-    exported = Results(run, "exports", "generator").stored()
-    is_exported = bool(exported and exported["key"]["model"] == read_spec(final)[1] and run.export_path.exists())
+    shown = min(config.eval.count, PICTURES[reference.kind].shown)
+    is_exported = _exported_checksum(run.export_path) == read_spec(final)[1]
     base = run.model_path(BASE)
     tuning = stored_tuning(run, BASE, read_spec(base)[1]) if base.exists() else None
     return Content(
         scores=scores,
         title=f"dsrf: {reference.name}",
-        data=_data_phrase(judge),
-        columns=reference.columns,
+        data=_data_phrase(evaluator),
+        space=read_spec(final)[0].space,
         arms=arms,
         exported=final.stem,
         export_path=str(run.export_path) if is_exported else None,
-        reference=judge.kind,
+        reference=evaluator.kind,
         count=config.eval.count,
-        samples=list(_samples(run, judge, arms, shown)),
+        samples=list(_samples(run, evaluator, arms, shown)),
         reference_rows=reference.take(pick_rows(reference, shown)),
         tuning=tuning.trials if tuning and tuning.metric == scores[0].metric else (),
         losses=[curve for path in models if (curve := _loss_curve(run, path.stem)).steps],
@@ -88,8 +91,17 @@ def _content(run: Run, judge: Judge, models: Sequence[Path], final: Path, scores
         settings=config_text(config),
         command=f"dsrf run {shlex.quote(str(run.config_path))} --run NEW-FOLDER"
         + (f" --model {shlex.quote(str(base))}" if config.network is None else ""),
-        **_generalisation(run, judge, final),
+        **_generalisation(run, evaluator, final),
     )
+
+
+def _exported_checksum(path: Path) -> str | None:
+    """Which model the file holds, by its own word: any command may have replaced it."""
+    try:
+        properties = {entry.key: entry.value for entry in onnx.load(path).metadata_props}
+        return json.loads(properties["dsrf"])["model_sha256"]
+    except (OSError, DecodeError, KeyError, ValueError):
+        return None
 
 
 def _arms(run: Run, recipe: str, models: Sequence[Path]) -> list[Arm]:
@@ -99,22 +111,19 @@ def _arms(run: Run, recipe: str, models: Sequence[Path]) -> list[Arm]:
     return [Arm(name, names) for name, names in sorted(grouped.items(), key=lambda item: item[0] == recipe)]
 
 
-def _data_phrase(judge: Judge) -> str:
-    if judge.split is None:
+def _data_phrase(evaluator: Evaluator) -> str:
+    if evaluator.split is None:
         return "no training data"
-    data = judge.split.training
-    if data.toy:
-        return f"the built-in {data.name}"
-    size = " x ".join(map(str, data.row_shape)) if data.kind == "images" else f"{data.row_shape[0]} columns"
-    return f"{len(data):,} {'images' if data.kind == 'images' else 'rows'} of {size}"
+    data = evaluator.split.training
+    return f"the built-in {data.name}" if data.toy else KINDS[data.kind].phrase(data)
 
 
-def _samples(run: Run, judge: Judge, arms: list[Arm], count: int) -> Iterator[Samples]:
+def _samples(run: Run, evaluator: Evaluator, arms: list[Arm], count: int) -> Iterator[Samples]:
     for arm in arms:
         model = run.load(arm.models[-1])
-        fewest = model.spec.distilled_steps or min(judge.config.eval.nfe)
-        for nfe in dict.fromkeys([fewest, max(judge.config.eval.nfe)] if arm.name == BASE else [fewest]):
-            yield Samples(arm.models[-1], nfe, model.sample(count, judge.seed, steps=nfe))
+        fewest = model.spec.distilled_steps or min(evaluator.config.eval.nfe)
+        for nfe in dict.fromkeys([fewest, max(evaluator.config.eval.nfe)] if arm.name == BASE else [fewest]):
+            yield Samples(arm.models[-1], nfe, model.draw(count, evaluator.seed, steps=nfe))
 
 
 def _diagnoses(run: Run, config: Config, arms: list[Arm]) -> dict[str, Diagnosis]:
@@ -132,32 +141,22 @@ def _loss_curve(run: Run, name: str) -> LossCurve:
     return LossCurve(name, [entry["step"] for entry in log], [entry["loss"] for entry in log])
 
 
-def _generalisation(run: Run, judge: Judge, final: Path) -> dict[str, Any]:
-    if judge.split is None or judge.split.held_out is None:
+def _generalisation(run: Run, evaluator: Evaluator, final: Path) -> dict[str, Any]:
+    if evaluator.split is None or evaluator.split.held_out is None:
         return {}
-    training, held_out = judge.split.training, judge.split.held_out
-    rows = training.subset(pick_rows(training, judge.config.eval.count))
-    samples: np.ndarray = run.load(final).sample(1000, judge.seed)
+    training, held_out = evaluator.split.training, evaluator.split.held_out
+    rows = training.subset(pick_rows(training, evaluator.config.eval.count))
+    samples: np.ndarray = run.load(final).draw(1000, evaluator.seed)
     return {
         "novelty": novelty(samples, training, held_out),
-        "training_score": judge.scorer.score(map(judge.scorer.embed, rows.batches(1024)))[0],
+        "training_score": evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches(1024)))[0],
     }
 
 
 def _costs(run: Run, models: Sequence[Path]) -> Iterator[StageCost]:
     for path in models:
-        name = path.stem
-        if (run.pairs_path(name) / MANIFEST).exists():
-            yield StageCost(f"pairs {name}", Coupling.open(run.pairs_path(name)).seconds, _size(run.pairs_path(name)))
-        if log := read_log(run.training_path(name)):
-            yield StageCost(f"training {name}", log[-1]["seconds"], _size(path) + _size(run.training_path(name)))
-        if tuned := Results(run, "tuning", name).stored():
-            yield StageCost(f"tuning {name}", tuned["seconds"], _size(run.folder / "tuning"))
+        yield from (cost for stage in stages.STAGES for cost in stage.spent(run, path))
     scored = [Results(run, "scores", path.stem).stored() for path in models]
-    yield StageCost("scores", sum(result["seconds"] for result in scored if result), _size(run.folder / "scores"))
+    yield StageCost("scores", sum(result["seconds"] for result in scored if result), disk_size(run.folder / "scores"))
     if exported := Results(run, "exports", "generator").stored():
-        yield StageCost("export", exported["value"], _size(run.export_path))
-
-
-def _size(path: Path) -> int:
-    return sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
+        yield StageCost("export", exported["value"], disk_size(run.export_path))

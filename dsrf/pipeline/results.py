@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from dsrf import workers
-from dsrf.pipeline.run import Run
+from dsrf.pipeline.run_folder import Run
 from dsrf.progress import warn
-from dsrf.settings import Table
+from dsrf.settings import Record
 from dsrf.store.formats import DamagedFileError, Format
 from dsrf.store.tensors import read_tensors, write_tensors
 
@@ -21,11 +21,11 @@ class Results:
     def __init__(self, run: Run, kind: str, name: str) -> None:
         self.path = run.folder / kind / f"{name}.json"
 
-    def stored(self) -> Table | None:
+    def stored(self) -> Record | None:
         """The file's "key", "seconds" and "value", whatever its key."""
         return _readable(lambda: RESULT.read_json(self.path)) if self.path.exists() else None
 
-    def get(self, key: Table, compute: Callable[[], Any]) -> Any:
+    def get(self, key: Record, compute: Callable[[], Any]) -> Any:
         """The stored value if it has this `key`; otherwise every rank computes, and the leader's value is kept."""
         stored = workers.on_leader(self.stored)
         if stored and stored.get("key") == key and "value" in stored:
@@ -39,7 +39,7 @@ class Results:
 
         return workers.on_leader(keep)
 
-    def get_array(self, key: Table, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    def get_array(self, key: Record, compute: Callable[[], np.ndarray]) -> np.ndarray:
         path = self.path.with_suffix(".safetensors")
         stored = workers.on_leader(lambda: _readable(lambda: read_tensors(path, RESULT)) if path.exists() else None)
         if stored and stored[1]["key"] == key:

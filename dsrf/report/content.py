@@ -11,6 +11,7 @@ from dsrf.errors import InputError
 if TYPE_CHECKING:
     from dsrf.diagnostics import Diagnosis
     from dsrf.metrics import Score
+    from dsrf.models.spaces import Space
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,12 @@ class Content:
     title: str = "dsrf run"
     data: str = ""
     """A phrase that describes the data."""
-    columns: Sequence[str] = ()
+    space: "Space | None" = None
+    """What the samples are. Their pictures need it."""
     arms: Sequence[Arm] = ()
     """A scored model that is in no arm counts as an arm of its own. The arm "base" is the model before reflow."""
     exported: str | None = None
-    """The name of the model that was exported."""
+    """The name of the model that the report is about. `export_path` is its ONNX file, if it has one."""
     export_path: str | None = None
     reference: Literal["data", "held-out", "model"] = "data"
     """What the samples were scored against: the data, rows held out of training, or the base model's own samples."""

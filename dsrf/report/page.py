@@ -11,7 +11,7 @@ from dsrf.report.charts import line_looks, loss_chart, novelty_chart, score_char
 from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
 from dsrf.report.panels import Sheet, encode, without_title
-from dsrf.report.samples import column_histograms, comparison
+from dsrf.report.samples import PICTURES
 from dsrf.report.verdict import headline, verdict
 from dsrf.store.atomic import write_bytes
 
@@ -48,13 +48,12 @@ def write_report(content: Content, folder: Path) -> Path:
 def _draw(content: Content) -> list[Sheet]:
     looks = line_looks(content.all_arms())
     sheets = [score_charts(content, looks), loss_chart(content, looks), *diagnosis_sheets(content.diagnoses, looks)]
-    if content.samples:
+    if content.samples and content.space:
         titled = {f"{samples.model}, {wording.steps(samples.nfe)}": samples for samples in content.samples}
         rows = {title: samples.rows for title, samples in titled.items()}
         # One model's outline over the reference can be read; those of all cannot.
         exported = {title: rows[title] for title, samples in titled.items() if samples.model == content.exported}
-        sheets.append(comparison(rows, content.reference_rows, content.columns))
-        sheets.append(column_histograms(exported or rows, content.reference_rows, content.columns))
+        sheets += PICTURES[content.space.name].draw(content.space, rows, exported or rows, content.reference_rows)
     if content.novelty:
         sheets.append(novelty_chart(content.novelty))
     return [sheet for sheet in sheets if sheet]

@@ -25,27 +25,27 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     header: Sequence[str]
     rows: Sequence[Row]
     caption: str = ""
 
 
-def score_table(content: Content, metric: str) -> Table:
+def score_table(content: Content, metric: str) -> TextTable:
     counts = sorted({score.nfe for score in content.scores if score.metric == metric})
-    rows = []
+    rows, badge = [], "exported" if content.export_path else "final"
     for model in dict.fromkeys(model for arm in content.all_arms() for model in arm.models):
         cells = {s.nfe: number(s.value, s.error, is_share(metric)) for s in content.scores_of(model, metric)}
         exported = model == content.exported
         if cells:
-            rows.append(Row(model, [cells.get(nfe, "") for nfe in counts], "exported" * exported, exported))
+            rows.append(Row(model, [cells.get(nfe, "") for nfe in counts], badge * exported, exported))
     caption = capitalised(metric_name(metric))
     if floor := content.floor(metric):
         caption += f", floor {number(floor)}"
-    return Table(["Model", *(steps(nfe) if nfe else "Samples" for nfe in counts)], rows, caption)
+    return TextTable(["Model", *(steps(nfe) if nfe else "Samples" for nfe in counts)], rows, caption)
 
 
-def tuning_table(trials: Sequence[Trial], metric: str) -> Table:
+def tuning_table(trials: Sequence[Trial], metric: str) -> TextTable:
     rows = [
         Row(
             trial.label,
@@ -56,10 +56,12 @@ def tuning_table(trials: Sequence[Trial], metric: str) -> Table:
         # Scores at unequal counts have unequal floors, so those that went furthest are ranked first.
         for trial in sorted(trials, key=lambda trial: (-trial.count, trial.value))
     ]
-    return Table(["Pair generator", capitalised(metric_name(metric)), "Scored", "Passes a pair", "Time a pair"], rows)
+    return TextTable(
+        ["Pair generator", capitalised(metric_name(metric)), "Scored", "Passes a pair", "Time a pair"], rows
+    )
 
 
-def mechanism_table(diagnoses: Mapping[str, Diagnosis]) -> Table:
+def mechanism_table(diagnoses: Mapping[str, Diagnosis]) -> TextTable:
     rows = []
     for name, diagnosis in diagnoses.items():
         row = diagnosis.summary()
@@ -72,17 +74,17 @@ def mechanism_table(diagnoses: Mapping[str, Diagnosis]) -> Table:
             f"{row['count']:,}",
         ]
         rows.append(Row(name, cells))
-    return Table(["Model", "Pearson", "Spearman", "Mean |div|", "Crossings", "Straightness", "Paths"], rows)
+    return TextTable(["Model", "Pearson", "Spearman", "Mean |div|", "Crossings", "Straightness", "Paths"], rows)
 
 
-def cost_table(content: Content) -> Table:
+def cost_table(content: Content) -> TextTable:
     seconds, size = sum(cost.seconds for cost in content.costs), sum(cost.bytes for cost in content.costs)
     rows = [
         Row(cost.stage, [duration(cost.seconds), f"{cost.seconds / (seconds or 1):.0%}", file_size(cost.bytes)])
         for cost in content.costs
     ]
     total = Row("Total", [duration(seconds), "", file_size(size)], chosen=True)
-    return Table(["Stage", "Time", "Share", "On disk"], [*rows, total])
+    return TextTable(["Stage", "Time", "Share", "On disk"], [*rows, total])
 
 
 def save_tables(content: Content, folder: Path) -> None:

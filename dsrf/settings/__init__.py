@@ -2,13 +2,14 @@
 
 from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, added, settings, tag
 from dsrf.settings.records import from_record, to_record
-from dsrf.settings.tables import Table, differences, merge, parse, to_table
+from dsrf.settings.tables import Record, Table, differences, merge, parse, to_table
 
 __all__ = [
     "Count",
     "Fraction",
     "NonNegative",
     "Positive",
+    "Record",
     "Seed",
     "Table",
     "added",

@@ -9,12 +9,12 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from dsrf.settings.fields import BEFORE
-from dsrf.settings.tables import Table, parse, to_table
+from dsrf.settings.tables import Record, parse, to_table
 
 T = TypeVar("T")
 
 
-def to_record(value: Any) -> Table:
+def to_record(value: Any) -> Record:
     """`to_table` for whatever is compared with stored work, or hashed."""
     return _without_added(value, to_table(value))
 

@@ -10,13 +10,14 @@ import pydantic
 
 from dsrf.errors import InputError
 
-Table = dict[str, Any]
+Record = dict[str, Any]
+Table = Record
 T = TypeVar("T")
 
 _adapter: Callable[[Any], pydantic.TypeAdapter[Any]] = cache(pydantic.TypeAdapter)
 
 
-def to_table(value: Any) -> Table:
+def to_table(value: Any) -> Record:
     """The fields of a settings object, as values that JSON can hold."""
     return _adapter(type(value)).dump_python(value, mode="json")
 
@@ -30,7 +31,7 @@ def parse(cls: type[T], table: Mapping[str, Any], origin: str = "the settings") 
         raise InputError(f"Cannot use {origin}:\n" + "\n".join(f"  {line}" for line in problems)) from None
 
 
-def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Record:
     """`base` with `changes` laid over it. A table that picks another `name` starts afresh."""
     merged = dict(base)
     for key, new in changes.items():

@@ -8,7 +8,7 @@ from pathlib import Path
 from torch import Tensor
 
 from dsrf.errors import InputError
-from dsrf.settings import Table
+from dsrf.settings import Record
 from dsrf.store.formats import DamagedFileError, Format
 from dsrf.store.tensors import read_tensors, write_tensors
 
@@ -41,7 +41,7 @@ class Coupling:
     """A coupling's manifest. `origin` holds all that decides a row's pair; `count` is the number of rows asked for."""
 
     folder: Path
-    origin: Table
+    origin: Record
     count: int
     shards: list[Shard] = field(default_factory=list)
 
@@ -71,7 +71,7 @@ class Coupling:
     def seconds(self) -> float:
         return sum(shard.seconds for shard in self.shards)
 
-    def counts(self) -> Table:
+    def counts(self) -> Record:
         return {
             "requested": self.count,
             "pairs": self.pairs,
@@ -116,7 +116,7 @@ class Coupling:
         COUPLING.write_json(self.folder / MANIFEST, content)
 
 
-def read_shard_label(path: Path) -> tuple[Table, Tally]:
+def read_shard_label(path: Path) -> tuple[Record, Tally]:
     """A verified shard's own record of its origin and rows, from which a lost manifest is rebuilt."""
     _, description = read_tensors(path, SHARD)
     return description["origin"], Tally(**description["tally"])

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dsrf.errors import InputError
-from dsrf.settings import Table
+from dsrf.settings import Record
 from dsrf.store.atomic import write_bytes
 
 
@@ -30,10 +30,10 @@ class Format:
     kind: str
     version: int
 
-    def stamp(self, content: Table) -> Table:
+    def stamp(self, content: Record) -> Record:
         return {"format": f"dsrf-{self.kind}", "version": self.version, **content}
 
-    def check(self, content: Any, path: Path) -> Table:
+    def check(self, content: Any, path: Path) -> Record:
         """`content` without its stamp, once the stamp shows that this release can read it."""
         if not isinstance(content, dict) or content.get("format") != f"dsrf-{self.kind}":
             raise InputError(f"{path} is not a dsrf {self.kind}. `dsrf info {path}` says what it is.")
@@ -46,10 +46,10 @@ class Format:
             )
         return {key: value for key, value in content.items() if key not in ("format", "version")}
 
-    def write_json(self, path: Path, content: Table) -> None:
+    def write_json(self, path: Path, content: Record) -> None:
         write_bytes(path, json.dumps(self.stamp(content), indent=1).encode() + b"\n")
 
-    def read_json(self, path: Path) -> Table:
+    def read_json(self, path: Path) -> Record:
         try:
             content = json.loads(path.read_bytes())
         except FileNotFoundError:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dsrf.errors import InputError
-from dsrf.settings import Table
+from dsrf.settings import Record
 from dsrf.store.atomic import write_bytes
 from dsrf.store.formats import DamagedFileError, Format
 
@@ -19,7 +19,7 @@ from dsrf.store.formats import DamagedFileError, Format
 _METADATA_KEY = "dsrf"
 
 
-def digest(tensors: Mapping[str, Tensor], description: Table) -> str:
+def digest(tensors: Mapping[str, Tensor], description: Record) -> str:
     """The SHA-256 of a description and of each tensor's name, type, shape and bytes."""
     sha = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     for name, tensor in sorted(tensors.items()):
@@ -28,7 +28,7 @@ def digest(tensors: Mapping[str, Tensor], description: Table) -> str:
     return sha.hexdigest()
 
 
-def write_tensors(path: Path, form: Format, tensors: Mapping[str, Tensor], description: Table) -> str:
+def write_tensors(path: Path, form: Format, tensors: Mapping[str, Tensor], description: Record) -> str:
     """Write one file atomically, and return its checksum."""
     # Copies, because safetensors refuses tied weights and channels-last strides.
     plain = {
@@ -41,7 +41,7 @@ def write_tensors(path: Path, form: Format, tensors: Mapping[str, Tensor], descr
     return checksum
 
 
-def read_description(path: Path, form: Format) -> Table:
+def read_description(path: Path, form: Format) -> Record:
     """The file's description, with its checksum under "sha256". Reads the header alone, and verifies nothing."""
     if not path.is_file():
         raise DamagedFileError(path, "it is missing")
@@ -56,7 +56,7 @@ def read_description(path: Path, form: Format) -> Table:
     return form.check(content, path)
 
 
-def read_tensors(path: Path, form: Format) -> tuple[dict[str, Tensor], Table]:
+def read_tensors(path: Path, form: Format) -> tuple[dict[str, Tensor], Record]:
     """The file's tensors and description, verified against its checksum."""
     description = read_description(path, form)
     tensors = safetensors.torch.load_file(path)

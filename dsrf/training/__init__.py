@@ -1,1 +1,1 @@
-"""The one training loop. Base training, reflow and distillation differ in their batches and their objective."""
+"""One loop runs any `Trainer`. A trainer owns its networks, optimizers, batches and loss."""

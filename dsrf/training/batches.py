@@ -23,6 +23,10 @@ class Batch:
     x1: Tensor
     label: Tensor | None
 
+    def part(self, rows: slice, device: torch.device) -> "Batch":
+        x0, x1 = (tensor[rows].to(device, non_blocking=True) for tensor in (self.x0, self.x1))
+        return Batch(x0, x1, None if self.label is None else self.label[rows].to(device, non_blocking=True))
+
 
 class Batches(Protocol):
     """A coupling to train on."""
@@ -59,7 +63,7 @@ class DataBatches:
 
     def take(self, indices: np.ndarray, random: np.random.Generator) -> Batch:
         count = len(indices)
-        x1 = self.spec.space.encode(torch.from_numpy(self.data.take(indices)))
+        x1 = self.spec.space.encode(torch.from_numpy(self.data.take(indices)), random)
         x0 = self.spec.source.draw(int(random.integers(2**63)), torch.arange(count), self.spec.space.shape)
         if self.settings.flip:
             mirrored = torch.from_numpy(random.random(count) < 0.5)

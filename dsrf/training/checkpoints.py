@@ -9,7 +9,7 @@ from torch import Tensor
 from dsrf.models.files import save_model
 from dsrf.models.model import Model
 from dsrf.progress import warn
-from dsrf.settings import Table, differences
+from dsrf.settings import Record, differences
 from dsrf.store.atomic import write_bytes
 from dsrf.store.formats import DamagedFileError, Format
 from dsrf.store.tensors import read_tensors, write_tensors
@@ -19,13 +19,14 @@ CHECKPOINT = Format("checkpoint", 1)
 _CHECKPOINTS_KEPT = 2  # The newest, and one to fall back on.
 
 
-def job_changes(stored: Table, job: Table, steps_done: int) -> Iterator[str]:
-    """How a stored job differs from `job`, leaving out an `iters` that the work so far does not depend on."""
-    if job["schedule"] == "constant" and job["iters"] >= steps_done:
-        stored = {**stored, "iters": job["iters"]}
-    for change in differences(stored, job):
+def identity_changes(stored: Record, identity: Record, steps_done: int) -> Iterator[str]:
+    """How `stored` differs from `identity`, leaving out an `iters` that the work so far does not depend on."""
+    if identity["schedule"] == "constant" and identity["iters"] >= steps_done:
+        stored = {**stored, "iters": identity["iters"]}
+    for change in differences(stored, identity):
         if change.startswith("iters:"):
-            why = "it can only grow" if job["iters"] < steps_done else "a cosine schedule depends on it from the start"
+            shrinks = identity["iters"] < steps_done
+            why = "it can only grow" if shrinks else "a cosine schedule depends on it from the start"
             change += f" ({why})"
         yield change
 
@@ -37,7 +38,7 @@ class Checkpoints:
         self._writing: Future[None] | None = None
         self._pointer = folder / "newest-step"  # Without it, nothing would show that the newest one has gone missing.
 
-    def newest_sound(self) -> tuple[Path, Table] | None:
+    def newest_sound(self) -> tuple[Path, Record] | None:
         """The newest checkpoint that passes its checksum, and its description. Damaged ones are named and removed."""
         found = set(self._files("checkpoint"))
         if self._pointer.exists() and (step := self._pointer.read_bytes()).isdigit():
@@ -50,12 +51,12 @@ class Checkpoints:
                 path.unlink(missing_ok=True)
         return None
 
-    def save(self, trainer: Trainer, job: Table, seconds: float) -> None:
+    def save(self, trainer: Trainer, identity: Record, seconds: float) -> None:
         """Copy the state now, and write it while training goes on: a large network's takes many seconds."""
         self.wait()
         tensors = {name: tensor.to("cpu", copy=True) for name, tensor in trainer.state().items()}
         self._writing = self._writer.submit(
-            self._write, tensors, {"job": job, "step": trainer.step, "seconds": seconds}
+            self._write, tensors, {"job": identity, "step": trainer.step, "seconds": seconds}
         )
 
     def wait(self) -> None:
@@ -75,7 +76,7 @@ class Checkpoints:
         self._prune("checkpoint", 0)
         self._prune("snapshot", 0)
 
-    def _write(self, tensors: dict[str, Tensor], description: Table) -> None:
+    def _write(self, tensors: dict[str, Tensor], description: Record) -> None:
         write_tensors(self._path("checkpoint", description["step"]), CHECKPOINT, tensors, description)
         write_bytes(self._pointer, str(description["step"]).encode())
         self._prune("checkpoint", _CHECKPOINTS_KEPT)

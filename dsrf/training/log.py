@@ -4,13 +4,13 @@ import importlib.util
 import json
 from pathlib import Path
 
-from dsrf.settings import Table
+from dsrf.settings import Record
 from dsrf.store.atomic import explained_write, write_bytes
 
 _LOG = "log.jsonl"
 
 
-def read_log(folder: Path) -> list[Table]:
+def read_log(folder: Path) -> list[Record]:
     """The entries of the log in `folder`, without the half-written line that a kill may leave."""
     path = folder / _LOG
     entries = []
@@ -48,5 +48,5 @@ class TrainingLog:
                 self._board.close()
 
 
-def _line(entry: Table) -> bytes:
+def _line(entry: Record) -> bytes:
     return json.dumps(entry).encode() + b"\n"

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from dsrf import workers
@@ -15,31 +16,31 @@ from dsrf.errors import DsrfError
 from dsrf.interrupts import StopRequest
 from dsrf.models.files import MODEL, save_model
 from dsrf.progress import Task, note, warn
-from dsrf.settings import Table
+from dsrf.settings import Record
 from dsrf.store.atomic import remove_partial_files
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.formats import DamagedFileError
 from dsrf.store.locks import sole_writer
 from dsrf.store.tensors import read_tensors
-from dsrf.training.batches import Batch
-from dsrf.training.checkpoints import CHECKPOINT, Checkpoints, job_changes
+from dsrf.training.checkpoints import CHECKPOINT, Checkpoints, identity_changes
 from dsrf.training.log import TrainingLog
 from dsrf.training.settings import Resources
-from dsrf.training.trainer import Trainer
+from dsrf.training.trainer import Drawn, Trainer
 
 _LOG_EVERY = 50
 
 
 @dataclass(frozen=True)
-class Training:
-    """One job: the file that it makes, the folder that it works in, and `job`, all that decides the weights.
+class TrainingLoop:
+    """Trains the model file `out`, and works in `folder`.
 
-    `job` is also the last record of the model's lineage, which is how finished work is recognised.
+    `identity` is all that decides the weights. It is also the last record of the model's lineage, which is how finished
+    work is recognised.
     """
 
     out: Path
     folder: Path
-    job: Table
+    identity: Record
     resources: Resources
 
     def fit(self, make_trainer: Callable[[], Trainer], overwrite: bool = False) -> bool:
@@ -70,15 +71,15 @@ class Training:
             warn(f"{error.finding} It will be made again from its checkpoint.")
             return False
         if not overwrite:
-            refuse_changes(self.out, job_changes(stored, self.job, stored.get("iters", 0)))
-        return stored == self.job
+            refuse_changes(self.out, identity_changes(stored, self.identity, stored.get("iters", 0)))
+        return stored == self.identity
 
     def _checkpoint_to_resume(self, overwrite: bool) -> Path | None:
         checkpoints = Checkpoints(self.folder)
         if not (newest := checkpoints.newest_sound()):
             return None
         path, description = newest
-        changes = list(job_changes(description["job"], self.job, description["step"]))
+        changes = list(identity_changes(description["job"], self.identity, description["step"]))
         if changes and overwrite:
             checkpoints.clear()
             return None
@@ -88,14 +89,21 @@ class Training:
     def _run(self, trainer: Trainer, began: float) -> None:
         checkpoints, iters = Checkpoints(self.folder), trainer.settings.iters
         saved = logged = time.monotonic()
-        losses: list[float] = []
+        losses = _Losses(trainer)
 
         def save() -> None:
-            workers.on_leader(lambda: checkpoints.save(trainer, self.job, time.monotonic() - began))
+            workers.on_leader(lambda: checkpoints.save(trainer, self.identity, time.monotonic() - began))
 
         def snapshot() -> Path:
             kept = trainer.settings.snapshots_kept
             return workers.on_leader(lambda: checkpoints.snapshot(trainer.model, trainer.step, kept))
+
+        def check() -> None:
+            if step := losses.read():
+                raise DsrfError(
+                    f"The loss of {self.out.stem} turned non-finite at step {step:,}. The last good weights are in "
+                    f"{snapshot()}. Lower lr, or set precision to fp32, and pass --overwrite."
+                )
 
         with ExitStack() as stack:
             stop = stack.enter_context(StopRequest())
@@ -103,26 +111,25 @@ class Training:
             stack.callback(checkpoints.wait)  # However the loop ends, no write outlives the folder's lock.
             log = stack.enter_context(closing(TrainingLog(self.folder, trainer.step))) if workers.is_leader() else None
             task = stack.enter_context(Task(f"Training {self.out.stem}", iters, "steps", trainer.step))
-            for batch, t in _upcoming(trainer):
-                losses.append(trainer.advance(batch, t))
-                if not math.isfinite(losses[-1]):
-                    raise DsrfError(
-                        f"The loss of {self.out.stem} turned non-finite at step {trainer.step + 1:,}. The last good "
-                        f"weights are in {snapshot()}. Lower lr, or set precision to fp32, and pass --overwrite."
-                    )
-                now, detail = time.monotonic(), None
+            for drawn in _upcoming(trainer):
+                losses.unread.append(trainer.advance(drawn))
+                detail = None
                 if trainer.step % _LOG_EVERY == 0 or trainer.step == iters:
-                    loss, lr = sum(losses) / len(losses), trainer.settings.learning_rate(trainer.step - 1)
+                    check()
+                    now, lr = time.monotonic(), trainer.settings.learning_rate(trainer.step - 1)
+                    loss, steps = losses.take_mean()
                     if log:
-                        rate = len(losses) / max(now - logged, 1e-9)
+                        rate = steps / max(now - logged, 1e-9)
                         log.write(trainer.step, loss=loss, lr=lr, steps_per_second=rate, seconds=now - began)
-                    losses, logged, detail = [], now, f"loss {loss:.4g}"
+                    logged, detail = now, f"loss {loss:.4g}"
                 task.advance(detail=detail)
                 if trainer.settings.snapshot_every and trainer.step % trainer.settings.snapshot_every == 0:
                     snapshot()
                 # Ranks have their own clocks and get signals at their own times, so they vote.
-                stopping, due = workers.total(stop.signal_number, now - saved >= self.resources.save_seconds)
+                waited = time.monotonic() - saved
+                stopping, due = workers.total(stop.signal_number, waited >= self.resources.save_seconds)
                 if stopping or due or trainer.step == iters:
+                    check()
                     save()
                     saved = time.monotonic()
                 if stopping or trainer.step == iters:
@@ -131,7 +138,30 @@ class Training:
                     raise stop.interruption()
 
 
-def _upcoming(trainer: Trainer) -> Iterator[tuple[Batch, Tensor]]:
+class _Losses:
+    """The losses since the last log. They stay on the device until they are needed, since reading one waits for it."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.unread: list[Tensor] = []
+        self._trainer = trainer
+        self._values: list[float] = []
+
+    def read(self) -> int | None:
+        """Bring them to the host, as means over the ranks. Returns the first step whose loss is not finite, if any."""
+        if not self.unread:
+            return None
+        values = [total / workers.count() for total in workers.total(*torch.stack(self.unread).tolist())]
+        self.unread, self._values = [], self._values + values
+        steps = enumerate(values, self._trainer.step - len(values) + 1)
+        return next((step for step, value in steps if not math.isfinite(value)), None)
+
+    def take_mean(self) -> tuple[float, int]:
+        """The mean of those that were read, and their count. The next mean starts afresh."""
+        values, self._values = self._values, []
+        return sum(values) / len(values), len(values)
+
+
+def _upcoming(trainer: Trainer[Drawn]) -> Iterator[Drawn]:
     """The batches still to come. While an accelerator computes, the CPU draws the next one."""
     steps = range(trainer.step, trainer.settings.iters)
     if trainer.model.device.type == "cpu" or not steps:

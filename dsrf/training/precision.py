@@ -6,11 +6,10 @@ from dsrf.devices import has_bf16
 from dsrf.errors import InputError
 
 
-def autocast_type(precision: str, device: torch.device, images: bool) -> torch.dtype | None:
-    """The type for autocast, or None for plain fp32."""
+def autocast_type(precision: str, device: torch.device, mixed: bool) -> torch.dtype | None:
+    """The type for autocast, or None for plain fp32. "auto" reduces the precision only with `mixed`."""
     if precision == "auto":
-        # Points need their coordinates to more than three digits, and small MLPs gain nothing.
-        if not images:
+        if not mixed:
             return None
         return torch.bfloat16 if has_bf16(device) else torch.float16 if device.type == "cuda" else None
     if precision == "bf16" and not has_bf16(device):

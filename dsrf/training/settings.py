@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dsrf.settings import Count, Fraction, NonNegative, Positive, Table, settings, to_record
+from dsrf.settings import Count, Fraction, NonNegative, Positive, Record, added, settings, to_record
 
 
 @settings
@@ -15,7 +15,7 @@ class TrainingSettings:
     batch_size: Count = 128
     """Rows in a step, over all workers together."""
     lr: Positive = 2e-4
-    """Adam's peak learning rate."""
+    """The peak learning rate."""
     warmup: Annotated[int, Field(ge=0)] = 0
     """Steps over which the learning rate rises from 0."""
     schedule: Literal["constant", "cosine"] = "constant"
@@ -32,8 +32,10 @@ class TrainingSettings:
     """Steps between snapshots, which are model files of unfinished training."""
     snapshots_kept: Count = 10
     """How many of the newest snapshots stay."""
+    optimizer: Literal["adam", "muon"] = added("adam")
+    """Adam, or Muon on the hidden layers' weights and Adam on the rest. Muon needs far fewer steps."""
 
-    def deciding(self) -> Table:
+    def identity(self) -> Record:
         """The settings that decide this stage's weights."""
         others = ("snapshot_every", "snapshots_kept", "rounds")
         return {key: value for key, value in to_record(self).items() if key not in others}
@@ -61,8 +63,8 @@ class BaseSettings(TrainingSettings):
 
 @settings
 class ReflowSettings(TrainingSettings):
-    rounds: Count = 1
-    """Rounds of reflow in `dsrf run`: the paper's k."""
+    rounds: Annotated[int, Field(ge=0)] = 1
+    """Rounds of reflow in `dsrf run`: the paper's k. With 0, distillation fits the base model's own pairs."""
     times: Literal["uniform", "u-shaped"] = "uniform"
     """The distribution of t. The U-shaped one dwells on both ends, where a reflowed model errs most."""
 

@@ -6,7 +6,7 @@ import torch
 
 import dsrf
 from dsrf.pairs.maker import PairMaker
-from dsrf.pipeline.job import plan
+from dsrf.pipeline.plan import plan
 
 
 def names(run, kind):
@@ -191,12 +191,16 @@ def test_what_would_fail_late_is_refused_before_any_work(tiny, tmp_path, changes
 
 def test_starting_from_the_runs_own_base_model_keeps_its_settings(trained):
     planned = plan(trained, None, {}, "base")
-    assert (planned.given, planned.config) == (trained.model_path("base"), trained.config({}, (2,)))
+    assert (planned.given, planned.config) == (trained.model_path("base"), trained.stored_config())
 
 
 def test_a_run_that_starts_from_a_file_trains_no_base_model(trained, tmp_path):
     planned = plan(dsrf.Run(tmp_path / "new", "cpu"), None, {}, trained.model_path("base"))
-    assert (planned.given, planned.config.network, planned.judge.kind) == (trained.model_path("base"), None, "model")
+    assert (planned.given, planned.config.network, planned.evaluator.kind) == (
+        trained.model_path("base"),
+        None,
+        "model",
+    )
 
 
 def test_repeating_the_gmm_over_seeds_gives_each_scores_mean_and_spread(tiny, tmp_path, monkeypatch):
@@ -211,7 +215,7 @@ def test_repeating_the_gmm_over_seeds_gives_each_scores_mean_and_spread(tiny, tm
 
 
 def test_a_dry_run_writes_nothing_and_knows_the_size_of_the_pairs(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr("dsrf.pipeline.estimating._TIMING_SECONDS", 0.01)
+    monkeypatch.setattr("dsrf.pipeline.timing.TIMING_SECONDS", 0.01)
     estimate = dsrf.estimate(dsrf.Run(tmp_path / "run", "cpu"), tiny, {"pairs.count": 1000})
     stages = {stage.stage: stage for stage in estimate.stages}
     assert list(stages) == ["training base", "pairs paper", "reflow paper", "pairs vanilla", "reflow vanilla", "scores"]

@@ -111,8 +111,8 @@ def test_nothing_public_is_gone_and_all_that_is_new_is_listed(commands, sections
     # Pictures and the exports of whole runs add no keys, and would take most of the time.
     monkeypatch.setattr("dsrf.pipeline.reporting.write_report", lambda content, folder: folder / "report.html")
     monkeypatch.setattr("dsrf.report.flows.save_diagnosis_figures", lambda diagnoses, folder: [])
-    monkeypatch.setattr("dsrf.pipeline.job._export", lambda run, path, export: None)
-    monkeypatch.setattr("dsrf.pipeline.estimating._TIMING_SECONDS", 0.01)
+    monkeypatch.setattr("dsrf.pipeline.run_all._export", lambda run, path, export: None)
+    monkeypatch.setattr("dsrf.pipeline.timing.TIMING_SECONDS", 0.01)
     lines = [*python_names(), *json_keys()]
     for name, command in commands.items():
         lines += [f"dsrf {name} {flag}" for option in command.params for flag in option.opts + option.secondary_opts]

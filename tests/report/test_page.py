@@ -13,6 +13,7 @@ from dsrf.diagnostics.diagnosis import diagnose_flow
 from dsrf.diagnostics.flow import Flow
 from dsrf.errors import InputError
 from dsrf.metrics import Score, novelty
+from dsrf.models.spaces import Points
 from dsrf.report.charts import score_charts
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost, Trial
 from dsrf.report.flows import save_diagnosis_figures
@@ -59,7 +60,7 @@ def full(tmp_path_factory):
         ],
         title=NAME,
         data=NAME,
-        columns=[NAME, "_b", "c"],
+        space=Points((0, 0, 0), (1, 1, 1), (NAME, "_b", "c")),
         arms=[Arm("base", ["base"]), Arm(NAME, [NAME])],
         exported=NAME,
         export_path=NAME + "\udcff",

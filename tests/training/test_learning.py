@@ -12,10 +12,10 @@ from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import FourierMlp, Mlp
 from dsrf.models.spaces import Images, Points
 from dsrf.training.batches import Batch, DataBatches, Shuffle, transport_order
-from dsrf.training.objective import Objective
+from dsrf.training.flow_trainer import FlowTrainer
+from dsrf.training.loss import FlowLoss
 from dsrf.training.precision import autocast_type
 from dsrf.training.settings import BaseSettings, DistillSettings, ReflowSettings
-from dsrf.training.trainer import Trainer
 
 PLANE = Points((0.0, 0.0), (1.0, 1.0))
 CPU = torch.device("cpu")
@@ -26,12 +26,12 @@ def make_trainer(settings, rows=None, network=None, micro_batch=None):
     rows = np.random.default_rng(0).normal(size=(64, 2)) if rows is None else rows
     spec = ModelSpec(network or Mlp(16, 2), PLANE)
     batches = DataBatches(Dataset.from_array(rows.astype(np.float32)), spec, settings)
-    return Trainer(Model(spec), batches, Objective(settings), 0, micro_batch)
+    return FlowTrainer(Model(spec), batches, FlowLoss(settings), 0, micro_batch)
 
 
 def train(trainer, steps):
     for step in range(steps):
-        trainer.advance(*trainer.draw(step))
+        trainer.advance(trainer.draw(step))
     return trainer
 
 
@@ -66,7 +66,7 @@ def test_the_kept_weights_are_the_warmed_up_moving_average():
     trainer = make_trainer(BaseSettings(batch_size=8, lr=0.01, ema=0.5))
     average = trainer.state()["ema.last.weight"].clone()
     for step in range(12):
-        trainer.advance(*trainer.draw(step))
+        trainer.advance(trainer.draw(step))
         decay = min(0.5, (1 + step) / (10 + step))
         average = decay * average + (1 - decay) * trainer.state()["raw.last.weight"]
     torch.testing.assert_close(trainer.model.network.last.weight, average)
@@ -79,7 +79,7 @@ def test_accumulating_gradients_changes_nothing_but_rounding():
 
 
 def test_a_batch_that_does_not_fit_is_halved_until_it_does(monkeypatch, messages):
-    row_losses, sizes = Objective.row_losses, []
+    row_losses, sizes = FlowLoss.row_losses, []
 
     def cramped(self, network, batch, t):
         if len(t) > 5:
@@ -87,7 +87,7 @@ def test_a_batch_that_does_not_fit_is_halved_until_it_does(monkeypatch, messages
         sizes.append(len(t))
         return row_losses(self, network, batch, t)
 
-    monkeypatch.setattr(Objective, "row_losses", cramped)
+    monkeypatch.setattr(FlowLoss, "row_losses", cramped)
     assert train(make_trainer(BaseSettings(batch_size=16)), 1).step == 1
     assert set(sizes) == {4}
     assert "passes of 4 rows" in messages[-1]
@@ -100,14 +100,14 @@ def test_the_learning_rate_warms_up_and_then_follows_its_schedule():
 
 
 def test_u_shaped_times_have_the_hyperbolic_cosine_density():
-    times = Objective(ReflowSettings(times="u-shaped")).draw_times(20_000, np.random.default_rng(0))
+    times = FlowLoss(ReflowSettings(times="u-shaped")).draw_times(20_000, np.random.default_rng(0))
     grid = np.linspace(0, 1, 2001)
     mass = np.cumsum(np.cosh(4 * (grid - 0.5)))
     assert stats.kstest(times, lambda t: np.interp(t, grid, mass / mass[-1])).pvalue > 0.01
 
 
 def test_distillation_trains_only_at_the_times_that_its_sampler_visits():
-    times = Objective(DistillSettings(steps=4)).draw_times(200, np.random.default_rng(0))
+    times = FlowLoss(DistillSettings(steps=4)).draw_times(200, np.random.default_rng(0))
     assert times.unique().tolist() == [0, 0.25, 0.5, 0.75]
 
 
@@ -115,7 +115,7 @@ def test_the_pseudo_huber_loss_grows_as_the_error_and_not_its_square():
     batch = Batch(torch.zeros(2, 4), torch.tensor([[1.0], [10.0]]).expand(2, 4), None)
 
     def losses(name):
-        return Objective(ReflowSettings(loss=name)).row_losses(lambda t, x, label: 0 * x, batch, torch.zeros(2))
+        return FlowLoss(ReflowSettings(loss=name)).row_losses(lambda t, x, label: 0 * x, batch, torch.zeros(2))
 
     assert losses("l2").tolist() == [1, 100]
     assert losses("huber").tolist() == pytest.approx([1, 10], abs=1e-3)
@@ -123,7 +123,7 @@ def test_the_pseudo_huber_loss_grows_as_the_error_and_not_its_square():
 
 def test_the_perceptual_loss_compares_the_predicted_endpoint_with_the_true_one():
     batch = Batch(torch.zeros(1, 2), torch.tensor([[1.0, 0.0]]), None)
-    objective = Objective(DistillSettings(perceptual_weight=3), features=torch.nn.Identity())
+    objective = FlowLoss(DistillSettings(perceptual_weight=3), features=torch.nn.Identity())
     loss = objective.row_losses(lambda t, x, label: torch.tensor([[0.0, 1.0]]), batch, torch.zeros(1))
     assert loss.item() == pytest.approx(1 + 3 * 2)
 
@@ -156,13 +156,13 @@ def test_flips_mirror_left_and_right_and_dropout_hides_labels():
 
 def test_bf16_is_used_only_where_the_hardware_has_it(monkeypatch):
     monkeypatch.setattr("dsrf.training.precision.has_bf16", lambda device: False)
-    assert autocast_type("auto", CPU, images=True) is None
-    assert autocast_type("auto", torch.device("cuda"), images=True) == torch.float16
+    assert autocast_type("auto", CPU, mixed=True) is None
+    assert autocast_type("auto", torch.device("cuda"), mixed=True) == torch.float16
     with pytest.raises(dsrf.InputError, match="no bf16"):
-        autocast_type("bf16", CPU, images=True)
+        autocast_type("bf16", CPU, mixed=True)
     monkeypatch.setattr("dsrf.training.precision.has_bf16", lambda device: True)
-    assert autocast_type("auto", CPU, images=True) == torch.bfloat16
-    assert autocast_type("auto", CPU, images=False) is None
+    assert autocast_type("auto", CPU, mixed=True) == torch.bfloat16
+    assert autocast_type("auto", CPU, mixed=False) is None
 
 
 def test_a_small_step_takes_one_thread_and_gives_the_others_back():

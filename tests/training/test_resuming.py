@@ -9,7 +9,7 @@ import torch
 
 import dsrf
 from dsrf.interrupts import Interrupted
-from dsrf.training.trainer import Trainer
+from dsrf.training.flow_trainer import FlowTrainer
 
 EVERY_STEP = {"resources.save_seconds": 0}
 
@@ -113,13 +113,13 @@ def test_a_damaged_model_is_made_again_from_its_checkpoint(trained, undisturbed)
 
 def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_weights(run, tiny, tmp_path, monkeypatch):
     good = dsrf.load_model(dsrf.train(dsrf.Run(tmp_path / "good", "cpu"), tiny, {"train.iters": 7}))
-    draw = Trainer.draw
+    draw = FlowTrainer.draw
 
     def poisoned(self, step):
         batch, t = draw(self, step)
         return batch, t * (np.nan if step == 7 else 1)
 
-    monkeypatch.setattr(Trainer, "draw", poisoned)
+    monkeypatch.setattr(FlowTrainer, "draw", poisoned)
     with pytest.raises(dsrf.DsrfError, match="non-finite at step 8") as caught:
         dsrf.train(run, tiny)
     (kept,) = run.training_path("base").glob("snapshot-*")

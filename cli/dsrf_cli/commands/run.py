@@ -41,10 +41,6 @@ def run(
     from dsrf_cli import tables
     from dsrf_export import export_onnx
 
-    # A generator that the user names is not one for tuning to replace.
-    chosen_by_hand = (
-        solver or correction or any(item.startswith(("pairs.solver", "pairs.corr")) for item in assignments or ())
-    )
     flags = {
         **o.data_flags(data, size, columns),
         "recipe": recipe,
@@ -53,7 +49,7 @@ def run(
         "pairs.correction": correction,
         "train.conditional": conditional or None,
         "eval.features": features,
-        "tune.enabled": False if tune is None and chosen_by_hand else tune,
+        "tune.enabled": tune,
     }
     settings, workspace = o.changes(assignments, flags), dsrf.Run(run, device, overwrite, trust_code)
     if dry_run:

@@ -1,1 +1,1 @@
-"""Ranking pair generators by their endpoints, before the expensive part."""
+"""Ranking pair methods by their endpoints, before the expensive part."""

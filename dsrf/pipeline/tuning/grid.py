@@ -1,4 +1,4 @@
-"""The pair generators that tuning tries."""
+"""The pair methods that tuning tries."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ from dsrf.ode import Correction, Jitter, Project, Search, Solver
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.config import Config, Shape
 from dsrf.pipeline.tuning.settings import CorrectionKind
-from dsrf.settings import Table, parse, to_table
+from dsrf.settings import Record, parse, to_table
 
 
 @dataclass(frozen=True)
-class Generator:
+class PairMethod:
     solver: Solver
     correction: Correction | None = None
 
@@ -27,13 +27,15 @@ class Generator:
                 words += [f"{shared}{correction.name} delta={delta:g} t_stop={t_stop:g}"]
         return " ".join(words)
 
-    def table(self) -> Table:
+    def table(self) -> Record:
         """As changes to the settings of pairs."""
         return {"solver": to_table(self.solver), "correction": self.correction and to_table(self.correction)}
 
     def pair_settings(self, config: Config) -> PairSettings:
-        """Real pairs end on the data whatever the generator, so they are left out of the comparison."""
-        return dataclasses.replace(config.pairs, solver=self.solver, correction=self.correction, real=0.0)
+        """Real pairs end on the data whatever the method, so they are left out of the comparison."""
+        return dataclasses.replace(
+            config.pairs, solver=self.solver, correction=self.correction, real=0.0, any_class=0.0
+        )
 
 
 def solvers(config: Config) -> list[Solver]:
@@ -57,11 +59,11 @@ def corrections(config: Config, shape: Shape) -> list[Correction]:
     return list(dict.fromkeys(correction for _, correction in sorted(ranked, key=lambda entry: entry[0])))
 
 
-def ablations(config: Config, shape: Shape) -> list[Generator]:
+def ablations(config: Config, shape: Shape) -> list[PairMethod]:
     """One change at a time from the first solver with no correction: each correction, then each other solver."""
     first, *others = solvers(config)
-    corrected = [Generator(first, correction) for correction in corrections(config, shape)]
-    return [Generator(first), *corrected, *map(Generator, others)]
+    corrected = [PairMethod(first, correction) for correction in corrections(config, shape)]
+    return [PairMethod(first), *corrected, *map(PairMethod, others)]
 
 
 def _correction(kind: CorrectionKind, strength: float, t_stop: float, own: Correction | None) -> Correction:

@@ -1,4 +1,4 @@
-"""Successive halving over pair generators. All start from the same noise, which makes their gaps precise."""
+"""Successive halving over pair methods. All start from the same noise, which makes their gaps precise."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsrf.pipeline.tuning.grid import Generator
+from dsrf.pipeline.tuning.grid import PairMethod
 
-_CLEAR_LOSS = 3.0  # Standard errors behind the best at which a generator is dropped.
+_CLEAR_LOSS = 3.0  # Standard errors behind the best at which a method is dropped.
 _MEASURABLE = 2.0  # Standard errors behind the best at which a finalist is no longer recommended.
 _FIRST_ROUND_SHARE = 0.5
 
 
 @dataclass(eq=False)
 class Entrant:
-    generator: Generator
+    method: PairMethod
     rows: int = 0
     passes: int = 0
     seconds: float = 0.0
@@ -48,14 +48,14 @@ class Race:
     first_rows: int
     most_rows: int
     entrants: list[Entrant] = field(default_factory=list)
-    untried: list[Generator] = field(default_factory=list)
+    untried: list[PairMethod] = field(default_factory=list)
 
-    def enter(self, generator: Generator, price: Callable[[Generator], float] | None = None) -> None:
-        """Run the first round for `generator`, unless its `price`, in passes a pair, is too high for that round."""
-        if price and self._spent() + price(generator) * self.first_rows > _FIRST_ROUND_SHARE * self.budget:
-            self.untried.append(generator)
+    def enter(self, method: PairMethod, price: Callable[[PairMethod], float] | None = None) -> None:
+        """Run the first round for `method`, unless its `price`, in passes a pair, is too high for that round."""
+        if price and self._spent() + price(method) * self.first_rows > _FIRST_ROUND_SHARE * self.budget:
+            self.untried.append(method)
             return
-        self.entrants.append(Entrant(generator))
+        self.entrants.append(Entrant(method))
         self.extend(self.entrants[-1], self.first_rows)
 
     def finish(self) -> list[Entrant]:
@@ -97,4 +97,4 @@ def recommend(finalists: Sequence[Entrant]) -> Entrant:
     """The cheapest that is not measurably worse than the best. At equal cost, no correction, then the better score."""
     best = leader(finalists)
     good = [entrant for entrant in finalists if entrant is best or not entrant.trails(best, _MEASURABLE)]
-    return min(good, key=lambda entrant: (round(entrant.cost), entrant.generator.correction is not None, entrant.value))
+    return min(good, key=lambda entrant: (round(entrant.cost), entrant.method.correction is not None, entrant.value))

@@ -1,6 +1,5 @@
 """Tuning within a run: the budget, the race's measurements, and the stored result."""
 
-import dataclasses
 import math
 import time
 from dataclasses import asdict, dataclass
@@ -13,19 +12,18 @@ from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.pairs.maker import PairMaker
 from dsrf.pipeline.config import Config
+from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.results import Results
-from dsrf.pipeline.run import Run
-from dsrf.pipeline.scoring import Judge
+from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.tuning import grid
-from dsrf.pipeline.tuning.grid import Generator
+from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.race import Entrant, Race, leader, recommend
 from dsrf.progress import Task
 from dsrf.report.content import Trial
 from dsrf.seeds import derive_seed
-from dsrf.settings import Table, parse, to_table
+from dsrf.settings import Record, from_record, to_record
 
-_PASSES_A_TRAINING_ROW = 3  # One forward, and a backward for the states and one for the weights.
-_PASSES_A_PLAIN_PAIR = 20
+_SMALL_ROW = 256  # Values. A larger row costs too much for a first round of a thousand.
 
 
 @dataclass(frozen=True)
@@ -34,26 +32,31 @@ class Tuning:
 
     metric: str
     trials: list[Trial]
-    choice: Generator
+    choice: PairMethod
     untried: list[str]
 
     @classmethod
-    def from_table(cls, table: Table) -> "Tuning":
+    def from_table(cls, table: Record) -> "Tuning":
         trials = [Trial(**trial) for trial in table["trials"]]
-        return cls(table["metric"], trials, parse(Generator, table["choice"]), table["untried"])
-
-    def apply(self, config: Config) -> Config:
-        pairs = dataclasses.replace(config.pairs, solver=self.choice.solver, correction=self.choice.correction)
-        return dataclasses.replace(config, pairs=pairs)
+        return cls(table["metric"], trials, from_record(PairMethod, table["choice"]), table["untried"])
 
 
-def tune_model(judge: Judge, model: Model, name: str) -> Tuning:
-    run, config, judge = judge.run, judge.config, judge.without_held_out()
+def tune_model(
+    evaluator: Evaluator, config: Config, model: Model, name: str, budget: float, settled: bool = False
+) -> Tuning:
+    """The stored tuning of `model`, or a new one within `budget` passes.
+
+    With `settled`, a stored one stands even if the scores' features have changed, or its choice is in `config` by now.
+    """
+    results, evaluator = Results(evaluator.run, "tuning", name), evaluator.without_held_out()
     # Counts and batch sizes stay out of the key: a new choice would be refused by the pairs made with the old one.
-    key = Generator(config.pairs.solver, config.pairs.correction).table()
-    key |= {"model": model.sha256, "reference": judge.identity, "seed": config.seed, "guidance": config.pairs.guidance}
-    key |= {"features": [config.eval.features, config.eval.size], "tune": {**to_table(config.tune), "enabled": True}}
-    return Tuning.from_table(Results(run, "tuning", name).get(key, lambda: _Tuner(config, model, judge).run()))
+    key: Record = {"model": model.sha256, "reference": evaluator.identity, "seed": config.seed}
+    key |= {"guidance": config.pairs.guidance, "tune": {**to_record(config.tune), "enabled": True}}
+    if settled and (stored := workers.on_leader(results.stored)) and key.items() <= stored["key"].items():
+        return Tuning.from_table(stored["value"])
+    key |= PairMethod(config.pairs.solver, config.pairs.correction).table()
+    key |= {"features": [config.eval.features, config.eval.size]}
+    return Tuning.from_table(results.get(key, lambda: _Tuner(config, model, evaluator, budget).run()))
 
 
 def stored_tuning(run: Run, name: str, checksum: str | None) -> Tuning | None:
@@ -67,60 +70,53 @@ def require_tuning(run: Run, name: str, checksum: str | None) -> Tuning:
     raise InputError(f"--tuned needs a tuning of the model {name}, and there is none. Run `dsrf tune` first.")
 
 
-def passes_budget(config: Config) -> float:
-    stages = [config.train] * (config.network is not None) + [config.reflow] * config.reflow.rounds
-    training = sum(stage.iters * stage.batch_size for stage in [*stages, config.distill] if stage)
-    pairs = config.pairs.count * config.reflow.rounds
-    return config.tune.share * (_PASSES_A_TRAINING_ROW * training + _PASSES_A_PLAIN_PAIR * pairs)
-
-
 class _Tuner:
-    def __init__(self, config: Config, model: Model, judge: Judge) -> None:
-        self._config, self._model, self._judge = config, model, judge
-        self._maker = cache(lambda generator: PairMaker(model, generator.pair_settings(config), self._seed))
+    def __init__(self, config: Config, model: Model, evaluator: Evaluator, budget: float) -> None:
+        self._config, self._model, self._evaluator = config, model, evaluator
+        self._maker = cache(lambda method: PairMaker(model, method.pair_settings(config), self._seed))
         self._seed = derive_seed(config.seed, "tuning")
-        budget = self._timed_budget(config.tune.seconds) if config.tune.seconds else passes_budget(config)
-        first_rows = min(config.eval.count, 128 if len(model.shape) > 1 else 1024)
+        budget = self._timed_budget(config.tune.seconds) if config.tune.seconds else budget
+        first_rows = min(config.eval.count, 128 if math.prod(model.shape) > _SMALL_ROW else 1024)
         self._race = Race(self._extend, budget, first_rows, config.eval.count)
         self._task = Task("Tuning", math.ceil(budget), "passes")
 
-    def run(self) -> Table:
+    def run(self) -> Record:
         race, solvers = self._race, grid.solvers(self._config)
         with self._task:
             for solver in solvers:
-                race.enter(Generator(solver))
-            hosts = dict.fromkeys([solvers[0], leader(race.entrants).generator.solver])
+                race.enter(PairMethod(solver))
+            hosts = dict.fromkeys([solvers[0], leader(race.entrants).method.solver])
             for correction in grid.corrections(self._config, self._model.shape):
                 for solver in hosts:
-                    race.enter(Generator(solver, correction), self._price)
+                    race.enter(PairMethod(solver, correction), self._price)
             finalists = race.finish()
         choice = recommend(finalists)
         if not math.isfinite(choice.value):
-            raise DsrfError("Every generator gave non-finite endpoints. Check the model with `dsrf sample --steps 20`.")
+            raise DsrfError("Every method gave non-finite endpoints. Check the model with `dsrf sample --steps 20`.")
         scored = [entrant for entrant in race.entrants if math.isfinite(entrant.value)]
         ranked = sorted(scored, key=lambda entrant: (-entrant.rows, entrant.value))
         return {
-            "metric": self._judge.scorer.primary,
+            "metric": self._evaluator.scorer.primary,
             "trials": [asdict(_trial(entrant, entrant not in finalists, entrant is choice)) for entrant in ranked],
-            "choice": choice.generator.table(),
-            "untried": [generator.label for generator in race.untried],
+            "choice": choice.method.table(),
+            "untried": [method.label for method in race.untried],
         }
 
     def _extend(self, entrant: Entrant, rows: int) -> None:
-        scorer = self._judge.scorer
-        for samples, tally in self._maker(entrant.generator).endpoints(range(entrant.rows, rows)):
+        scorer = self._evaluator.scorer
+        for samples, tally in self._maker(entrant.method).endpoints(range(entrant.rows, rows)):
             entrant.features.append(scorer.embed(samples))
             entrant.passes += tally.passes
             entrant.seconds += tally.seconds
-            self._task.advance(tally.passes, entrant.generator.label)
+            self._task.advance(tally.passes, entrant.method.label)
         entrant.rows = rows
         features = np.concatenate(entrant.features)
-        # A generator that loses rows is out: those that are left would no longer line up with the others'.
-        whole = len(features) == rows
-        entrant.replicates = workers.on_leader(lambda: scorer.replicates(features) if whole else np.array([math.inf]))
+        # A method that loses rows is out: those that are left would no longer line up with the others'.
+        intact = len(features) == rows
+        entrant.replicates = workers.on_leader(lambda: scorer.replicates(features) if intact else np.array([math.inf]))
 
-    def _price(self, generator: Generator) -> float:
-        return workers.on_leader(lambda: self._maker(generator).make(range(1)).tally.passes)
+    def _price(self, method: PairMethod) -> float:
+        return workers.on_leader(lambda: self._maker(method).make(range(1)).tally.passes)
 
     def _timed_budget(self, seconds: float) -> float:
         rows = range(min(self._config.pairs.batch_size, self._model.batch_size))
@@ -134,4 +130,4 @@ class _Tuner:
 
 def _trial(entrant: Entrant, dropped: bool, chosen: bool) -> Trial:
     error, seconds = float(entrant.replicates.std(ddof=1)), entrant.seconds / entrant.rows
-    return Trial(entrant.generator.label, entrant.value, error, entrant.cost, seconds, entrant.rows, dropped, chosen)
+    return Trial(entrant.method.label, entrant.value, error, entrant.cost, seconds, entrant.rows, dropped, chosen)

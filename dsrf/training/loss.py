@@ -17,7 +17,7 @@ _HUBER_KNEE = 0.00054  # Times the root of the dimension.
 
 
 @dataclass(frozen=True)
-class Objective:
+class FlowLoss:
     settings: TrainingSettings
     features: nn.Module | None = None
     """The network of a distillation's perceptual loss."""
@@ -37,8 +37,11 @@ class Objective:
         """Each row's loss, `(batch,)`, scaled so that it does not grow with the dimension."""
         t_rows = t.view(-1, *[1] * (batch.x0.ndim - 1))
         x_t = torch.lerp(batch.x0, batch.x1, t_rows)
-        velocity = network(t, x_t, batch.label).float()
-        losses = (velocity - (batch.x1 - batch.x0)).square().flatten(1).mean(1)
+        if hasattr(network, "row_losses"):  # A network may know a better one, as cross-entropy is for categories.
+            losses = network.row_losses(t, x_t, batch.x1, batch.label)  # type: ignore[operator]
+        else:
+            velocity = network(t, x_t, batch.label).float()
+            losses = (velocity - (batch.x1 - batch.x0)).square().flatten(1).mean(1)
         if self.settings.loss == "huber":
             losses = (losses + _HUBER_KNEE**2).sqrt() - _HUBER_KNEE
         if self.features is not None and isinstance(self.settings, DistillSettings):

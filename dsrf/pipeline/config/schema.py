@@ -1,7 +1,6 @@
-"""All the settings of a run, and how changes are laid over them."""
+"""All the settings of a run."""
 
-from collections.abc import Mapping
-from dataclasses import field, fields
+from dataclasses import field, fields, replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
@@ -10,18 +9,17 @@ from dsrf.data import DataSettings
 from dsrf.errors import InputError
 from dsrf.metrics import ScoreSettings
 from dsrf.models.networks import Network
+from dsrf.ode import Correction, Solver
 from dsrf.pairs.settings import PairSettings
+from dsrf.pipeline.config.overlay import Shape, overlay
 from dsrf.pipeline.tuning.settings import TuneSettings
-from dsrf.settings import Seed, Table, merge, parse, settings, to_table
+from dsrf.settings import Record, Seed, added, merge, parse, settings, to_table
 from dsrf.training.settings import BaseSettings, DistillSettings, ReflowSettings, Resources, TrainingSettings
 
 Recipe = Literal["paper", "best"]
 ArmName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$")]
-Shape = tuple[int, ...]
 
 _ARM_SECTIONS = ("pairs", "reflow", "distill")
-_SECTIONS = ("data", "train", *_ARM_SECTIONS, "eval", "tune", "resources")
-_CHOICES = (("network",), ("pairs", "solver"), ("pairs", "correction"))
 
 
 @settings
@@ -49,6 +47,8 @@ class Config:
     resources: Resources = field(default_factory=Resources)
     compare: dict[ArmName, dict[str, Any]] = field(default_factory=dict)
     """Comparison arms from the same base model. Each is a table of changes to pairs, reflow and distill."""
+    named: tuple[str, ...] = added(())
+    """The settings that the user gave, as opposed to defaults. dsrf fills this in, and never overrides them."""
 
     @model_validator(mode="before")
     @classmethod
@@ -67,50 +67,18 @@ class Config:
             raise InputError(
                 f"compare.{name} changes {others[0]}, but an arm may change only pairs, reflow and distill."
             )
-        return parse(Config, lay(to_table(self), self.compare[name], shape), f"the arm compare.{name}")
+        return parse(Config, overlay(to_table(self), self.compare[name], shape), f"the arm compare.{name}")
 
+    def with_choice(self, solver: Solver, correction: Correction | None) -> "Config":
+        """These settings with tuning's choice, wherever the user has named nothing."""
+        choice: Record = {"solver": solver, "correction": correction}
+        unnamed = {key: value for key, value in choice.items() if f"pairs.{key}" not in self.named}
+        return replace(self, pairs=replace(self.pairs, **unnamed))
 
-def lay(table: Table, changes: Mapping[str, Any], shape: Shape) -> Table:
-    """`table` with `changes` over it, in the short forms that people write: "none", "auto", and a bare name."""
-    changes = _nones(changes)
-    for key, value in changes.items():
-        if key in _SECTIONS and not isinstance(value, dict) and (key, value) != ("distill", None):
-            raise InputError(f"{key} is a table of settings, not {value!r}. Name a key in it: {key}.KEY.")
-    for *sections, key in _CHOICES:
-        holder, old = changes, table
-        for section in sections:
-            holder, old = holder.get(section, {}), old.get(section, {})
-        if isinstance(holder.get(key), str | dict):
-            holder[key] = _choice(".".join([*sections, key]), holder[key], old.get(key), shape)
-    arms = changes.pop("compare", {})
-    laid = merge(table, changes)
-    if not isinstance(arms, dict):
-        return {**laid, "compare": arms or {}}
-    return {
-        **laid,
-        "compare": {name: arm for name, arm in merge(laid.get("compare", {}), arms).items() if arm is not None},
-    }
-
-
-def nest(key: str, value: Any) -> Table:
-    """`{"a": {"b": value}}` for the key "a.b"."""
-    section, _, rest = key.partition(".")
-    return {section: nest(rest, value) if rest else value}
-
-
-def _nones(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _nones(item) for key, item in value.items()}
-    return None if isinstance(value, str) and value == "none" else value
-
-
-def _choice(path: str, new: str | Table, old: Table | None, shape: Shape) -> Table | None:
-    new = {"name": new} if isinstance(new, str) else new
-    if new == {"name": None}:
-        return None
-    if new.get("name", old and old["name"]) is None:
-        key = next((key for key in new if key != "name"), "name")
-        raise InputError(f"{path}.{key} was given, but {path} is none. Choose one first, or leave {key} out.")
-    if path == "pairs.correction" and new.get("name") == "auto":
-        return {**new, "name": "project" if shape == (2,) else "search"}
-    return new
+    def with_arms_of(self, other: "Config", shape: Shape) -> "Config":
+        """These settings, with comparison arms that make their pairs as they would under `other`."""
+        arms = {}
+        for name, changes in other.compare.items():
+            pairs = to_table(other.arm(name, shape).pairs)
+            arms[name] = merge(changes, {"pairs": {key: pairs[key] for key in ("solver", "correction")}})
+        return replace(self, compare=arms)

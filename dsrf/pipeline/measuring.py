@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 
 from dsrf import workers
@@ -13,10 +14,12 @@ from dsrf.diagnostics import diagnose as diagnose_model
 from dsrf.errors import InputError
 from dsrf.models.files import read_spec
 from dsrf.pipeline import stages
-from dsrf.pipeline.datasets import open_split
-from dsrf.pipeline.resolve import Changes, adjust, resolve, state_shape
-from dsrf.pipeline.run import Run
-from dsrf.pipeline.scoring import Judge
+from dsrf.pipeline.config import Changes
+from dsrf.pipeline.config.resolve import adjust, resolve
+from dsrf.pipeline.datasets import KINDS, conform, open_split
+from dsrf.pipeline.evaluator import Evaluator
+from dsrf.pipeline.run_folder import BASE, Run
+from dsrf.pipeline.stages.tune import passes_budget
 from dsrf.pipeline.tuning import grid
 from dsrf.pipeline.tuning.tuner import Tuning, stored_tuning, tune_model
 from dsrf.report.content import ModelScore
@@ -27,17 +30,15 @@ Models = Sequence[str | Path]
 def evaluate(run: Run, models: Models = (), settings: Changes | None = None) -> list[ModelScore]:
     """Score `models`, by default the run's newest, at each step count of `eval.nfe`."""
     scores: list[ModelScore] = []
-    judges: dict[tuple[int, ...], Judge] = {}
+    evaluator_of = cache(lambda space: Evaluator.of(run, settings, space))
     paths = [run.find_model(model) for model in models] or [run.find_model()]
     for path in paths:
-        shape = read_spec(path)[0].space.shape
-        if shape not in judges:
-            judges[shape] = Judge.of(run, settings, shape)
+        evaluator = evaluator_of(read_spec(path)[0].space)
         if len(paths) == 1 and "eval.nfe" in (settings or {}):
             model = run.load(path)
-            for steps in judges[shape].config.eval.nfe:
+            for steps in evaluator.config.eval.nfe:
                 model.step_count(steps)
-        scores += judges[shape].scores(path)
+        scores += evaluator.scores(path)
     return scores
 
 
@@ -45,15 +46,18 @@ def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = N
     """Score the samples in a file or folder against `data.path`, by default the run's data. Their `nfe` is 0."""
     settings = dict(settings or {})
     rows = load_data(samples)
-    shape = state_shape(rows)
     if "data.path" in settings:
-        config, data = resolve(None, settings, run.device, "paper", shape)
-        judge = Judge(run, config, open_split(config, shape, data))
+        config, data = resolve(None, settings, run.device, "paper", KINDS[rows.kind].fit(rows))
+        assert data is not None
+        space = KINDS[data.kind].fit(data)
+        evaluator = Evaluator(run, config, open_split(config, space, data))
     elif run.config_path.exists():
-        judge = Judge.of(run, settings, shape)
+        space = read_spec(run.find_model(BASE))[0].space
+        evaluator = Evaluator.of(run, settings, space)
     else:
         raise InputError("Samples are scored against data. Give --data PATH, or the --run that has it.")
-    scores = judge.scorer.score(map(judge.scorer.embed, rows.batches(256)))
+    rows = conform(rows, space)
+    scores = evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches(256)))
     return [ModelScore(Path(samples).name, 0, **asdict(score)) for score in scores]
 
 
@@ -61,7 +65,10 @@ def tune(run: Run, model: str | Path | None = None, settings: Changes | None = N
     """Rank pair generators for `model`, by default the run's newest, by the scores of their endpoints."""
     path = run.find_model(model, velocity=True)
     parent = run.load(path)
-    return tune_model(Judge.of(run, settings, parent.shape), parent, path.stem)
+    evaluator = Evaluator.of(run, settings, parent.spec.space)
+    main = stages.Context(run, evaluator.config, evaluator, models=[] if evaluator.config.network else [path])
+    stages.planned(main)
+    return tune_model(evaluator, evaluator.config, parent, path.stem, passes_budget(main))
 
 
 def ablate(run: Run, model: str | Path | None = None, settings: Changes | None = None) -> list[ModelScore]:
@@ -72,14 +79,16 @@ def ablate(run: Run, model: str | Path | None = None, settings: Changes | None =
     path = run.find_model(model, velocity=True)
     spec, checksum = read_spec(path)
     shape = spec.space.shape
-    judge, scores = Judge.of(run, settings, shape), []
-    generators = grid.ablations(judge.config, shape)
-    if (tuning := stored_tuning(run, path.stem, checksum)) and tuning.choice not in generators:
-        generators.append(tuning.choice)
-    for generator in generators:
-        arm = adjust(judge.config, {"pairs": generator.table(), "reflow.rounds": 1, "distill": None}, shape)
-        (reflowed,) = stages.run_arm(run, arm, path, re.sub(r"[ =]", "-", generator.label))
-        scores += [dataclasses.replace(score, model=generator.label) for score in judge.scores(reflowed)]
+    evaluator, scores = Evaluator.of(run, settings, spec.space), []
+    methods = grid.ablations(evaluator.config, shape)
+    if (tuning := stored_tuning(run, path.stem, checksum)) and tuning.choice not in methods:
+        methods.append(tuning.choice)
+    for method in methods:
+        config = adjust(evaluator.config, {"pairs": method.table(), "reflow.rounds": 1}, shape)
+        context = stages.Context(run, config, evaluator, re.sub(r"[ =]", "-", method.label), [path])
+        for stage in (stages.MakePairs(context, borrow=True), stages.Reflow(context)):
+            stage.run()
+        scores += [dataclasses.replace(score, model=method.label) for score in evaluator.scores(context.models[-1])]
     return scores
 
 

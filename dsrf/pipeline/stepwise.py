@@ -1,4 +1,4 @@
-"""The public functions that make models and pairs, one for each command.
+"""The public functions that do one stage each.
 
 `settings` holds changes by their dotted keys, as `--set` does: `{"train.iters": 1000}`.
 """
@@ -9,16 +9,17 @@ from pathlib import Path
 from dsrf import workers
 from dsrf.errors import InputError
 from dsrf.models.files import read_spec
+from dsrf.models.spaces import Space
 from dsrf.pairs.settings import PairSettings
-from dsrf.pipeline import stages
-from dsrf.pipeline.config import Config
-from dsrf.pipeline.datasets import NOTHING_TO_TRAIN, Split, base_spec
-from dsrf.pipeline.resolve import Changes, resolve
-from dsrf.pipeline.run import Run
-from dsrf.pipeline.tuning.grid import Generator
+from dsrf.pipeline.config import Changes, Config
+from dsrf.pipeline.datasets import NOTHING_TO_TRAIN, Split, base_spec, open_split
+from dsrf.pipeline.evaluator import Evaluator
+from dsrf.pipeline.run_folder import Run
+from dsrf.pipeline.stages import Context, Distill, MakePairs, Reflow, Train
+from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.tuner import require_tuning
 from dsrf.progress import note, warn
-from dsrf.settings import parse
+from dsrf.settings import from_record
 from dsrf.store.couplings import Coupling
 from dsrf.store.locks import sole_writer
 
@@ -28,14 +29,15 @@ def train(run: Run, preset: str | Path | None = None, settings: Changes | None =
 
     With neither a preset nor data, a run that has settings already goes on with them.
     """
-    settings = settings or {}
-    config, data = resolve(run.settings_source(preset, settings), settings, run.device, default_recipe="paper")
+    config, data = run.resolve(preset, settings or {}, "paper")
     if data is None:
         raise InputError(NOTHING_TO_TRAIN)
-    training = Split.of(data, config).training
-    base_spec(training, config)
+    split = Split.of(data, config)
+    base_spec(split.training, config)
+    context = Context(run, config, Evaluator(run, config, split))
     with sole_writer(run.folder), run.adopting(config):
-        return stages.train_base(run, config, training)
+        Train(context).run()
+    return context.models[-1]
 
 
 def generate_pairs(
@@ -57,10 +59,9 @@ def generate_pairs(
         note(f"Using tuning's choice: {choice.label}.")
         changes = {"pairs": choice.table(), **changes}
     arm = run.arm_of(path)
-    config = run.config(changes, parent.shape, arm)
-    note(f"Making {config.pairs.count:,} pairs by {Generator(config.pairs.solver, config.pairs.correction).label}.")
-    folder = run.pairs_path(stages.round_name(parent, arm)) if out is None else Path(out)
-    return stages.make_pairs(run, config, parent, folder, arm).folder
+    config = run.config(changes, parent.spec.space, arm)
+    note(f"Making {config.pairs.count:,} pairs by {PairMethod(config.pairs.solver, config.pairs.correction).label}.")
+    return _make_pairs(run, config, path, parent.spec.space, arm, None if out is None else Path(out)).folder
 
 
 def reflow(
@@ -86,11 +87,18 @@ def reflow(
     parent = _parent(run, coupling, maker, model, distill)
     spec = read_spec(parent)[0]
     arm = run.arm_of(folder)
-    config = run.config({"distill": {}, **(settings or {})} if distill else settings, spec.space.shape, arm)
-    coupling = _verified(run, config, coupling, maker)
-    if distill and config.distill:
-        return stages.retrain(run, config, config.distill, parent, coupling, name or stages.distilled_name(arm), arm)
-    return stages.retrain(run, config, config.reflow, parent, coupling, name or folder.absolute().name, arm)
+    config = run.config({"distill": {}, **(settings or {})} if distill else settings, spec.space, arm)
+    context = Context(run, config, Evaluator(run, config, None), arm, [parent], _verified(run, config, coupling, maker))
+    (Distill if distill and config.distill else Reflow)(context, name).run()
+    return context.models[-1]
+
+
+def _make_pairs(run: Run, config: Config, model: Path, space: Space, arm: str | None, folder: Path | None) -> Coupling:
+    split = open_split(config, space) if config.pairs.real else None
+    context = Context(run, config, Evaluator(run, config, split), arm, [model])
+    MakePairs(context, folder).run()
+    assert context.coupling is not None
+    return context.coupling
 
 
 def _parent(run: Run, coupling: Coupling, maker: Path | None, model: str | Path | None, distill: bool) -> Path:
@@ -120,5 +128,5 @@ def _verified(run: Run, config: Config, coupling: Coupling, maker: Path | None) 
     names = [field.name for field in dataclasses.fields(PairSettings)]
     table = {"count": coupling.count, "batch_size": config.pairs.batch_size}
     table |= {name: coupling.origin[name] for name in names if name in coupling.origin}
-    config = dataclasses.replace(config, pairs=parse(PairSettings, table), seed=coupling.origin["seed"])
-    return stages.make_pairs(run, config, run.load(maker), coupling.folder, run.arm_of(coupling.folder))
+    config = dataclasses.replace(config, pairs=from_record(PairSettings, table), seed=coupling.origin["seed"])
+    return _make_pairs(run, config, maker, read_spec(maker)[0].space, run.arm_of(coupling.folder), coupling.folder)

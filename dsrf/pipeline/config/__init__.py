@@ -1,0 +1,8 @@
+"""A run's settings: what they are, their files, and how a command's changes are applied to them."""
+
+from dsrf.pipeline.config.overlay import Changes, Shape, nest, overlay
+from dsrf.pipeline.config.schema import Config
+
+lay = overlay
+
+__all__ = ["Changes", "Config", "Shape", "nest", "overlay"]

@@ -1,0 +1,135 @@
+"""Scoring a run's models over step counts, with the results kept in the run folder."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from dsrf import workers
+from dsrf.data import Dataset
+from dsrf.errors import InputError
+from dsrf.metrics import Score, Scorer, make_scorer
+from dsrf.models.files import read_spec
+from dsrf.models.model import Model
+from dsrf.models.spaces import Space
+from dsrf.ode import RK45
+from dsrf.pairs.maker import PairMaker
+from dsrf.pairs.settings import PairSettings
+from dsrf.pipeline.config import Changes, Config
+from dsrf.pipeline.datasets import Split, open_split
+from dsrf.pipeline.results import Results
+from dsrf.pipeline.run_folder import BASE, Run
+from dsrf.progress import Task, note
+from dsrf.report.content import ModelScore
+from dsrf.seeds import derive_seed
+from dsrf.settings import Record, to_record
+
+_ACCURATE = RK45(rtol=1e-4, atol=1e-4)
+
+
+class Evaluator:
+    """Scores models against the run's reference: held-out rows, the data, or else the base model's own samples."""
+
+    def __init__(self, run: Run, config: Config, split: Split | None) -> None:
+        self.run, self.config, self.split = run, config, split
+        self.seed = derive_seed(config.seed, "scores")
+
+    @classmethod
+    def of(cls, run: Run, settings: Changes | None, space: Space) -> "Evaluator":
+        """The evaluator of models of `space`, under the run's settings with these changes."""
+        config = run.config(settings, space)
+        return cls(run, config, open_split(config, space))
+
+    def without_held_out(self) -> "Evaluator":
+        """For making choices: had those seen the held-out rows, the final scores would flatter them."""
+        if self.split is None or self.split.held_out is None:
+            return self
+        return Evaluator(self.run, self.config, Split(self.split.training, None))
+
+    @property
+    def kind(self) -> Literal["data", "held-out", "model"]:
+        return "model" if self.split is None else "data" if self.split.held_out is None else "held-out"
+
+    @cached_property
+    def reference(self) -> Dataset:
+        if self.split is None:
+            return self._own_samples()
+        return self.split.training if self.split.held_out is None else self.split.held_out
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        return make_scorer(self.reference, self.config.eval, self.run.device, self.seed)
+
+    def scores(self, path: Path) -> list[ModelScore]:
+        """The scores of the model in `path` at each step count; a distilled model has only its own."""
+        spec, checksum = read_spec(path)
+        for record in spec.lineage:
+            if record.get("perceptual"):
+                self.refuse_own_features(record["perceptual"])
+        nfe = (spec.distilled_steps,) if spec.distilled_steps else self.config.eval.nfe
+        key = {"model": checksum, "reference": self.identity, "seed": self.seed, **to_record(self.config.eval)}
+        rows = Results(self.run, "scores", path.stem).get(key, lambda: self._measure(path, nfe))
+        return [ModelScore(path.stem, **row) for row in rows]
+
+    def refuse_own_features(self, perceptual: str) -> None:
+        if perceptual.replace("/", ":") == self.config.eval.features.replace("/", ":"):
+            raise InputError(
+                f"The perceptual loss uses {perceptual}, so a score on the same features would flatter the model. "
+                "Give --features another network."
+            )
+
+    @property
+    def identity(self) -> str:
+        """What tells one reference from another, without making it."""
+        return self.reference.fingerprint if self.split else read_spec(self._base())[1]
+
+    def _measure(self, path: Path, nfe: tuple[int, ...]) -> list[Record]:
+        model, count, rows = self.run.load(path), self.config.eval.count, []
+        with Task(f"Scoring {path.stem}", count * len(nfe), "samples") as task:
+            for steps in nfe:
+                seconds: list[float] = []
+                scores = self.scorer.score(self._features(model, steps, task, seconds))
+                if self.reference.toy:  # The paper's 2D tables time their samplers.
+                    scores.append(Score("seconds_per_100k", sum(seconds) / count * 100_000))
+                rows += [{"nfe": steps, **asdict(score)} for score in scores]
+        return rows
+
+    def _features(self, model: Model, steps: int, task: Task, seconds: list[float]) -> Iterator[np.ndarray]:
+        def embed(rows: range) -> tuple[np.ndarray, float]:
+            started = time.perf_counter()
+            samples = model.rows(rows, self.seed, steps)
+            spent = time.perf_counter() - started
+            return self.scorer.embed(samples), spent
+
+        for deal in workers.in_turn(embed, workers.split(range(self.config.eval.count), model.batch_size)):
+            for features, spent in deal:
+                seconds.append(spent)
+                task.advance(len(features))
+                yield features
+
+    def _base(self) -> Path:
+        if not self.run.model_path(BASE).exists():
+            raise InputError(f"{self.run.folder} has neither data nor a base model to score against. Give --data.")
+        return self.run.model_path(BASE)
+
+    def _own_samples(self) -> Dataset:
+        note("There is no training data, so scores compare with the base model's own accurately solved samples.")
+        model = self.run.load(self._base())
+        settings = PairSettings(_ACCURATE, batch_size=self.config.pairs.batch_size, any_class=0.0)
+        maker = PairMaker(model, settings, derive_seed(self.config.seed, "reference"))
+        count = min(self.config.eval.count, self.config.eval.reference_count)
+
+        def solve() -> np.ndarray:
+            with Task("Solving the reference", count, "samples") as task:
+                parts = []
+                for rows, tally in maker.endpoints(range(count)):
+                    parts.append(rows)
+                    task.advance(tally.stop - tally.start)
+                return np.concatenate(parts)
+
+        rows = Results(self.run, "scores", "reference").get_array({**maker.origin, "count": count}, solve)
+        return Dataset.from_array(rows, "the base model's samples")

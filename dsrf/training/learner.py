@@ -1,0 +1,138 @@
+"""One network in training: its gradients across ranks, its optimizers and its moving average."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from dsrf import workers
+from dsrf.models.weights import copy_network, trainable_names
+from dsrf.training.muon import Muon, hidden_matrices
+from dsrf.training.precision import autocast_type
+from dsrf.training.settings import TrainingSettings
+
+
+class _Calls(nn.Module):
+    """DDP watches only `forward`, and a loss may call the network in any way."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        return function(self.network, *arguments)
+
+
+class Learner:
+    """Trains a copy of `average`, and keeps that copy's moving average in `average` itself.
+
+    `mixed` says whether the precision "auto" may be a reduced one. On an accelerator, no method waits for the device.
+    """
+
+    def __init__(self, average: nn.Module, settings: TrainingSettings, mixed: bool = False) -> None:
+        self.average, self.settings = average.eval().requires_grad_(False), settings
+        self.network = copy_network(average).train()
+        self.device = next(average.parameters()).device
+        names = trainable_names(average)
+        self.weights: list[Tensor] = [self.network.get_parameter(name).requires_grad_(True) for name in names]
+        self._averages: list[Tensor] = [average.get_parameter(name) for name in names]
+        self._autocast = autocast_type(settings.precision, self.device, mixed)
+        self._scaler = torch.amp.GradScaler(self.device.type, enabled=self._autocast == torch.float16)
+        self._fused = not any(weight.is_complex() for weight in self.weights)
+        self._optimizers = self._make_optimizers()
+        self._calls: nn.Module = _Calls(self.network)
+        self._diverged = torch.zeros((), dtype=torch.bool, device=self.device)
+
+    def share_gradients(self) -> None:
+        """From now on, average the gradients over the ranks. An earlier backward pass shows which weights get one."""
+        if workers.count() > 1:
+            unused = any(weight.grad is None for weight in self.weights)
+            self._calls = DistributedDataParallel(self._calls, find_unused_parameters=unused)
+        self.network.zero_grad()
+
+    def call(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        """`function(network, *arguments)`, in the stage's precision."""
+        with torch.autocast(self.device.type, self._autocast, enabled=self._autocast is not None):
+            return self._calls(function, *arguments)
+
+    def accumulating(self, more_follow: bool) -> AbstractContextManager[object]:
+        """Around one of a step's passes. The ranks exchange gradients only in the last."""
+        tied = isinstance(self._calls, DistributedDataParallel)
+        return self._calls.no_sync() if tied and more_follow else nullcontext()  # type: ignore[operator]
+
+    def backward(self, loss: Tensor) -> None:
+        self._scaler.scale(loss).backward()
+
+    @torch.no_grad()
+    def update(self, step: int, loss: Tensor) -> Tensor:
+        """Use up the gradients. Returns `loss`, or NaN once a gradient was not finite: then no weight moves."""
+        for optimizer in self._optimizers.values():
+            self._scaler.unscale_(optimizer)
+        gradients = [weight.grad for weight in self.weights if weight.grad is not None]
+        norm = torch.stack(torch._foreach_norm(gradients)).norm()
+        # The scaler expects fp16 gradients to overflow now and then, and only skips those steps.
+        self._diverged |= ~(loss if self._scaler.is_enabled() else norm).isfinite()
+        skip = self._diverged | ~norm.isfinite()
+        host_decides = self.device.type == "cpu" or not self._fused
+        if not (host_decides and skip):
+            self._clip(gradients, norm)
+            for optimizer in self._optimizers.values():
+                optimizer.param_groups[0]["lr"] = self.settings.learning_rate(step)
+                optimizer.found_inf = None if host_decides else skip.float()  # type: ignore[attr-defined]
+                optimizer.step()
+            torch._foreach_lerp_(self._averages, self.weights, 1 - self.settings.ema_decay(step))
+            for name, buffer in self.network.named_buffers():  # By name, since a forward pass may replace one.
+                self.average.get_buffer(name).copy_(buffer)
+        self._scaler.update()
+        self.network.zero_grad()
+        return loss.masked_fill(self._diverged, torch.nan)
+
+    def state(self) -> dict[str, Tensor]:
+        tensors = {f"raw.{name}": tensor for name, tensor in self.network.state_dict().items()}
+        tensors |= {f"ema.{name}": tensor for name, tensor in self.average.state_dict().items()}
+        for kind, optimizer in self._optimizers.items():
+            for index, weight in enumerate(self.network.parameters()):
+                tensors |= {f"{kind}.{index}.{name}": value for name, value in optimizer.state.get(weight, {}).items()}
+        return tensors | {f"scaler.{name}": torch.tensor(value) for name, value in self._scaler.state_dict().items()}
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        self.network.load_state_dict(under("raw.", tensors))
+        self.average.load_state_dict(under("ema.", tensors))
+        indices: dict[Tensor, int] = {weight: index for index, weight in enumerate(self.network.parameters())}
+        for kind, optimizer in self._optimizers.items():
+            moments = {
+                # Fused Adam walks raw memory, so a moment needs the strides of its weight.
+                place: {
+                    name: torch.empty_like(weight).copy_(tensor) if name != "step" else tensor.clone()
+                    for name, tensor in stored.items()
+                }
+                for place, weight in enumerate(optimizer.param_groups[0]["params"])
+                if (stored := under(f"{kind}.{indices[weight]}.", tensors))
+            }
+            optimizer.load_state_dict({**optimizer.state_dict(), "state": moments})
+        if scaler := under("scaler.", tensors):
+            self._scaler.load_state_dict({name: value.item() for name, value in scaler.items()})
+
+    def _make_optimizers(self) -> dict[str, torch.optim.Optimizer]:
+        hidden = hidden_matrices(self.network) if self.settings.optimizer == "muon" else set()
+        optimizers: dict[str, torch.optim.Optimizer] = {}
+        if others := [weight for weight in self.weights if weight not in hidden]:
+            optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, fused=self._fused)
+        if matrices := [weight for weight in self.weights if weight in hidden]:
+            optimizers["muon"] = Muon(matrices, self.settings.lr)
+        return optimizers
+
+    def _clip(self, gradients: list[Tensor], norm: Tensor) -> None:
+        if not (clip := self.settings.clip):
+            return
+        if self.device.type != "cpu":
+            torch._foreach_mul_(gradients, (clip / norm).clamp(max=1))
+        elif norm > clip:
+            torch._foreach_mul_(gradients, clip / norm.item())
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}

@@ -1,0 +1,69 @@
+"""The Muon optimizer (Jordan and others, 2024): momentum, with each matrix's update made nearly orthogonal.
+
+PyTorch's own takes no convolutions, and computes in bfloat16 even on a processor that only emulates it.
+"""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dsrf.devices import has_bf16
+
+_MOMENTUM = 0.9
+_NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
+_ITERATIONS = 5
+_ADAM_RMS = 0.2  # Updates as large as Adam's let the two share a learning rate (Liu and others, 2025).
+_THINNEST = 17  # A thinner matrix reads the input or writes the output, where Adam does better.
+
+
+def hidden_matrices(network: nn.Module) -> set[Tensor]:
+    """The weights that Muon suits."""
+    layers = (layer for layer in network.modules() if isinstance(layer, nn.Linear | nn.modules.conv._ConvNd))
+    weights = (layer.weight for layer in layers if isinstance(layer.weight, nn.Parameter))
+    return {w for w in weights if w.is_floating_point() and min(len(w), w[0].numel()) >= _THINNEST}
+
+
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Each of `matrices` `(n, rows, columns)` with its singular vectors kept, and its singular values near 1."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalise(matrices.mT).mT
+    a, b, c = _NEWTON_SCHULZ
+    x = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
+    x = x.bfloat16() if has_bf16(x.device) else x
+    for _ in range(_ITERATIONS):
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    return x.to(matrices.dtype)
+
+
+class Muon(torch.optim.Optimizer):
+    found_inf: Tensor | None = None
+    """As on PyTorch's fused optimizers: where this is 1, a step changes nothing, and the host need not look."""
+
+    def __init__(self, weights: list[Tensor], lr: float) -> None:
+        super().__init__(weights, {"lr": lr})
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        (group,) = self.param_groups
+        alike = defaultdict(list)  # Matrices of one shape share their products.
+        for weight in group["params"]:
+            if weight.grad is not None:
+                alike[len(weight), weight[0].numel()].append(weight)
+        for shape, weights in alike.items():
+            updates = orthogonalise(torch.stack([self._direction(weight).reshape(shape) for weight in weights]))
+            if self.found_inf is not None:
+                updates *= 1 - self.found_inf
+            for weight, update in zip(weights, updates, strict=True):
+                weight.add_(update.reshape(weight.shape), alpha=-group["lr"] * _ADAM_RMS * math.sqrt(max(shape)))
+
+    def _direction(self, weight: Tensor) -> Tensor:
+        """Nesterov's look ahead, once the momentum has taken in the gradient."""
+        assert weight.grad is not None
+        if not (state := self.state[weight]):
+            state["momentum"] = torch.zeros_like(weight)
+        gradient = weight.grad if self.found_inf is None else weight.grad.where(self.found_inf == 0, state["momentum"])
+        return gradient.lerp(state["momentum"].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM)

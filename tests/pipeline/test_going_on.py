@@ -1,0 +1,84 @@
+"""What a run keeps from one command to the next."""
+
+import shutil
+import tomllib
+
+import numpy as np
+import pytest
+
+import dsrf
+from dsrf.pipeline.config import files
+from dsrf.pipeline.plan import plan
+from dsrf_export import export_run
+
+QUICK = {"diagnose": False, "tune.enabled": True, "tune.corrections": [], "tune.solvers": ["midpoint"]}
+
+
+@pytest.fixture(autouse=True)
+def no_page(monkeypatch):
+    monkeypatch.setattr("dsrf.pipeline.reporting.write_report", lambda content, folder: folder / "report.html")
+
+
+def solver_of(run, name="reflow-1"):
+    return dsrf.describe(run.pairs_path(name))["solver"]
+
+
+@pytest.fixture
+def untuned(tiny, tmp_path):
+    """The tiny run's settings, with no solver named."""
+    (tmp_path / "untuned.toml").write_text(tiny.read_text().replace(", solver.steps = 4", ""))
+    return tmp_path / "untuned.toml"
+
+
+def test_a_solver_that_is_named_in_python_or_in_a_file_is_not_tuned(tmp_path, monkeypatch):
+    read = files._read_extended
+    monkeypatch.setattr(files, "_read_extended", lambda name: {**read(name), "tune": {"enabled": True}})
+    (tmp_path / "mine.toml").write_text('pairs.correction = "jitter"')
+    run = dsrf.Run(tmp_path / "run", "cpu")
+    assert plan(run, None, {}, None).config.tune.enabled
+    assert not plan(run, None, {"pairs.solver": {"name": "heun", "steps": 60}}, None).config.tune.enabled
+    assert not plan(run, tmp_path / "mine.toml", {}, None).config.tune.enabled
+
+
+def test_tuning_that_is_asked_for_chooses_only_what_is_not_named(trained, tiny):
+    dsrf.run_all(trained, tiny, QUICK)
+    assert solver_of(trained) == {"name": "euler", "steps": 4}
+    assert dsrf.describe(trained.pairs_path("reflow-1"))["correction"] is None
+
+
+def test_tunings_choice_becomes_the_runs_own_and_outlasts_other_scores(trained, untuned):
+    first = dsrf.run_all(trained, untuned, QUICK)
+    assert tomllib.loads(trained.config_path.read_text())["pairs"]["solver"]["name"] == "midpoint"
+    assert dsrf.run_all(trained).scores == first.scores
+    assert (solver_of(trained)["name"], solver_of(trained, "vanilla-1")["name"]) == ("midpoint", "euler")
+    dsrf.tune(trained, "base", {"tune.solvers": ["heun"]})
+    dsrf.run_all(trained, untuned, {**QUICK, "eval.projections": 7, "eval.count": 50})
+    assert dsrf.describe(dsrf.generate_pairs(trained, "base", {"pairs.count": 100}))["counts"]["pairs"] == 100
+
+
+def test_a_run_keeps_its_defaults_and_lets_go_of_what_is_no_longer_named(trained, tiny, monkeypatch):
+    dsrf.train(trained, tiny, {"eval.projections": 7})
+    before, read = trained.stored_config(), files._read_extended
+    monkeypatch.setattr(files, "_read_extended", lambda name: {**read(name), "holdout": 0.5, "distill": {"steps": 2}})
+    after = plan(trained, tiny, {}, None).config
+    assert (after.holdout, after.distill, after.train) == (0, None, before.train)
+    assert (before.eval.projections, after.eval.projections) == (7, 2000)
+
+
+def test_another_recipe_changes_only_what_the_recipes_differ_on(tiny, tmp_path, messages):
+    np.savez(tmp_path / "blobs.npz", points=np.random.default_rng(0).normal(size=(40, 2)), labels=np.arange(40) % 2)
+    run = dsrf.Run(tmp_path / "run", "cpu")
+    dsrf.train(run, tiny, {"data.path": str(tmp_path / "blobs.npz"), "train.conditional": True, "reflow.loss": "l2"})
+    before, after = run.stored_config(), plan(run, None, {"recipe": "best"}, None).config
+    assert (after.train, after.pairs.count, after.reflow.loss) == (before.train, 96, "l2")
+    assert (after.distill.iters, after.reflow.times, after.pairs.correction) == (20, "u-shaped", None)
+    assert any("reflow.times" in message and "distill" in message for message in messages)
+
+
+def test_the_report_knows_which_model_the_export_holds(trained):
+    dsrf.reflow(trained, dsrf.generate_pairs(trained))
+    trained.overwrite, settings = True, {"diagnose": False}
+    export_run(trained)
+    assert dsrf.make_report(trained, settings).export == trained.export_path
+    shutil.move(export_run(trained, "base", trained.folder / "base.onnx").path, trained.export_path)
+    assert dsrf.make_report(trained, settings).export is None
