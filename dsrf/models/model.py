@@ -122,11 +122,12 @@ class Model(nn.Module):
         """The rows of `draw`, made one batch at a time."""
         if count < 1 or seed < 0:
             raise InputError(f"The count is {count} and the seed {seed}. Give a count from 1 and a seed from 0.")
-        wanted, steps = class_numbers(label, self.spec.classes), self.step_count(steps)
+        wanted, steps = class_numbers(label, self.spec.classes, self.spec.lineage), self.step_count(steps)
         return (self.rows(rows, seed, steps, wanted) for rows in split(range(count), batch_size or self.batch_size))
 
     def rows(self, rows: range, seed: int, steps: int, wanted: tuple[int, ...] = ()) -> np.ndarray:
-        return self.generate(self.noise(seed, rows), steps, self.labels(rows, wanted)).cpu().numpy()
+        made = self.generate(self.noise(seed, rows), steps, self.labels(rows, wanted))
+        return self.spec.space.numbered(made.cpu().numpy(), rows.start)
 
     @property
     def batch_size(self) -> int:

@@ -11,16 +11,15 @@ from dsrf.data import open_data
 from dsrf.devices import has_bf16, pick_device
 from dsrf.errors import InputError
 from dsrf.models.files import MODEL, read_spec
-from dsrf.pipeline.config import Config, lay, nest
-from dsrf.pipeline.config_files import preset_names
-from dsrf.pipeline.resolve import Changes
-from dsrf.pipeline.run import Run
-from dsrf.settings import Table, parse, to_table
+from dsrf.pipeline.config import Changes, Config, nest, overlay
+from dsrf.pipeline.config.files import preset_names
+from dsrf.pipeline.run_folder import Run
+from dsrf.settings import Record, parse, to_table
 from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling
 from dsrf.store.tensors import read_tensors
 
 
-def describe(path: str | Path, settings: Changes | None = None) -> Table:
+def describe(path: str | Path, settings: Changes | None = None) -> Record:
     """Facts about a model, a coupling, a run folder or a dataset, under a key "kind" that says which it is.
 
     Models and couplings are checked against their checksums. `settings` may hold `data.*` keys.
@@ -39,15 +38,15 @@ def describe(path: str | Path, settings: Changes | None = None) -> Table:
     if (place / "config.toml").is_file() or (place / "run.json").is_file():
         run = Run(place, "cpu")
         return {"kind": "run", **{kind: [entry.name for entry in run.entries(kind)] for kind in ("models", "pairs")}}
-    table: Table = {"data": {"path": str(path)}}
+    table: Record = {"data": {"path": str(path)}}
     for key, value in (settings or {}).items():
         if not key.startswith("data."):
             raise InputError(f"{key} has no bearing on how data is read. Only data.* settings apply here.")
-        table = lay(table, nest(key, value), ())
+        table = overlay(table, nest(key, value), ())
     return open_data(parse(Config, table).data).describe()
 
 
-def describe_installation(device: str = "auto", check: bool = False) -> Table:
+def describe_installation(device: str = "auto", check: bool = False) -> Record:
     """Versions, the device, and which kernels serve it and why. With `check`, each kernel is held to its twin."""
     chosen = pick_device(device)
     facts = {

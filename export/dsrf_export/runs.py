@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from dsrf.models.model import Model
-from dsrf.pipeline.run import Run
-from dsrf.pipeline.scoring import Judge
+from dsrf.pipeline.evaluator import Evaluator
+from dsrf.pipeline.run_folder import Run
 from dsrf_export.checks import Score
 from dsrf_export.writer import ExportReport, export_onnx
 
@@ -32,10 +32,10 @@ def export_run(
 
 
 def _data_score(run: Run, model: Model) -> Score | None:
-    judge = Judge.of(run, None, model.shape)
+    evaluator = Evaluator.of(run, None, model.spec.space)
 
     def score(samples: np.ndarray) -> tuple[str, float]:
-        primary = judge.scorer.score([judge.scorer.embed(samples)])[0]
+        primary = evaluator.scorer.score([evaluator.scorer.embed(samples)])[0]
         return primary.metric, primary.value
 
-    return score if judge.split else None
+    return score if evaluator.split else None

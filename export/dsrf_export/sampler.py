@@ -46,7 +46,7 @@ class Sampler:
         rows = range(_whole("count", count, 1, below=2**32))  # A row's number is one word of its Philox counter.
         seed = _whole("seed", seed, 0)
         size = self._batch_size if batch_size is None else _whole("batch size", batch_size, 1)
-        classes = class_numbers(label, self.metadata.classes)
+        classes = class_numbers(label, self.metadata.classes, self.metadata.lineage)
         return (
             self._session.run(feeds_for(self.metadata, seed, rows[start : start + size], classes))
             for start in rows[::size]

@@ -14,5 +14,6 @@ from dsrf.models.networks.external import Diffusers, External
 from dsrf.models.networks.fourier_mlp import FourierMlp
 from dsrf.models.networks.mlp import Mlp
 from dsrf.models.networks.ncsnpp import Ncsnpp
+from dsrf.models.networks.table_mlp import TableMlp
 
-Network = Annotated[Mlp | FourierMlp | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")]
+Network = Annotated[Mlp | FourierMlp | TableMlp | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")]

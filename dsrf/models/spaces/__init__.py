@@ -12,11 +12,12 @@ from pydantic import PlainSerializer, PlainValidator
 from dsrf.models.spaces.base import Space
 from dsrf.models.spaces.images import Images
 from dsrf.models.spaces.points import Points
+from dsrf.models.spaces.table import Table
 from dsrf.settings import from_record, to_record
 
-__all__ = ["SPACES", "AnySpace", "Images", "Points", "Space"]
+__all__ = ["SPACES", "AnySpace", "Images", "Points", "Space", "Table"]
 
-SPACES: dict[str, type[Space]] = {"images": Images, "points": Points}
+SPACES: dict[str, type[Space]] = {"images": Images, "points": Points, "table": Table}
 
 
 def _registered(value: Any) -> Space:

@@ -32,6 +32,10 @@ class Space(ABC):
     def decode(self, states: Tensor) -> Tensor:
         """Rows. Scores, samples and exports all share this one decoder, so `torch.export` must be able to trace it."""
 
+    def numbered(self, rows: np.ndarray, first: int) -> np.ndarray:
+        """A decoded batch that starts at the row `first`. A table's ids count on from there."""
+        return rows
+
     def outputs(self, rows: Tensor) -> dict[str, Tensor]:
         """An export's outputs by name: first `sample`, and last the whole rows. It is traced too."""
         return {"sample": rows}

@@ -1,0 +1,177 @@
+"""The `Table` that suits some training rows."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtr, ndtri
+from scipy.stats import rankdata
+
+from dsrf.columns import DAY, Column, as_numbers, value_range
+from dsrf.models.spaces.table.relations import Lookup, Order, find_relations
+from dsrf.models.spaces.table.space import Table, anchors_of, part_of
+from dsrf.models.spaces.table.variables import Variable
+
+_ONE_HOT_BUDGET = 256  # Over all columns. Past it, the time of every stage grows with the state.
+_MOST_LEVELS = 48
+_FEW_VALUES = 20
+_MOST_SPIKES = 16
+_MOST_ATOMS = 1024
+_CORNERS = 128
+_MOST_MIXED = 128
+_THINNEST = 1e-3  # The least variance that whitening stretches to 1.
+_STUDIED_ROWS = 20_000
+_TIGHT = 0.7
+
+
+def fit_table(rows: np.ndarray, schema: Sequence[Column], columns: Sequence[str] = ()) -> Table:
+    """`columns` are the numeric columns' names, if the source gives them any."""
+    schema = tuple(replace(column, reason="") for column in schema)
+    relations = find_relations(rows, schema)
+    numbers = as_numbers(rows, schema).astype(np.float64)
+    with warnings.catch_warnings(action="ignore"):  # A column may have no value in the training rows.
+        mean, scale = (tuple(np.nan_to_num(moment(numbers, axis=0))) for moment in (np.nanmean, np.nanstd))
+    bounds = tuple(map(value_range, rows.T))
+    variables = tuple(_variables(rows, schema, relations))
+    if not any(variable.values or variable.classes > 1 for variable in variables):  # A state cannot be empty.
+        variables += (Variable(0, "gap", shares=(0, 1), values=(0, 0)),)
+    table = Table(schema, bounds, variables, relations, (), tuple(columns), mean, scale)
+    return replace(table, mixing=_mixing(table, rows[_studied(len(rows))]))
+
+
+def _variables(
+    rows: np.ndarray, schema: tuple[Column, ...], relations: tuple[Order | Lookup, ...]
+) -> Iterator[Variable]:
+    anchors = anchors_of(relations)
+    lookups = [lookup for lookup in relations if isinstance(lookup, Lookup) and lookup.column != lookup.decider]
+    only_gaps = {lookup.column: lookup.only_gaps for lookup in lookups}
+    learnt = [at for at, column in enumerate(schema) if column.type != "id" and only_gaps.get(at, True)]
+    most_levels, most_values = _class_limits(rows, schema, learnt)
+    studied = rows[_studied(len(rows))]
+    scores = _scores(studied, schema)
+    numbers = [at for at in learnt if not schema[at].has_levels]
+    ranks = _standard(rankdata(np.nan_to_num(studied[:, numbers]), axis=0))
+    related = np.abs(ranks.T @ ranks / len(ranks) - np.eye(len(numbers))).max(axis=0, initial=0)
+    tight = {at for at, correlation in zip(numbers, related, strict=True) if correlation > _TIGHT}
+
+    for at in learnt:
+        column = schema[at]
+        has_gaps = bool(np.isnan(rows[:, at]).any()) and at not in only_gaps
+        if column.has_levels:
+            others = np.concatenate([part for other, part in enumerate(scores) if other != at] or scores, axis=1)
+            yield _category(at, rows[:, at], most_levels, studied[:, at], others)
+            continue
+        low, high = value_range(rows[:, at])
+        roles: list[Any] = ["day", "clock"] if column.type == "datetime" and high - low > 3 * DAY else ["value"]
+        if at in anchors:
+            roles.append("distance")
+            if has_gaps:
+                yield Variable(at, "gap", spikes=(None, 0))
+        for role in roles:
+            values = part_of(rows, schema, at, role, anchors)
+            gaps = has_gaps and at not in anchors and role != "clock"
+            if gaps or not np.isnan(values).all():
+                step = DAY if role == "day" else column.step
+                # A spike would cut a close tie with another column in two.
+                spikes = 0 if at in tight or column.is_time else min(most_values, _MOST_SPIKES)
+                yield _number(Variable(at, role, step=step), values[~np.isnan(values)], gaps, most_values, spikes)
+
+
+def _class_limits(rows: np.ndarray, schema: tuple[Column, ...], learnt: list[int]) -> tuple[int, int]:
+    """How many levels of a category, and how many values of a number, may each have a class."""
+    distinct = np.array([len(np.unique(rows[:, at])) for at in learnt])
+    has_levels = np.array([schema[at].has_levels for at in learnt], bool)
+    levels, values = distinct[has_levels], distinct[~has_levels]
+    most = next((most for most in range(_MOST_LEVELS, 4, -1) if levels.clip(max=most).sum() <= _ONE_HOT_BUDGET), 4)
+    needed = levels.clip(max=most).sum() + np.where(values <= _FEW_VALUES, values, _MOST_SPIKES / 4).sum()
+    return most, _FEW_VALUES if needed <= _ONE_HOT_BUDGET else 1
+
+
+def _category(at: int, cells: np.ndarray, most: int, studied: np.ndarray, others: np.ndarray) -> Variable:
+    """Common levels each get a class. The rest share one coordinate, sorted by what their rows hold elsewhere."""
+    gaps = (None,) * bool(np.isnan(cells).any())
+    levels, counts = np.unique(cells[~np.isnan(cells)].astype(np.int64), return_counts=True)
+    if len(levels) <= most:
+        return Variable(at, "value", (*gaps, *levels.tolist()))
+    common = np.zeros(len(levels), bool)
+    common[np.argsort(-counts, kind="stable")[: most - 1]] = True
+    common &= counts >= len(cells) / 200
+    rare, counts = levels[~common], counts[~common]
+    holds = np.isin(studied, rare)
+    places = np.searchsorted(rare, studied[holds])
+    sums, sizes = np.zeros((len(rare), others.shape[1])), np.bincount(places, minlength=len(rare))[:, None]
+    np.add.at(sums, places, others[holds] - others[holds].sum(axis=0) / max(1, holds.sum()))
+    axis = np.linalg.eigh((sums / (sizes + 1)).T @ sums).eigenvectors[:, -1]
+    axis *= np.sign(axis[np.abs(axis).argmax()])
+    order = np.argsort(((sums / sizes.clip(1)) @ axis).round(6), kind="stable")
+    shares, values = _corners(np.arange(len(rare)), counts[order], all_atoms=True)
+    return Variable(at, "value", (*gaps, *levels[common].tolist()), shares, values, 1, tuple(rare[order].tolist()))
+
+
+def _number(variable: Variable, cells: np.ndarray, gaps: bool, few: int, most_spikes: int) -> Variable:
+    values, counts = np.unique(cells, return_counts=True)
+    # Values seen once estimate the share of those not yet seen (Good-Turing). If it is small, none are made up.
+    closed = (counts == 1).sum() <= len(cells) / 50 and len(values) <= _MOST_ATOMS
+    if len(values) <= 1 or (closed and 2 < len(values) <= few) or len(values) == 2:
+        return replace(variable, spikes=(*(None,) * gaps, *values.tolist()))
+    around = np.median(sliding_window_view(np.pad(counts, 4, "reflect"), 9), axis=1)
+    is_spike = (counts >= 4 * around) & (counts >= max(20, len(cells) / 500))
+    is_spike[np.argsort(-counts * is_spike, kind="stable")[most_spikes:]] = False
+    step = variable.step
+    if step >= 1 and len(values) >= 10 and np.abs(values).max() < 2**62:
+        step *= int(np.gcd.reduce((values / step).round().astype(np.int64)))
+    shares, corners = _corners(values[~is_spike], counts[~is_spike], closed)
+    spikes = (*(None,) * gaps, *values[is_spike].tolist())
+    return replace(variable, spikes=spikes, shares=shares, values=corners, step=step)
+
+
+def _corners(values: np.ndarray, counts: np.ndarray, all_atoms: bool) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The quantile function's shares and values. It is flat at an atom, and passes through the others."""
+    total = counts.sum()
+    high = np.cumsum(counts) / total
+    low = np.append(0, high[:-1])
+    is_atom = np.full(len(values), True) if all_atoms else counts >= max(3, total / _MOST_ATOMS)
+    tails = ndtr(np.linspace(1, -1, _CORNERS) * ndtri(0.5 / total))
+    kept = is_atom.copy()
+    kept[np.searchsorted(high, np.concatenate([np.linspace(0, 1, _CORNERS), tails]))] = True
+    middle = (low + high) / 2
+    shares = np.stack([np.where(is_atom, low, middle), np.where(is_atom, high, middle)], axis=1)
+    shares[0, 0], shares[-1, 1] = 0, 1
+    needed = np.stack([kept, kept & (shares[:, 0] < shares[:, 1])], axis=1)
+    return tuple(shares[needed].round(9).tolist()), tuple(values.repeat(needed.sum(axis=1)).tolist())
+
+
+def _scores(rows: np.ndarray, schema: tuple[Column, ...]) -> list[np.ndarray]:
+    """Each column as a few standardised numbers: its ranks, or whether it holds each of its commonest levels."""
+    scores = []
+    for cells, column in zip(np.nan_to_num(rows.T, nan=-1), schema, strict=True):
+        if column.has_levels:
+            levels, counts = np.unique(cells, return_counts=True)
+            members = cells[:, None] == levels[np.argsort(-counts, kind="stable")[:8]]
+            scores.append(members - members.mean(axis=0))
+        else:
+            scores.append(_standard(rankdata(cells)[:, None]) * (column.type != "id"))
+    return scores
+
+
+def _standard(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean(axis=0)) / values.std(axis=0).clip(1e-9)
+
+
+def _mixing(table: Table, rows: np.ndarray) -> tuple[tuple[float, ...], ...]:
+    """The root of the normal coordinates' covariance. Undoing it makes a close tie as wide as any other direction."""
+    count = table.coder.normals
+    if not 1 < count <= min(_MOST_MIXED, len(rows) / 10):
+        return ()
+    normals = table.encode(torch.from_numpy(rows), np.random.default_rng(0))[:, :count].double().numpy()
+    variances, axes = np.linalg.eigh(np.cov(normals.T))
+    root = axes * np.sqrt(variances.clip(_THINNEST)) @ axes.T
+    return tuple(map(tuple, root.round(4).tolist()))  # Rounded, so that every machine finds the same.
+
+
+def _studied(count: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(count)[:_STUDIED_ROWS])

@@ -1,0 +1,181 @@
+"""What holds in every training row, and so is made to hold in every sample."""
+
+import graphlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsrf.columns import Column
+from dsrf.models.spaces.table.arithmetic import constant, last_at_most, pick
+from dsrf.settings import settings, tag
+
+_GAP_KEY = 1e300
+_TRIAL_ROWS = 256  # Most pairs of columns fail on these, which keeps a wide table quick.
+_EVIDENCE = 20  # A relation is kept if chance would give it with a probability below e to minus this.
+_MOST_KEYS = 10_000
+_MOST_BANDS = 16
+_MOST_EARLIER_NUMBERS = 3
+
+
+@settings
+class Order:
+    """`column` is never below `earlier` plus `least`. A date is compared with a time by that time's day."""
+
+    column: int
+    earlier: int
+    least: float
+    anchors: bool
+    """Whether the flow learns `column` as its distance from `earlier`, however small that is beside their range."""
+    name: Literal["order"] = tag("order")
+
+
+@settings
+class Lookup:
+    """`decider` decides `column`: it takes the value at the first key that is not below the decider's."""
+
+    column: int
+    decider: int
+    keys: tuple[float, ...]
+    values: tuple[float | None, ...]
+    only_gaps: bool = False
+    """The values are 0 or a gap, and are added to the column."""
+    name: Literal["lookup"] = tag("lookup")
+
+    def apply(self, cells: Tensor, decider: Tensor) -> Tensor:
+        # On negated keys, the last that is at most the value is the first that is at least it.
+        keys, wanted = constant(-np.array(self.keys[::-1])), torch.where(decider.isnan(), constant([_GAP_KEY]), decider)
+        found = last_at_most(keys, np.array([0]), np.array([len(self.keys) - 1]), -wanted)
+        values = pick(constant(self.values[::-1]), found)
+        return cells + values if self.only_gaps else values
+
+
+def floored(earlier: np.ndarray, column: Column) -> np.ndarray:
+    return np.floor(earlier / column.step) * column.step if column.is_time else earlier
+
+
+def find_relations(rows: np.ndarray, schema: Sequence[Column]) -> tuple[Order | Lookup, ...]:
+    """In the order in which to enforce them: a column is settled before another depends on it."""
+    varying = [at for at, column in enumerate(schema) if column.type != "id" and len(np.unique(rows[:, at])) > 1]
+    earlier: dict[int, list[int]] = {at: [] for at in varying}
+    for kinds in (("date", "datetime"), ("time",)):
+        _find_orders(rows, schema, [at for at in varying if schema[at].type in kinds], earlier)
+    ordered = {at for later, others in earlier.items() if others for at in (later, *others)}
+    lookups = list(_find_lookups(rows, schema, varying, ordered))
+    tied = {at for lookup in lookups for at in (lookup.column, lookup.decider) if not lookup.only_gaps}
+    numbers = [at for at in varying if schema[at].type in ("real", "whole") and not schema[at].origin]
+    _find_orders(rows, schema, [at for at in numbers if at not in tied], earlier)
+
+    settled = list(graphlib.TopologicalSorter(earlier).static_order())
+    relations: list[Order | Lookup] = []
+    for at in sorted(settled, key=lambda at: bool(earlier[at])):
+        relations += _orders(rows, schema, at, earlier[at])
+        relations += [lookup for lookup in lookups if lookup.decider == at]
+    return tuple(relations)
+
+
+def _find_orders(rows: np.ndarray, schema: Sequence[Column], among: list[int], earlier: dict[int, list[int]]) -> None:
+    trial = rows[_spread(len(rows))][:, among]
+    for place, at in enumerate(among):
+        column, cells = schema[at], rows[:, at]
+        holds = ~(floored(trial, column) > trial[:, place, None]).any(axis=0)
+        if not column.is_time:  # Numbers on unlike scales are in order with no help, and for no reason.
+            holds &= (trial[::-1] > trial[:, place, None]).mean(axis=0) > 0.01
+        for other in (among[index] for index in np.flatnonzero(holds) if index != place):
+            distances = cells - floored(rows[:, other], column)
+            if (distances < 0).any() or (distances >= 0).sum() < min(10, len(rows)):
+                continue
+            if not column.is_time and len(earlier[at]) == _MOST_EARLIER_NUMBERS:
+                break
+            if not _precedes(at, other, earlier):
+                earlier[at].append(other)
+
+
+def _precedes(first: int, second: int, earlier: dict[int, list[int]]) -> bool:
+    seen, front = set(), {second}
+    while front:
+        seen |= front
+        front = {other for at in front for other in earlier[at]} - seen
+    return first in seen
+
+
+def _orders(rows: np.ndarray, schema: Sequence[Column], at: int, earlier: list[int]) -> list[Order]:
+    """The closest earlier column is the anchor, if the distance from it varies much less than the column does."""
+    column, cells = schema[at], rows[:, at]
+    distances = {other: cells - floored(rows[:, other], column) for other in earlier}
+    closest = sorted(earlier, key=lambda other: (np.isnan(distances[other]).sum(), np.nanstd(distances[other])))
+    close = [other for other in closest if np.nanstd(distances[other]) < np.nanstd(cells) / 2]
+    orders = [
+        Order(at, other, column.step * bool(np.nanmin(distances[other]) >= column.step), [other] == close[:1])
+        for other in earlier
+    ]
+    return sorted(orders, key=lambda order: not order.anchors)
+
+
+def _find_lookups(
+    rows: np.ndarray, schema: Sequence[Column], varying: list[int], ordered: set[int]
+) -> Iterator[Lookup]:
+    keyed = np.nan_to_num(rows, nan=_GAP_KEY)
+    distinct = {at: len(np.unique(keyed[:, at])) for at in varying}
+    undecided = set(varying) - ordered
+    open_gaps = {at for at in varying if not schema[at].has_levels and np.isnan(rows[:, at]).any()}
+    decided: set[int] = set()
+    for at in sorted(varying, key=lambda at: (-distinct[at], not schema[at].has_levels)):
+        if at in decided:
+            continue
+        order = np.argsort(keyed[:, at], kind="stable")
+        keys = keyed[order, at]
+        repeats = distinct[at] <= min(len(rows) / 2, _MOST_KEYS)
+        ties = np.flatnonzero(keys[1:] == keys[:-1])
+        ties = ties[_spread(len(ties))]
+        possible = (keyed[order[ties]] == keyed[order[ties + 1]]).all(axis=0)
+        if not repeats:
+            trial = keyed[order[_spread(len(rows))]]
+            possible &= (trial[1:] != trial[:-1]).sum(axis=0) < _MOST_BANDS
+        found = []
+        for other in sorted(undecided - {at}):
+            if possible[other] and (lookup := _lookup(other, at, keys, keyed[order, other], repeats)):
+                found.append(lookup)
+        decided |= {lookup.column for lookup in found}
+        for other in sorted(open_gaps - decided - {at}) if schema[at].has_levels else ():
+            gaps = np.where(np.isnan(rows[order, other]), _GAP_KEY, 0)
+            if repeats and (lookup := _lookup(other, at, keys, gaps, repeats, only_gaps=True)):
+                found.append(lookup)
+        if found:
+            undecided -= {at, *(lookup.column for lookup in found)}
+            open_gaps -= {at, *(lookup.column for lookup in found)}
+            if repeats and not schema[at].has_levels:  # Only its known values have an answer, so it keeps to them.
+                known = np.unique(keys)
+                yield Lookup(at, at, tuple(known), _with_gaps(known))
+            yield from found
+
+
+def _lookup(
+    column: int, decider: int, keys: np.ndarray, values: np.ndarray, repeats: bool, only_gaps: bool = False
+) -> Lookup | None:
+    """`keys` are sorted. Where they seldom repeat, each value must fill one band of them, as a grade does of marks."""
+    tied, changes = keys[1:] == keys[:-1], values[1:] != values[:-1]
+    if (tied & changes).any():
+        return None
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    surprise = -np.log(counts[which] / len(values))
+    if repeats:
+        evidence = surprise[1:][tied].sum()
+    else:
+        one_band_each = changes.sum() < len(counts) <= min(_MOST_BANDS, len(values) / 10)
+        evidence = surprise.sum() - len(counts) * math.log(len(values)) if one_band_each else 0
+    if evidence < _EVIDENCE:
+        return None
+    ends = np.append(changes, True)
+    return Lookup(column, decider, tuple(keys[ends]), _with_gaps(values[ends]), only_gaps)
+
+
+def _with_gaps(values: np.ndarray) -> tuple[float | None, ...]:
+    return tuple(None if value == _GAP_KEY else value for value in values.tolist())
+
+
+def _spread(count: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, _TRIAL_ROWS)).astype(np.int64)

@@ -1,0 +1,155 @@
+"""The space of a table's rows."""
+
+from functools import cached_property
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from dsrf.columns import DAY, Column, number_from, number_lookup
+from dsrf.models.spaces.base import Space
+from dsrf.models.spaces.table.arithmetic import constant, on_grid, pick, positions
+from dsrf.models.spaces.table.relations import Lookup, Order, floored
+from dsrf.models.spaces.table.variables import Coder, Variable, replaced
+from dsrf.settings import settings, tag
+
+_OTHER_LEVEL = 0.5  # What another level, or a gap for a value, counts in `gaps`.
+
+
+@settings
+class Table(Space):
+    """Rows are float64 cells, as `dsrf.columns` describes them. Every state decodes to a possible row."""
+
+    schema: tuple[Column, ...]
+    bounds: tuple[tuple[float, float], ...]
+    """The least and the greatest cell of each column."""
+    variables: tuple[Variable, ...]
+    relations: tuple[Annotated[Order | Lookup, Field(discriminator="name")], ...] = ()
+    mixing: tuple[tuple[float, ...], ...] = ()
+    """From the state's normal coordinates, which are uncorrelated, to the variables'. Empty for the identity."""
+    columns: tuple[str, ...] = ()
+    mean: tuple[float, ...] = ()
+    scale: tuple[float, ...] = ()
+    """These three describe the columns of the output `sample`."""
+    name: Literal["table"] = tag("table")
+
+    @cached_property
+    def coder(self) -> Coder:
+        return Coder(self.variables)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.coder.normals + sum(self.coder.groups),)
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return (len(self.schema),)
+
+    def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
+        cells = rows.numpy()
+        values = cells[:, [variable.column for variable in self.variables]]
+        for at, variable in enumerate(self.variables):
+            if variable.role != "value" or variable.column in self._anchors:
+                values[:, at] = part_of(cells, self.schema, variable.column, variable.role, self._anchors)
+        states = torch.from_numpy(self.coder.encode(values, random))
+        if self.mixing:
+            states[:, : self.coder.normals] @= self._unmixing
+        return states.float()
+
+    def decode(self, states: Tensor) -> Tensor:
+        states = states.cpu().float()  # Not every device has float64.
+        normals, one_hots = states[:, : self.coder.normals], states[:, self.coder.normals :]
+        if self.mixing:
+            normals = normals @ constant(np.array(self.mixing)).float()
+        values = self.coder.decode(normals, one_hots)
+        values = torch.cat([values, torch.zeros_like(values[:, :1])], dim=1)
+
+        def part(*roles: str) -> Tensor:
+            found = {variable.column: at for at, variable in enumerate(self.variables) if variable.role in roles}
+            return values.index_select(1, positions([found.get(at, len(self.variables)) for at in range(width)]))
+
+        width, (low, high) = len(self.schema), map(constant, np.array(self.bounds).T)
+        cells = part("value", "day") + part("clock")
+        cells = torch.where(cells < low, low, torch.where(cells > high, high, cells)) + part("gap")
+        if self.relations:
+            cells = self._related(cells, part("distance") + part("gap"))
+        if ids := [at for at, column in enumerate(self.schema) if column.type == "id"]:
+            counted = torch.arange(cells.shape[0]).double()[:, None]
+            cells = replaced(cells, ids, counted.expand(-1, len(ids)))
+        return cells
+
+    def numbered(self, rows: np.ndarray, first: int) -> np.ndarray:
+        return number_from(first, rows, self.schema)
+
+    def outputs(self, rows: Tensor) -> dict[str, Tensor]:
+        places = [at for at, column in enumerate(self.schema) if column.numeric]
+        numbers = rows.index_select(1, positions(places)) + constant([self.schema[at].origin for at in places])
+        for place, at in enumerate(places):
+            if lookup := number_lookup(self.schema[at], *self.bounds[at]):
+                low, step, table = lookup
+                cells = (rows[:, at : at + 1] - constant([low])) / constant([step])
+                index = torch.where(cells.isnan(), constant([len(table) - 1]), cells).long()
+                numbers = replaced(numbers, [place], pick(constant(table), index))
+        return {"sample": numbers.float(), "table": rows}
+
+    def gaps(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        spans = np.array([(high - low) or 1 for low, high in self.bounds])
+        gaps = np.abs(rows - others) / spans
+        gaps[np.array([column.has_levels for column in self.schema]) & (gaps * spans >= 1)] = _OTHER_LEVEL
+        gaps[:, [column.type == "id" for column in self.schema]] = 0
+        return np.where(np.isnan(rows) != np.isnan(others), _OTHER_LEVEL, np.nan_to_num(gaps))
+
+    @cached_property
+    def _anchors(self) -> dict[int, int]:
+        return anchors_of(self.relations)
+
+    @cached_property
+    def _unmixing(self) -> Tensor:
+        return torch.linalg.inv(constant(np.array(self.mixing)))
+
+    def _related(self, cells: Tensor, distances: Tensor) -> Tensor:
+        changed: dict[int, Tensor] = {}
+
+        def column(at: int) -> Tensor:
+            return changed[at] if at in changed else cells[:, at : at + 1]
+
+        gap = constant([None])
+        for relation in self.relations:
+            at = relation.column
+            if isinstance(relation, Lookup):
+                changed[at] = relation.apply(column(at), column(relation.decider))
+                continue
+            own, earlier, step = column(at), column(relation.earlier), self.schema[at].step
+            low, high = (constant([bound]) for bound in self.bounds[at])
+            if self.schema[at].is_time:
+                earlier = (earlier / constant([step])).floor() * constant([step])
+            if relation.anchors:
+                alone = any(other.column == at and other.role in ("value", "day") for other in self.variables)
+                anchored = earlier + distances[:, at : at + 1] + own * constant([0])  # It keeps a gap that is decided.
+                anchored = torch.where(anchored < low, low, torch.where(anchored > high, high, anchored))
+                own = torch.where(earlier.isnan(), own if alone else gap, on_grid(anchored, [step]))
+            least = earlier + constant([relation.least])
+            if step:
+                least = on_grid(least + constant([0.499 * step]), [step])
+            own = torch.where(own < least, least, own)
+            # Only a column with gaps can end below an earlier one, as the last orders are not yet shipped.
+            changed[at] = torch.where(own > high, gap, own)
+        return replaced(cells, list(changed), torch.cat(list(changed.values()), dim=1))
+
+
+def anchors_of(relations: tuple[Order | Lookup, ...]) -> dict[int, int]:
+    return {order.column: order.earlier for order in relations if isinstance(order, Order) and order.anchors}
+
+
+def part_of(rows: np.ndarray, schema: tuple[Column, ...], at: int, role: str, anchors: dict[int, int]) -> np.ndarray:
+    """The values of the variable that has `role` in the column `at`; NaN where it does not apply."""
+    cells = rows[:, at]
+    if role == "gap":
+        return cells * 0
+    if role == "distance":
+        return on_grid(torch.from_numpy(cells - floored(rows[:, anchors[at]], schema[at])), [schema[at].step]).numpy()
+    if at in anchors:  # Its own value counts only where the anchor has a gap.
+        cells = np.where(np.isnan(rows[:, anchors[at]]), cells, np.nan)
+    return cells if role == "value" else cells % DAY if role == "clock" else cells - cells % DAY

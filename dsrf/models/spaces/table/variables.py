@@ -1,0 +1,141 @@
+"""The quantities that a table's flow learns, and their map to its states.
+
+A variable takes one of its `spikes`, which are one-hot in the state, or else a value of its quantile function `Q`. The
+state holds such a value `v` as `ndtri(u)`, with `u` drawn from those that have `Q(u) = v`. So each such coordinate
+is standard normal whatever the skew, and every state decodes to a value within the bounds.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsrf.models.spaces.table.arithmetic import constant, last_at_most, on_grid, pick, positions
+from dsrf.settings import settings
+
+ONE_HOT = 3.0
+"""The height of a one-hot state. Against unit noise, a class is settled at about half-way."""
+
+_TAIL = 1e-6
+
+
+@settings
+class Variable:
+    column: int
+    role: Literal["value", "day", "clock", "gap", "distance"]
+    """The part of the column that it is: all, whole days, the time of day, 0 or a gap, or the way from an anchor."""
+    spikes: tuple[float | None, ...] = ()
+    shares: tuple[float, ...] = ()
+    values: tuple[float, ...] = ()
+    """With `shares`, the corners of `Q`. A flat piece is a value that many rows hold."""
+    step: float = 0.0
+    codes: tuple[int, ...] = ()
+    """For a category with many levels, `values` are places in this list, where like levels lie side by side."""
+
+    @property
+    def classes(self) -> int:
+        return len(self.spikes) + bool(self.values)
+
+
+class Coder:
+    """Maps all variables at once, as float64 `(batch, variables)`. A state has the normal coordinates first."""
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        self._variables = variables
+        self._smooth = [at for at, variable in enumerate(variables) if variable.values]
+        # Groups of one size lie side by side, so that a network takes their softmax in one call.
+        grouped = (at for at, variable in enumerate(variables) if variable.classes > 1)
+        self._grouped = sorted(grouped, key=lambda at: variables[at].classes)
+        self.normals = len(self._smooth)
+        self.groups = tuple(variables[at].classes for at in self._grouped)
+        self._starts = self.normals + np.cumsum([0, *self.groups])[:-1]
+        self._spikes = _padded([variables[at].spikes for at in self._grouped], max(self.groups, default=1), math.inf)
+        smooth = [variables[at] for at in self._smooth]
+        self._steps = [variable.step for variable in smooth]
+        self._corners = np.array([len(variable.values) for variable in smooth], np.int64)
+        self._shares = _padded([variable.shares for variable in smooth], self._corners.max(initial=2), math.inf)
+        self._values = _padded([variable.values for variable in smooth], self._corners.max(initial=2), math.inf)
+        self._codes = {place: np.array(variable.codes) for place, variable in enumerate(smooth) if variable.codes}
+        self._places = {place: _inverse(codes) for place, codes in self._codes.items()}
+
+    def encode(self, values: np.ndarray, random: np.random.Generator | None) -> np.ndarray:
+        """A NaN that is no spike means that the variable does not apply to the row, and is filled in at random."""
+        count = len(values)
+        states = np.zeros((count, self.normals + sum(self.groups)))
+        grouped = values[:, self._grouped, None]
+        matches = (grouped == self._spikes) | (np.isnan(grouped) & np.isnan(self._spikes))
+        is_spike = np.zeros(values.shape, bool)
+        is_spike[:, self._grouped] = matches.any(axis=2)
+        classes = np.where(is_spike[:, self._grouped], matches.argmax(axis=2), np.array(self.groups, np.int64) - 1)
+        states[np.arange(count)[:, None], self._starts + classes] = ONE_HOT
+
+        smooth = np.where(is_spike, np.nan, values)[:, self._smooth]
+        unused = np.isnan(smooth)
+        smooth[unused] = 0
+        for place, inverse in self._places.items():
+            smooth[:, place] = inverse.take(smooth[:, place].astype(np.int64), mode="clip")
+        half = np.array(self._steps) / 2
+        low = np.where(unused, 0, self._share(smooth - half, right=False))
+        high = np.where(unused, 1, self._share(smooth + half, right=True))
+        shares = low + (high - low) * (0.5 if random is None else random.random(low.shape))
+        states[:, : self.normals] = torch.special.ndtri(torch.from_numpy(shares.clip(_TAIL, 1 - _TAIL))).numpy()
+        return states
+
+    def decode(self, normals: Tensor, one_hots: Tensor) -> Tensor:
+        fixed = [variable.spikes[0] if variable.spikes else 0 for variable in self._variables]
+        values = torch.zeros_like(normals[:, :1] if self.normals else one_hots[:, :1]).double() + constant(fixed)
+        if self._smooth:
+            values = replaced(values, self._smooth, self._quantiles(normals))
+        if self._grouped:
+            width = self._spikes.shape[1]
+            last = np.array(self.groups)[:, None] - 1  # A short group repeats its last class, and the first one wins.
+            members = positions(self._starts[:, None] - self.normals + np.minimum(np.arange(width), last))
+            classes = one_hots.index_select(1, members.flatten()).unflatten(1, members.shape).argmax(2)
+            spikes = pick(constant(self._spikes.ravel()), classes + positions(np.arange(len(last)) * width))
+            is_spike = classes < positions([len(self._variables[at].spikes) for at in self._grouped])
+            others = values.index_select(1, positions(self._grouped))
+            values = replaced(values, self._grouped, torch.where(is_spike, spikes, others))
+        return values
+
+    def _share(self, values: np.ndarray, right: bool) -> np.ndarray:
+        """The inverse of `Q`: its least solution, or with `right` its greatest."""
+        table, wanted = torch.from_numpy(self._values), torch.from_numpy(values.T.copy())
+        after = torch.searchsorted(table, wanted, right=right).numpy().T.clip(1, self._corners - 1)
+        own = np.arange(self.normals)
+        low, high = self._values[own, after - 1], self._values[own, after]
+        beyond = (values >= high if right else values > high).astype(np.float64)
+        part = np.divide(values - low, high - low, out=beyond, where=high > low).clip(0, 1)
+        return self._shares[own, after - 1] * (1 - part) + self._shares[own, after] * part
+
+    def _quantiles(self, normals: Tensor) -> Tensor:
+        real = np.isfinite(self._shares)
+        shares, values, ends = self._shares[real], self._values[real], np.cumsum(self._corners)
+        widths = np.diff(shares, append=0)
+        slopes = np.divide(np.diff(values, append=0), widths, out=np.zeros_like(widths), where=widths > 0)
+        wanted = ((1 + torch.erf(normals * math.sqrt(0.5))) / 2).double()
+        piece = last_at_most(constant(shares), ends - self._corners, ends - 2, wanted)
+        found = pick(constant(values), piece) + (wanted - pick(constant(shares), piece)) * pick(constant(slopes), piece)
+        found = on_grid(found, self._steps)
+        for place, codes in self._codes.items():
+            found = replaced(found, [place], pick(constant(codes), found[:, place : place + 1].long()))
+        return found
+
+
+def replaced(matrix: Tensor, places: Sequence[int], columns: Tensor) -> Tensor:
+    """`matrix` with `columns` at `places`."""
+    order = np.arange(matrix.shape[1])
+    order[list(places)] = matrix.shape[1] + np.arange(len(places))
+    return torch.cat([matrix, columns], dim=1).index_select(1, positions(order))
+
+
+def _padded(lists: Sequence[Sequence[float | None]], width: int, filler: float) -> np.ndarray:
+    return np.array([[*items, *[filler] * (width - len(items))] for items in lists], np.float64).reshape(-1, width)
+
+
+def _inverse(codes: np.ndarray) -> np.ndarray:
+    places = np.zeros(codes.max() + 1)
+    places[codes] = np.arange(len(codes))
+    return places
