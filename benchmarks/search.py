@@ -81,7 +81,7 @@ def main() -> None:
             start = time.perf_counter()
             run()
             shares[name] = sum(passes) / (time.perf_counter() - start)
-    seconds = race(runners, repeats=3, warmup=0)
+    seconds = race(runners, repeats=2, warmup=0)
     plain = seconds["Algorithm 1, plainly"]
     report(
         [f"{rows} rows, 8 candidates", "time a row", "speed-up", "time in the network's passes"],
