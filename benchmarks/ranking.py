@@ -44,11 +44,20 @@ def main() -> None:
     def share(winner: Tensor) -> str:
         return f"{(truth.mean() - truth[winner, rows].mean()) / (truth.mean() - truth.amin(dim=0).mean()):.2f}"
 
-    table = []
-    for name, probes in {"8 fresh": {"probes": 8}, "1 shared": {"probes": 1, "shared_probes": True}}.items():
-        full, half = winners(precision="fp32", **probes), winners(precision="bf16", **probes)
-        table.append([name, share(full), share(half), f"{(full == half).float().mean():.0%}"])
-    report([f"probes ({STATES} states)", "share of the best drop, fp32", "in bf16", "same winner"], table)
+    def same(winner: Tensor, other: Tensor) -> str:
+        return f"{(winner == other).float().mean():.0%}"
+
+    forms = {
+        "8 fresh probes": {"probes": 8},
+        "1 shared probe": {"probes": 1, "shared_probes": True},
+        "gradient of 1 probe": {"probes": 1, "ranking": "gradient"},
+    }
+    shared, table = winners(precision="fp32", **forms["1 shared probe"]), []
+    for name, form in forms.items():
+        full, half = winners(precision="fp32", **form), winners(precision="bf16", **form)
+        table.append([name, share(full), share(half), same(full, half), same(full, shared)])
+    header = ["share of the best drop, fp32", "in bf16", "same winner in bf16", "same as the shared probe"]
+    report([f"ranking ({STATES} states)", *header], table)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The search against Algorithm 1 written plainly: python benchmarks/search.py [ROWS]
 
-One corrected Euler step of ROWS images (default 4) through a 64-wide U-Net at 32 x 32.
+One corrected Euler step of ROWS images (default 2) through a 64-wide U-Net at 32 x 32.
 """
 
 import sys
@@ -65,7 +65,7 @@ def metering(network: nn.Module) -> Iterator[list[float]]:
 
 
 def main() -> None:
-    rows = int(sys.argv[1]) if sys.argv[1:] else 4
+    rows = int(sys.argv[1]) if sys.argv[1:] else 2
     torch.manual_seed(0)
     network = Ncsnpp(width=64, multipliers=(1, 2, 2), blocks=1).build(SHAPE, 0).eval()
     step = partial(integrate, network, x := torch.randn(rows, *SHAPE), Euler(1))
@@ -74,6 +74,7 @@ def main() -> None:
         search = partial(Search, DELTA, CANDIDATES, precision=precision)
         runners[f"dsrf, 8 fresh probes, {precision}"] = partial(step, search(probes=PROBES))
         runners[f"dsrf, 1 shared probe, {precision}"] = partial(step, search(probes=1, shared_probes=True))
+        runners[f"dsrf, gradient of 1 probe, {precision}"] = partial(step, search(probes=1, ranking="gradient"))
 
     shares = {}
     for name, run in runners.items():  # This is the warm-up too.

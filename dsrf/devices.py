@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from dsrf.errors import InputError
+from dsrf.progress import note
 
 # Only CUDA's caching allocator raises `torch.OutOfMemoryError`. The others raise a plain `RuntimeError`.
 _OUT_OF_MEMORY = (
@@ -23,29 +24,56 @@ _OUT_OF_MEMORY = (
 
 def pick_device(name: str | torch.device = "auto") -> torch.device:
     """The device that `name` means here. "auto" prefers CUDA, then MPS; under torchrun, CUDA is the rank's own GPU."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     try:
-        device = torch.device(name)
+        device = torch.device(_best_device() if name == "auto" else name)
     except RuntimeError:
         device = None
     if device is None or device.type not in ("cpu", "cuda", "mps"):
         raise InputError(f"'{name}' is not a device. Use auto, cpu, cuda, cuda:N or mps.")
     if device.type == "mps" and not torch.backends.mps.is_available():
         raise InputError("The device mps was asked for, but PyTorch finds no Apple GPU. Use --device cpu.")
-    if device.type != "cuda":
-        return device
+    if device.type == "mps" and _is_one_of_several():
+        raise InputError("Workers cannot exchange tensors on mps. Leave out torchrun, or use --device cpu.")
+    return _own_gpu(device.index) if device.type == "cuda" else device
+
+
+def _best_device() -> str:
+    if torch.cuda.is_available():
+        return "cuda"
+    if not torch.backends.mps.is_available():
+        return "cpu"
+    if _is_one_of_several():
+        note("Workers cannot exchange tensors on mps, so they use the CPU. Without torchrun, dsrf uses the GPU.")
+        return "cpu"
+    return "mps"
+
+
+def _own_gpu(index: int | None) -> torch.device:
     if not torch.cuda.is_available():
         raise InputError(
             "The device cuda was asked for, but PyTorch finds no GPU. Check nvidia-smi, or use --device cpu."
         )
-    index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
-    if index >= torch.cuda.device_count():
+    gpus, rank = torch.cuda.device_count(), int(os.environ.get("LOCAL_RANK", 0))
+    # Those that see these GPUs. Launchers other than torchrun may show each worker only its own.
+    workers = int(os.environ.get("LOCAL_WORLD_SIZE", min(rank + 1, gpus)))
+    if workers > gpus:
         raise InputError(
-            f"There is no cuda:{index}: this machine has {torch.cuda.device_count()} GPUs. "
-            "Name a lower index, or start fewer workers."
+            f"There is no cuda:{workers - 1}: this machine has {gpus} GPU(s) for {workers} workers, and each needs "
+            "its own. Lower torchrun's --nproc-per-node."
         )
+    index = rank if index is None else index
+    if workers > 1 and index != rank:
+        raise InputError(
+            f"Each worker needs its own GPU, and cuda:{index} is not that of worker {rank}. Use --device cuda, and "
+            "choose the GPUs with CUDA_VISIBLE_DEVICES."
+        )
+    if index >= gpus:
+        raise InputError(f"There is no cuda:{index}: this machine has {gpus} GPU(s). Name one, as in --device cuda:0.")
     return torch.device("cuda", index)
+
+
+def _is_one_of_several() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
 
 
 def has_bf16(device: torch.device) -> bool:

@@ -4,10 +4,12 @@ import atexit
 import gc
 import importlib
 import os
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
@@ -20,6 +22,8 @@ T = TypeVar("T")
 # and has to outlast the slowest honest wait, a batch of searched pairs from a large network.
 _PATIENCE = timedelta(minutes=30)
 
+_GLOO_GROUPS: "WeakKeyDictionary[Any, Any]" = WeakKeyDictionary()  # By the default group that each stands beside.
+
 
 def join(device: torch.device) -> None:
     """Enter the process group that torchrun described in the environment, if there is one."""
@@ -30,12 +34,23 @@ def join(device: torch.device) -> None:
         # An optimizer imports this module, whose default arguments would then keep the group alive for good.
         importlib.import_module("torch.distributed.nn")
         dist.init_process_group(backend, timeout=_PATIENCE)
-        atexit.register(_leave)
+        atexit.register(_leave, device)
 
 
-def _leave() -> None:
+def connect(device: torch.device) -> None:
+    """Have NCCL take its memory on `device` now. It would otherwise do so in the first exchange of gradients."""
+    if device.type == "cuda" and count() > 1:
+        with watching_peers():
+            dist.all_reduce(torch.zeros(1, device=device))
+
+
+def _leave(device: torch.device) -> None:
     """End the group's threads. One that frees a tensor while Python shuts down aborts the process."""
     if _joined():
+        if device.type == "cuda" and dist.group.WORLD:
+            # NCCL's orderly end waits for the peers, which after a lone failure are waiting for this rank.
+            # Finished work loses nothing, since every stage ends with an exchange on the CPU.
+            dist.group.WORLD.abort()
         dist.destroy_process_group()
         gc.collect()
 
@@ -59,7 +74,7 @@ def gather(value: T) -> list[T]:
         return [value]
     values: list[Any] = [None] * count()
     with watching_peers():
-        dist.all_gather_object(values, value)
+        dist.all_gather_object(values, value, _cpu_group())
     return values
 
 
@@ -69,25 +84,47 @@ def total(*numbers: float) -> list[float]:
         return list(numbers)
     sums = torch.tensor(numbers, dtype=torch.float64)
     with watching_peers():
-        dist.all_reduce(sums)
+        dist.all_reduce(sums, group=_cpu_group())
     return sums.tolist()
 
 
 def on_leader(work: Callable[[], T]) -> T:
-    """Do `work` once, on the leader. Every rank gets its result, or its error."""
+    """Do `work` once, on the leader. Every rank gets its result, or its error, however long it takes."""
     if count() == 1:
         return work()
     result: Any = None
     failure = None
     if is_leader():
         try:
-            result = work()
+            with _heartbeat():
+                result = work()
         except DsrfError as error:
             failure = error
-    result, failure = gather((result, failure))[0]
+    while (outcome := gather((result, failure))[0]) is None:
+        pass
+    result, failure = outcome
     if failure:
         raise failure
     return result
+
+
+@contextmanager
+def _heartbeat() -> Iterator[None]:
+    """Send the waiting ranks None now and then, so that they can tell a busy leader from a frozen one."""
+    done = threading.Event()
+
+    def beat() -> None:
+        with suppress(DsrfError):  # A lost peer is reported by the exchange that follows the work.
+            while not done.wait(_PATIENCE.total_seconds() / 10):
+                gather(None)
+
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def in_turn(work: Callable[[range], T], batches: list[range]) -> Iterator[list[T]]:
@@ -116,6 +153,15 @@ def watching_peers() -> Iterator[None]:
             f"Worker {rank()} lost contact with another worker, which has died or frozen. "
             f"Run the same command again to resume. ({str(error).splitlines()[0]})"
         ) from error
+
+
+def _cpu_group() -> "dist.ProcessGroup | None":
+    """The group for CPU tensors. None is the default group, which a caller may have made for NCCL alone."""
+    if "cpu:" in dist.get_backend_config():
+        return None
+    if dist.group.WORLD not in _GLOO_GROUPS:
+        _GLOO_GROUPS[dist.group.WORLD] = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    return _GLOO_GROUPS[dist.group.WORLD]
 
 
 def _joined() -> bool:

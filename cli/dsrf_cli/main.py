@@ -78,16 +78,12 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
             with terminal.Display() as display, reporting_to(display):
                 command(**arguments)
         except DsrfError as error:
-            # Every rank meets a user's mistake alike, while a failure may be known to one rank alone.
-            if terminal.is_leader() or not isinstance(error, InputError):
-                typer.echo(f"Error: {error}", err=True)
+            terminal.tell_error(str(error), likely_shared=isinstance(error, InputError))
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
         except RuntimeError as error:
             if not _is_out_of_memory(error):
                 raise
-            typer.echo(
-                "Error: the device ran out of memory. Lower --batch-size (pairs.batch_size) and run again.", err=True
-            )
+            terminal.tell_error("the device ran out of memory. Lower --batch-size (pairs.batch_size) and run again.")
             raise typer.Exit(1) from None
         except KeyboardInterrupt as stop:
             terminal.tell("Stopped. Run the same command again to go on.")

@@ -7,6 +7,7 @@ import shlex
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from dsrf_cli.options import DEFAULT_RUN
 
 _REDRAW_SECONDS = 0.1
 _LOG_SECONDS = 15
+_LEADER_SECONDS = 3  # For the leader to fail and exit.
 
 trusted_commands: ContextVar[frozenset[str]] = ContextVar("trusted_commands", default=frozenset())
 """The commands whose hints carry --trust-code: all that take it, if the running command was given it."""
@@ -36,6 +38,20 @@ def say(text: str = "") -> None:
 def tell(text: str) -> None:
     if is_leader():
         typer.echo(text, err=True)
+
+
+def tell_error(text: str, likely_shared: bool = False) -> None:
+    """Every rank reports its own error, except that one which the leader has met too is left to the leader.
+
+    A rank cannot ask, since the error may precede the process group. So it waits: if the leader fails, torchrun
+    ends the other ranks.
+    """
+    if is_leader():
+        typer.echo(f"Error: {text}", err=True)
+        return
+    with suppress(KeyboardInterrupt):
+        time.sleep(_LEADER_SECONDS if likely_shared else 0)
+        typer.echo(f"Error on worker {os.environ['RANK']}: {text}", err=True)
 
 
 def say_json(result: Any) -> None:
