@@ -12,8 +12,9 @@ from pydantic import Field
 from dsrf.models.networks.adm import Adm
 from dsrf.models.networks.external import Diffusers, External
 from dsrf.models.networks.fourier_mlp import FourierMlp
+from dsrf.models.networks.lean import Lean
 from dsrf.models.networks.mlp import Mlp
 from dsrf.models.networks.ncsnpp import Ncsnpp
 from dsrf.models.networks.table_mlp import TableMlp
 
-Network = Annotated[Mlp | FourierMlp | TableMlp | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")]
+Network = Annotated[Mlp | FourierMlp | TableMlp | Lean | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")]
