@@ -29,10 +29,13 @@ class _Calls(nn.Module):
 class Learner:
     """Trains a copy of `average`, and keeps that copy's moving average in `average` itself.
 
-    `mixed` says whether the precision "auto" may be a reduced one. On an accelerator, no method waits for the device.
+    `mixed` says whether the precision "auto" may be a reduced one. `momentum` is Adam's beta1, and Muon's. On CUDA, no
+    method waits for the device.
     """
 
-    def __init__(self, average: nn.Module, settings: TrainingSettings, mixed: bool = False) -> None:
+    def __init__(
+        self, average: nn.Module, settings: TrainingSettings, mixed: bool = False, momentum: float = 0.9
+    ) -> None:
         self.average, self.settings = average.eval().requires_grad_(False), settings
         self.network = copy_network(average).train()
         self.device = next(average.parameters()).device
@@ -42,7 +45,7 @@ class Learner:
         self._autocast = autocast_type(settings.precision, self.device, mixed)
         self._scaler = torch.amp.GradScaler(self.device.type, enabled=self._autocast == torch.float16)
         self._fused = not any(weight.is_complex() for weight in self.weights)
-        self._optimizers = self._make_optimizers()
+        self._optimizers = self._make_optimizers(momentum)
         self._calls: nn.Module = _Calls(self.network)
         self._diverged = torch.zeros((), dtype=torch.bool, device=self.device)
 
@@ -76,7 +79,8 @@ class Learner:
         # The scaler expects fp16 gradients to overflow now and then, and only skips those steps.
         self._diverged |= ~(loss if self._scaler.is_enabled() else norm).isfinite()
         skip = self._diverged | ~norm.isfinite()
-        host_decides = self.device.type == "cpu" or not self._fused
+        # Fused Adam on MPS accepts `found_inf`, and ignores it.
+        host_decides = self.device.type in ("cpu", "mps") or not self._fused
         if not (host_decides and skip):
             self._clip(gradients, norm)
             for optimizer in self._optimizers.values():
@@ -116,13 +120,13 @@ class Learner:
         if scaler := under("scaler.", tensors):
             self._scaler.load_state_dict({name: value.item() for name, value in scaler.items()})
 
-    def _make_optimizers(self) -> dict[str, torch.optim.Optimizer]:
+    def _make_optimizers(self, momentum: float) -> dict[str, torch.optim.Optimizer]:
         hidden = hidden_matrices(self.network) if self.settings.optimizer == "muon" else set()
         optimizers: dict[str, torch.optim.Optimizer] = {}
         if others := [weight for weight in self.weights if weight not in hidden]:
-            optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, fused=self._fused)
+            optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, (momentum, 0.999), fused=self._fused)
         if matrices := [weight for weight in self.weights if weight in hidden]:
-            optimizers["muon"] = Muon(matrices, self.settings.lr)
+            optimizers["muon"] = Muon(matrices, self.settings.lr, momentum)
         return optimizers
 
     def _clip(self, gradients: list[Tensor], norm: Tensor) -> None:

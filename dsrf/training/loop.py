@@ -15,6 +15,7 @@ from dsrf import workers
 from dsrf.errors import DsrfError
 from dsrf.interrupts import StopRequest
 from dsrf.models.files import MODEL, save_model
+from dsrf.models.model import Model
 from dsrf.progress import Task, note, warn
 from dsrf.settings import Record
 from dsrf.store.atomic import remove_partial_files
@@ -28,6 +29,7 @@ from dsrf.training.settings import Resources
 from dsrf.training.trainer import Drawn, Trainer
 
 _LOG_EVERY = 50
+_PREVIEW_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,14 @@ class TrainingLoop:
     """Trains the model file `out`, and works in `folder`.
 
     `identity` is all that decides the weights. It is also the last record of the model's lineage, which is how finished
-    work is recognised.
+    work is recognised. The leader shows `preview` the model so far, now and then and at the end.
     """
 
     out: Path
     folder: Path
     identity: Record
     resources: Resources
+    preview: Callable[[Model], None] | None = None
 
     def fit(self, make_trainer: Callable[[], Trainer], overwrite: bool = False) -> bool:
         """Train whatever is left to train. Returns whether there was any."""
@@ -88,7 +91,7 @@ class TrainingLoop:
 
     def _run(self, trainer: Trainer, began: float) -> None:
         checkpoints, iters = Checkpoints(self.folder), trainer.settings.iters
-        saved = logged = time.monotonic()
+        saved = logged = previewed = time.monotonic()
         losses = _Losses(trainer)
 
         def save() -> None:
@@ -122,6 +125,10 @@ class TrainingLoop:
                         rate = steps / max(now - logged, 1e-9)
                         log.write(trainer.step, loss=loss, lr=lr, steps_per_second=rate, seconds=now - began)
                     logged, detail = now, f"loss {loss:.4g}"
+                    is_due = now - previewed >= _PREVIEW_SECONDS or trainer.step == iters
+                    if self.preview and is_due and workers.is_leader():
+                        self.preview(trainer.model)
+                        previewed = time.monotonic()
                 task.advance(detail=detail)
                 if trainer.settings.snapshot_every and trainer.step % trainer.settings.snapshot_every == 0:
                     snapshot()

@@ -73,6 +73,7 @@ class Trainer(ABC, Generic[Drawn]):
         This comes before the ranks are tied together, since running out of memory would then hang the others.
         """
         size = wanted = min(most or len(self.own_rows), len(self.own_rows))
+        workers.connect(self.model.device)
         # Stands in for Adam's two moments and DDP's buckets, which do not exist yet.
         reserve = [torch.empty_like(weight) for weight in self.learner.weights * 3]
         while size:
@@ -84,6 +85,8 @@ class Trainer(ABC, Generic[Drawn]):
                 size //= 2
                 continue
             del reserve
+            if self.model.device.type == "cuda":
+                torch.cuda.empty_cache()  # NCCL cannot use what lies in PyTorch's cache.
             if size < wanted:
                 note(f"The batch does not fit in memory, so gradients accumulate over passes of {size} rows.")
             return size
