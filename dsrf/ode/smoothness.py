@@ -11,10 +11,14 @@ from dsrf.errors import InputError
 _PIECEWISE_LINEAR = {"Relu", "LeakyRelu", "PreluKernel", "RreluWithNoise", "Threshold", "Hardtanh"}
 
 
+class NotSmoothError(InputError):
+    """The velocity has no useful second derivative."""
+
+
 def require_smooth(v: Tensor, x: Tensor) -> None:
     """Refuse a `v` that follows from `x` through a ReLU or its like. Its divergence then changes by jumps."""
     if any(node.name().partition("Backward")[0] in _PIECEWISE_LINEAR for node in _between(x, v)):
-        raise InputError(
+        raise NotSmoothError(
             "The search cannot rank by gradient here: the network has a ReLU or a like activation, so its divergence "
             "changes by jumps that no gradient shows. Use the ranking 'direct' (--ranking direct), which is cheapest "
             "with --probes 1 --shared-probes."

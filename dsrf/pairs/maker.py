@@ -14,12 +14,12 @@ from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.labels import knows_any_class
 from dsrf.models.model import Model
-from dsrf.ode import Correction, check_pairing, integrate, resolve_correction
+from dsrf.ode import Correction, Euler, Search, check_pairing, integrate, resolve_correction
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.velocities import Guided, Reversed
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
-from dsrf.store.couplings import Tally
+from dsrf.store.couplings import Tally, search_precision
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,10 @@ class Pairs:
     def join(parts: "list[Pairs]") -> "Pairs":
         """The pairs of consecutive ranges as one."""
         tallies = [part.tally for part in parts]
-        sums = {key: sum(getattr(tally, key) for tally in tallies) for key in ("pairs", "nfe", "passes", "seconds")}
+        counts = ("pairs", "nfe", "passes", "seconds")
+        sums: Record = {key: sum(getattr(tally, key) for tally in tallies) for key in counts}
         tensors = {name: torch.cat([part.tensors[name] for part in parts]) for name in parts[0].tensors}
-        return Pairs(Tally(tallies[0].start, tallies[-1].stop, **sums), tensors)
+        return Pairs(dataclasses.replace(tallies[0], stop=tallies[-1].stop, **sums), tensors)
 
 
 class PairMaker:
@@ -59,17 +60,27 @@ class PairMaker:
         self.model, self.seed, self.data = model, seed, data
         self.settings = dataclasses.replace(
             settings,
-            correction=resolve_correction(settings.correction, model.device, model.shape),
             # A reflowed model has the guidance in it already.
             guidance=1.0 if model.reflow_rounds else settings.guidance,
             any_class=settings.any_class if knows_any else 0.0,
         )
+        self._correction = resolve_correction(settings.correction, model.device, model.shape)
         self.velocity: nn.Module = model if self.settings.guidance == 1 else Guided(model, self.settings.guidance)
         self._data_order = np.random.default_rng(seed).permutation(len(data)) if data and settings.real else None
+        if isinstance(self._correction, Search) and self._correction.ranking == "gradient":
+            # One step of one row refuses a network that it cannot serve, before any long work.
+            integrate(
+                self.velocity, model.noise(0, range(1)), Euler(1), self._correction, labels=model.labels(range(1))
+            )
+
+    def follow(self, origin: Record) -> None:
+        """Go on in fp32 if a coupling's `origin` names it. One that names bf16 gets that only where it is fast."""
+        if isinstance(self._correction, Search) and search_precision(origin) == "fp32":
+            self._correction = dataclasses.replace(self._correction, precision="fp32")
 
     @property
     def origin(self) -> Record:
-        """All that decides the pairs, as the manifest records it."""
+        """All that was asked of the pairs, as the manifest records it. It is the same on every device."""
         identity = {key: value for key, value in to_record(self.settings).items() if key not in ("count", "batch_size")}
         data = self.data.fingerprint if self.data and self.settings.real else None
         model = {"model": self.model.sha256, "shape": list(self.model.shape), "classes": list(self.model.spec.classes)}
@@ -94,7 +105,8 @@ class PairMaker:
         tensors = {name: torch.cat([part[name].cpu() for part in parts])[row_order] for name in parts[0]}
         ok, nfe, passes = (tensors.pop(name) for name in ("ok", "nfe", "passes"))
         seconds = time.perf_counter() - started
-        tally = Tally(rows.start, rows.stop, int(ok.sum()), int(nfe.sum()), int(passes.sum()), seconds)
+        counts = (int(ok.sum()), int(nfe.sum()), int(passes.sum()))
+        tally = Tally(rows.start, rows.stop, *counts, seconds, precision=getattr(self._correction, "precision", None))
         return Pairs(tally, {name: tensor[ok] for name, tensor in tensors.items()})
 
     def endpoints(self, rows: range) -> Iterator[tuple[np.ndarray, Tally]]:
@@ -106,7 +118,7 @@ class PairMaker:
     def _from_source(self, rows: range) -> dict[str, Tensor]:
         # Each round has its own noise, and none is the noise that `dsrf sample --seed` draws.
         x0 = self.model.noise(derive_seed(self.seed, "pairs", self.model.reflow_rounds), rows)
-        x1, rest = self._solve(self.velocity, x0, self._labels(rows), self.settings.correction, rows.start)
+        x1, rest = self._solve(self.velocity, x0, self._labels(rows), self._correction, rows.start)
         return {"x0": x0, "x1": x1, **rest}
 
     def _labels(self, rows: range) -> Tensor | None:

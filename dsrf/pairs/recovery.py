@@ -9,22 +9,25 @@ from dsrf.progress import note, warn
 from dsrf.settings import Record, differences
 from dsrf.store.atomic import replacing
 from dsrf.store.conflicts import refuse_changes
-from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling, read_shard_label
+from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling, read_shard_label, search_precision, with_precision
 from dsrf.store.formats import DamagedFileError
 
 
 def recover(folder: Path, origin: Record, count: int, overwrite: bool) -> Coupling:
     """The coupling in `folder`, holding only verified shards of `origin`, and set to grow to `count` rows."""
+    coupling = Coupling(folder, origin, count)
 
     def fits(stored_origin: Record, stored_rows: int) -> bool:
-        changes = list(differences(stored_origin, origin))
+        wanted = coupling.origin if coupling.shards else _granted(origin, stored_origin)
+        changes = list(differences(stored_origin, wanted))
         if stored_rows > count:
             changes.append(f"count: {stored_rows} there, {count} now (it can only grow)")
         if not overwrite:
             refuse_changes(folder, changes, "another folder (--out)")
+        if not changes:
+            coupling.origin = wanted
         return not changes
 
-    coupling = Coupling(folder, origin, count)
     stored = _stored(folder)
     if stored and stored.shards and fits(stored.origin, stored.shards[-1].stop):
         damage = stored.damage()
@@ -68,6 +71,15 @@ def borrow(coupling: Coupling, others: Sequence[Path]) -> Coupling:
             coupling.enlist(coupling.folder / shard.file, read_shard_label(coupling.folder / shard.file)[1])
         coupling.save()
     return coupling
+
+
+def _granted(origin: Record, stored: Record) -> Record:
+    """`origin`, where a search's precision "auto" accepts the one that the stored pairs name.
+
+    They keep their origin, since that is part of the identity of each model that was trained on them.
+    """
+    precision = search_precision(stored)
+    return with_precision(origin, precision) if precision and search_precision(origin) == "auto" else origin
 
 
 def _stored(folder: Path) -> Coupling | None:

@@ -15,7 +15,7 @@ class PairSettings:
     count: Count = 50_000
     """Pairs for each round of reflow."""
     batch_size: Count = 128
-    """Rows that one worker integrates at once. It changes the pairs by rounding only."""
+    """Rows that one worker integrates at once. It changes rounding, and so now and then a correction's choice."""
     real: Fraction = 0.0
     """The share of pairs made by running real data backwards to noise."""
     guidance: NonNegative = 1.0

@@ -25,6 +25,7 @@ def write_coupling(
     """
     with sole_writer(folder):
         coupling = workers.on_leader(lambda: recover(folder, maker.origin, maker.settings.count, overwrite))
+        maker.follow(coupling.origin)
         lacked = bool(coupling.missing())
         if not lacked:
             note(f"{folder} is complete already.")

@@ -28,6 +28,8 @@ class Tally:
     nfe: int
     passes: int
     seconds: float
+    precision: str | None = field(default=None, kw_only=True)
+    """What a search ranked in. The first release did not record it, and had it in the origin in place of "auto"."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,12 @@ class Coupling:
     def seconds(self) -> float:
         return sum(shard.seconds for shard in self.shards)
 
+    @property
+    def request(self) -> Record:
+        """`origin` as settings that any machine can follow, should the first release have resolved its precision."""
+        resolved = search_precision(self.origin) and not any(shard.precision for shard in self.shards)
+        return with_precision(self.origin, "auto") if resolved else self.origin
+
     def counts(self) -> Record:
         return {
             "requested": self.count,
@@ -103,7 +111,7 @@ class Coupling:
 
     def add(self, tally: Tally, tensors: Mapping[str, Tensor]) -> None:
         path = self.folder / f"pairs-{tally.start:010d}.safetensors"
-        write_tensors(path, SHARD, tensors, {"origin": self.origin, "tally": asdict(tally)})
+        write_tensors(path, SHARD, tensors, {"origin": self.origin, "tally": _entry(tally)})
         self.enlist(path, tally)
         self.save()
 
@@ -112,14 +120,26 @@ class Coupling:
         self.shards.sort(key=lambda shard: shard.start)
 
     def save(self) -> None:
-        content = {**self.origin, "counts": self.counts(), "shards": [asdict(shard) for shard in self.shards]}
+        content = {**self.origin, "counts": self.counts(), "shards": [_entry(shard) for shard in self.shards]}
         COUPLING.write_json(self.folder / MANIFEST, content)
+
+
+def search_precision(origin: Record) -> str | None:
+    return (origin.get("correction") or {}).get("precision")
+
+
+def with_precision(origin: Record, precision: str) -> Record:
+    return {**origin, "correction": {**origin["correction"], "precision": precision}}
 
 
 def read_shard_label(path: Path) -> tuple[Record, Tally]:
     """A verified shard's own record of its origin and rows, from which a lost manifest is rebuilt."""
     _, description = read_tensors(path, SHARD)
     return description["origin"], Tally(**description["tally"])
+
+
+def _entry(tally: Tally) -> Record:
+    return {key: value for key, value in asdict(tally).items() if value is not None}
 
 
 def _checksum(path: Path) -> str:

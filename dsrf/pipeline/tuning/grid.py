@@ -8,7 +8,7 @@ from dsrf.ode import Correction, Jitter, Project, Search, Solver
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.config import Config, Shape
 from dsrf.pipeline.tuning.settings import CorrectionKind
-from dsrf.settings import Record, parse, to_table
+from dsrf.settings import Record, parse, to_record, to_table
 
 
 @dataclass(frozen=True)
@@ -22,14 +22,19 @@ class PairMethod:
         match self.correction:
             case Project(alpha=alpha, t_stop=t_stop):
                 words += [f"project alpha={alpha:g} t_stop={t_stop:g}"]
-            case Search(delta=delta, t_stop=t_stop) | Jitter(delta=delta, t_stop=t_stop) as correction:
-                shared = "shared-" if getattr(correction, "shared_probes", False) else ""
-                words += [f"{shared}{correction.name} delta={delta:g} t_stop={t_stop:g}"]
+            case Search(delta=delta, t_stop=t_stop) as search:
+                words += [f"{_kind(search)} delta={delta:g} t_stop={t_stop:g}"]
+            case Jitter(delta=delta, t_stop=t_stop):
+                words += [f"jitter delta={delta:g} t_stop={t_stop:g}"]
         return " ".join(words)
 
     def table(self) -> Record:
         """As changes to the settings of pairs."""
         return {"solver": to_table(self.solver), "correction": self.correction and to_table(self.correction)}
+
+    def record(self) -> Record:
+        """As stored work is compared."""
+        return {"solver": to_record(self.solver), "correction": self.correction and to_record(self.correction)}
 
     def pair_settings(self, config: Config) -> PairSettings:
         """Real pairs end on the data whatever the method, so they are left out of the comparison."""
@@ -71,8 +76,19 @@ def _correction(kind: CorrectionKind, strength: float, t_stop: float, own: Corre
         return Jitter(delta=strength, t_stop=t_stop)
     if kind == "project":
         return dataclasses.replace(own if isinstance(own, Project) else Project(), alpha=strength, t_stop=t_stop)
-    shared = kind == "shared-search"
     search = own if isinstance(own, Search) else Search()
-    if search.shared_probes != shared:
-        search = dataclasses.replace(search, shared_probes=shared, probes=1 if shared else Search().probes)
+    if _kind(search) != kind:
+        paper = kind == "search"
+        search = dataclasses.replace(
+            search,
+            shared_probes=not paper,
+            probes=Search().probes if paper else 1,
+            ranking="gradient" if kind == "gradient-search" else "direct",
+        )
     return dataclasses.replace(search, delta=strength, t_stop=t_stop)
+
+
+def _kind(search: Search) -> CorrectionKind:
+    if search.ranking == "gradient":
+        return "gradient-search"
+    return "shared-search" if search.shared_probes else "search"

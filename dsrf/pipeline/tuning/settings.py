@@ -6,7 +6,7 @@ from pydantic import Field
 
 from dsrf.settings import Fraction, Positive, settings
 
-CorrectionKind = Literal["jitter", "project", "search", "shared-search"]
+CorrectionKind = Literal["jitter", "project", "search", "shared-search", "gradient-search"]
 
 
 @settings
@@ -19,8 +19,8 @@ class TuneSettings:
     """A time budget, in place of `share`. The choice then depends on the machine's speed."""
     solvers: Annotated[tuple[str, ...], Field(min_length=1)] = ("euler", "midpoint", "heun", "rk45")
     """The solvers to try. Corrections are tried on the first of them, and on the best."""
-    corrections: tuple[CorrectionKind, ...] = ("jitter", "project", "shared-search", "search")
-    """The corrections to try, beside none. The projection is tried on 2D points only."""
+    corrections: tuple[CorrectionKind, ...] = ("jitter", "project", "gradient-search", "shared-search", "search")
+    """The corrections to try, beside none. The projection needs 2D points, and gradient-search no ReLU."""
     deltas: tuple[Positive, ...] = (0.05, 0.02)
     """Values of `delta` for the search and for jitter, likeliest first."""
     alphas: tuple[Fraction, ...] = (0.5, 0.2)

@@ -10,6 +10,7 @@ import numpy as np
 from dsrf import workers
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
+from dsrf.ode.smoothness import NotSmoothError
 from dsrf.pairs.maker import PairMaker
 from dsrf.pipeline.config import Config
 from dsrf.pipeline.evaluator import Evaluator
@@ -18,7 +19,7 @@ from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.tuning import grid
 from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.race import Entrant, Race, leader, recommend
-from dsrf.progress import Task
+from dsrf.progress import Task, note
 from dsrf.report.content import Trial
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, from_record, to_record
@@ -54,7 +55,7 @@ def tune_model(
     key |= {"guidance": config.pairs.guidance, "tune": {**to_record(config.tune), "enabled": True}}
     if settled and (stored := workers.on_leader(results.stored)) and key.items() <= stored["key"].items():
         return Tuning.from_table(stored["value"])
-    key |= PairMethod(config.pairs.solver, config.pairs.correction).table()
+    key |= PairMethod(config.pairs.solver, config.pairs.correction).record()
     key |= {"features": [config.eval.features, config.eval.size]}
     return Tuning.from_table(results.get(key, lambda: _Tuner(config, model, evaluator, budget).run()))
 
@@ -87,8 +88,8 @@ class _Tuner:
                 race.enter(PairMethod(solver))
             hosts = dict.fromkeys([solvers[0], leader(race.entrants).method.solver])
             for correction in grid.corrections(self._config, self._model.shape):
-                for solver in hosts:
-                    race.enter(PairMethod(solver, correction), self._price)
+                for method in filter(self._serves, (PairMethod(solver, correction) for solver in hosts)):
+                    race.enter(method, self._price)
             finalists = race.finish()
         choice = recommend(finalists)
         if not math.isfinite(choice.value):
@@ -114,6 +115,14 @@ class _Tuner:
         # A method that loses rows is out: those that are left would no longer line up with the others'.
         intact = len(features) == rows
         entrant.replicates = workers.on_leader(lambda: scorer.replicates(features) if intact else np.array([math.inf]))
+
+    def _serves(self, method: PairMethod) -> bool:
+        try:
+            self._maker(method)
+        except NotSmoothError:
+            note("Tuning leaves out gradient-search, which sees nothing in a network with a ReLU.")
+            return False
+        return True
 
     def _price(self, method: PairMethod) -> float:
         return workers.on_leader(lambda: self._maker(method).make(range(1)).tally.passes)
