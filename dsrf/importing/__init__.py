@@ -1,7 +1,16 @@
-"""Other projects' trained flows, as dsrf models."""
+"""Other projects' trained flows and diffusion models, as dsrf models."""
 
 from dsrf.importing.direction import time_direction_warning
 from dsrf.importing.options import ImportSettings
+from dsrf.importing.prediction import prediction_warning
 from dsrf.importing.reading import read_checkpoint, wrap_module
+from dsrf.importing.trial import try_elsewhere
 
-__all__ = ["ImportSettings", "read_checkpoint", "time_direction_warning", "wrap_module"]
+__all__ = [
+    "ImportSettings",
+    "prediction_warning",
+    "read_checkpoint",
+    "time_direction_warning",
+    "try_elsewhere",
+    "wrap_module",
+]

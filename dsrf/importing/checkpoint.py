@@ -2,26 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dsrf.errors import InputError
+from dsrf.importing.names import is_averaged, other_names, plain_name
 from dsrf.importing.unpickling import read_file
 from dsrf.progress import note, warn
 
-_WRAPPERS = {"module", "_orig_mod"}  # What DistributedDataParallel and torch.compile put into names.
-_AVERAGED = re.compile(r"((?<![a-z])(ema|swa)|Ema)(?![a-z])|EMA|shadow|averaged")
-_SHADOW = re.compile(r"(.*shadow_params\.)\d+")
+Weights = dict[str, Tensor]
+
+_LISTED = re.compile(r"(.*\.)\d+")
 
 
-def plain_name(name: str) -> str:
-    return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
-
-
-def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> Weights:
     """The tensors whose names start with `prefix`, named without it."""
     return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
 
@@ -38,59 +36,102 @@ class Checkpoint:
         if not self.tensors:
             raise InputError(f"{path} holds no named tensors. Save the network's state_dict() with torch.save.")
 
+    def adopt_names(self, names: Sequence[str]) -> None:
+        """Rename each tensor that is stored under another name of one of `names`, be it older or newer."""
+        ours = {other: name for name in names for other in other_names(name)} | {name: name for name in names}
+
+        def adopted(stored: str) -> str:
+            return next((stored[:at] + ours[stored[at:]] for at in _starts(stored) if stored[at:] in ours), stored)
+
+        self.tensors = {
+            name if adopted(name) in self.tensors else adopted(name): tensor for name, tensor in self.tensors.items()
+        }
+
     def copies(self, names: Sequence[str]) -> tuple[list[str], int]:
         """The prefixes under which the most of `names` are found, and how many that is."""
         wanted = set(names)
-        counts = Counter(
-            name[:start]
-            for name in self.tensors
-            for start in (0, *(dot.end() for dot in re.finditer(r"\.", name)))
-            if name[start:] in wanted
-        )
+        counts = Counter(name[:at] for name in self.tensors for at in _starts(name) if name[at:] in wanted)
         most = max(counts.values(), default=0)
         return [prefix for prefix, count in counts.items() if count == most], most
 
     def holds(self, *names: str) -> bool:
         return self.copies(names)[1] == len(names)
 
-    def select(self, parameters: Sequence[str], choice: str) -> tuple[str, dict[str, Tensor]]:
+    def schedule(self) -> Tensor | None:
+        """The betas or the alphas_cumprod that a diffusion model's trainer kept among its buffers."""
+        for name in ("betas", "alphas_cumprod"):
+            if prefixes := self.copies([name])[0]:
+                return self.tensors[prefixes[0] + name]
+        return None
+
+    def select(
+        self,
+        trained: Sequence[str],
+        choice: str,
+        parameters: Sequence[str] = (),
+        require_usable: Callable[[Weights], object] | None = None,
+    ) -> tuple[str, Weights]:
         """The key and the tensors of the copy that `choice` asks for: "ema", "raw" or a key.
 
-        `parameters` names the trained tensors in the network's own order, which is all that identifies the entries
-        of an EMA's `shadow_params` list.
+        `trained` names the trained tensors in the network's own order, and `parameters` the frozen ones with them.
+        That order is all that identifies the entries of an EMA that is a plain list. A copy that lacks some of the
+        names is a candidate only if `require_usable` accepts it. Without that, the caller gets the nearest to refuse.
         """
-        prefixes, found = self.copies(parameters)
-        if found < len(parameters):  # No copy fits, so there is no choice to make: the caller lists what differs.
+        prefixes, found = self.copies(trained)
+        averages = dict(self._unnamed_averages(trained, parameters or trained, prefixes))
+        copies = {prefix: self._copy_at(prefix, [*prefixes, *averages]) for prefix in prefixes}
+        if found < len(trained) and averages:
+            copies = {}
+        elif found < len(trained):
             nearest = min(prefixes, key=len, default="")
-            return nearest.removesuffix("."), self._copy_at(nearest, prefixes)
-        copies = {prefix: self._copy_at(prefix, prefixes) for prefix in prefixes}
-        for prefix in dict.fromkeys(match[1] for name in self.tensors if (match := _SHADOW.fullmatch(name))):
-            if len(shadows := under(prefix, self.tensors)) == len(parameters):
-                copies[prefix] = {name: shadows[str(index)] for index, name in enumerate(parameters)}
-        chosen = self._choose(list(copies), choice)
-        weights = copies[chosen]
-        if _AVERAGED.search(chosen):  # An average often leaves out the buffers.
-            weights = copies[prefixes[0]] | weights
+            weights = self._copy_at(nearest, prefixes)
+            if require_usable:
+                require_usable(weights)
+            if not require_usable or not prefixes:
+                return nearest.removesuffix("."), weights
+        chosen = self._choose(copies | averages, choice)
+        weights = (copies | averages)[chosen]
+        if is_averaged(chosen):  # An average often leaves out the buffers and the frozen weights.
+            weights = max(copies.values(), key=len, default={}) | weights
         elif choice == "ema":
             self._warn_of_unused_average(chosen)
         return chosen.removesuffix("."), weights
 
-    def _copy_at(self, prefix: str, prefixes: list[str]) -> dict[str, Tensor]:
+    def _unnamed_averages(
+        self, trained: Sequence[str], parameters: Sequence[str], prefixes: list[str]
+    ) -> Iterator[tuple[str, Weights]]:
+        """Averages that are lists, and those whose names have lost their dots so that they could be buffers."""
+        for prefix in dict.fromkeys(match[1] for name in self.tensors if (match := _LISTED.fullmatch(name))):
+            entries = under(prefix, self.tensors) if is_averaged(prefix) else {}
+            for names in (trained, parameters):
+                if set(entries) == set(map(str, range(len(names)))):
+                    yield prefix, {name: entries[str(index)] for index, name in enumerate(names)}
+        for joint in ("", "_"):
+            joined = {name: name.replace(".", joint) for name in parameters}
+            first = joined[trained[0]]
+            for prefix in [name.removesuffix(first) for name in self.tensors if name.endswith(first)]:
+                stored = under(prefix, self.tensors)
+                entries = {name: stored[flat] for name, flat in joined.items() if flat in stored}
+                if prefix not in prefixes and is_averaged(prefix) and entries.keys() >= set(trained):
+                    yield prefix, entries
+
+    def _copy_at(self, prefix: str, prefixes: list[str]) -> Weights:
         """The tensors under `prefix`, less the other copies and an average's bookkeeping."""
         others = tuple(other.removeprefix(prefix) for other in prefixes if other != prefix and other.startswith(prefix))
         return {
             name: tensor
             for name, tensor in under(prefix, self.tensors).items()
-            if not name.startswith(others) and not _SHADOW.fullmatch(name) and name != "n_averaged"
+            if not name.startswith(others) and "shadow_params." not in name and name != "n_averaged"
         }
 
-    def _choose(self, prefixes: list[str], choice: str) -> str:
-        averaged = [prefix for prefix in prefixes if _AVERAGED.search(prefix)]
-        raw = [prefix for prefix in prefixes if prefix not in averaged]
-        named = [prefix for prefix in prefixes if prefix.startswith(f"{choice}.")]
+    def _choose(self, copies: Mapping[str, Weights], choice: str) -> str:
+        averaged = [prefix for prefix in copies if is_averaged(prefix)]
+        raw = [prefix for prefix in copies if prefix not in averaged]
+        named = [prefix for prefix in copies if f"{prefix}.".startswith(f"{choice}.")]
         matching = {"ema": averaged or raw, "raw": raw}.get(choice, named)
-        if len(matching) != 1:
-            keys = ", ".join(prefix.removesuffix(".") or "raw" for prefix in prefixes)
+        # Trainers often hold the same weights twice.
+        if not matching or not all(_equal(copies[matching[0]], copies[other]) for other in matching[1:]):
+            keys = ", ".join(prefix.removesuffix(".") or "raw" for prefix in copies)
             raise InputError(
                 f"{self.path} holds {len(matching) or 'no'} sets of weights that match '{choice}'. "
                 f"Name one with --weights: {keys}."
@@ -100,9 +141,19 @@ class Checkpoint:
         return chosen
 
     def _warn_of_unused_average(self, chosen: str) -> None:
-        outside = (name for name in self.tensors if not name.startswith(chosen) or _SHADOW.fullmatch(name))
-        if stray := next((name for name in outside if _AVERAGED.search(name.rpartition(".")[0])), None):
+        outside = (name for name in self.tensors if not name.startswith(chosen) or "shadow_params." in name)
+        if stray := next((name for name in outside if is_averaged(name.rpartition(".")[0])), None):
             warn(f"The checkpoint seems to hold an EMA ('{stray}' and so on), but it does not fit the network.")
+
+
+def _starts(name: str) -> Iterator[int]:
+    """Where each part of a dotted name begins."""
+    yield 0
+    yield from (dot.end() for dot in re.finditer(r"\.", name))
+
+
+def _equal(first: Weights, second: Weights) -> bool:
+    return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
 
 
 def _flatten(content: Any, name: str = "") -> Iterator[tuple[str, Tensor]]:

@@ -1,83 +1,122 @@
 """Folders that diffusers saves: a `UNet2DModel` alone, or a pipeline or training checkpoint that holds one."""
 
-import json
 from pathlib import Path
 from typing import Any, Literal
 
 from dsrf.errors import InputError
 from dsrf.importing.checkpoint import Checkpoint
-from dsrf.importing.layout import Imported
+from dsrf.importing.layout import Imported, numbered_classes
 from dsrf.importing.options import ImportSettings
+from dsrf.importing.schedulers import Scheduler, read_diffusion
+from dsrf.importing.unpickling import read_json
 from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Diffusers
 from dsrf.models.weights import load_weights
 from dsrf.progress import note
 
 _STEM = "diffusion_pytorch_model"
-_WEIGHTS = [f"{_STEM}{variant}.{suffix}" for variant in ("", ".fp16", ".bf16") for suffix in ("safetensors", "bin")]
+WEIGHTS = [f"{_STEM}{variant}.{suffix}" for variant in ("", ".fp16", ".bf16") for suffix in ("safetensors", "bin")]
 _USE_FACTORY = "Wrap it in a module that takes only the time and the state, and import that with --factory."
+_AUTOENCODERS = ("vae", "vqvae", "movq", "vqgan")
 
 
 def recognises(path: Path) -> bool:
-    return path.is_dir() or (path.name in _WEIGHTS and path.with_name("config.json").is_file())
+    return path.is_dir() or (path.name in WEIGHTS and path.with_name("config.json").is_file())
 
 
 def read(path: Path, settings: ImportSettings) -> Imported:
     settings.refuse("call", "heads", layout="a diffusers folder")
-    file = path if path.is_file() else _find_weights(path, settings.weights)
-    config = _read_config(file.with_name("config.json"))
-    _require_plain_unet(config, path)
+    if path.is_dir():
+        require_pixels(path)
+    file = path if path.is_file() else find_weights(path, settings.weights)
+    config = read_unet_config(file.parent)
     size = config.get("sample_size")
     height_width = (size, size) if isinstance(size, int) else size and tuple(size)
     space = settings.images(config.get("in_channels", 3), height_width)
-    spec = Diffusers(
-        {key: value for key, value in config.items() if not key.startswith("_")}, *_time_convention(file, settings)
-    )
-    network = spec.build(space.shape, classes=0)
-    load_weights(network.inner, Checkpoint(file).tensors, "Use the config.json that was saved with these weights.")
-    return Imported("diffusers", ModelSpec(spec, space), network, file, file.parent.name)
+    classes = numbered_classes(_class_count(config, settings))
+    scheduler = _find_scheduler(file.parent)
+    if diffusion := read_diffusion(settings, scheduler):
+        spec = Diffusers(config, diffusion=diffusion)
+    else:
+        spec = Diffusers(config, *_time_convention(scheduler.config if scheduler else {}, settings))
+    network = spec.build(space.shape, len(classes))
+    checkpoint = Checkpoint(file)
+    checkpoint.adopt_names(list(network.inner.state_dict()))
+    load_weights(network.inner, checkpoint.tensors, "Use the config.json that was saved with these weights.")
+    return Imported("diffusers", ModelSpec(spec, space, classes=classes), network, file, file.parent.name)
 
 
-def _find_weights(folder: Path, choice: str) -> Path:
-    places = {"ema": ["unet_ema", "unet", "."], "raw": ["unet", "."]}.get(choice, [choice])
-    for place in places:
-        for name in _WEIGHTS:
+def places(choice: str) -> list[str]:
+    """The subfolders that may hold the weights that `--weights` asks for, the best first."""
+    return {"ema": ["unet_ema", "unet", "."], "raw": ["unet", "."]}.get(choice, [choice])
+
+
+def find_weights(folder: Path, choice: str) -> Path:
+    for place in places(choice):
+        for name in WEIGHTS:
             if (file := folder / place / name).is_file():
                 return file
     raise InputError(
-        f"Found no {_WEIGHTS[0]} in {' or '.join(str(folder / place) for place in places)}. "
+        f"Found no {WEIGHTS[0]} in {' or '.join(str(folder / place) for place in places(choice))}. "
         "Give a folder that diffusers saved, or a checkpoint file."
     )
 
 
-def _read_config(path: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"Cannot read {path}: {error}. Restore it, or save the model again.") from None
+def require_pixels(folder: Path) -> None:
+    """Stop if `folder` is a pipeline whose network draws an autoencoder's latents."""
+    index = folder / "model_index.json"
+    parts = read_json(index) if index.is_file() else {}
+    for name in _AUTOENCODERS:
+        if isinstance(parts.get(name), list) and any(parts[name]):
+            raise InputError(
+                f"{folder} is a latent pipeline ({parts.get('_class_name')}): its network draws the latents of its "
+                f"{name}, and dsrf would take them for pixels. To make a generator of those latents, flatten them in a "
+                "module of your own, and import that with --factory and --shape D."
+            )
 
 
-def _require_plain_unet(config: dict[str, Any], path: Path) -> None:
+def read_unet_config(folder: Path) -> dict[str, Any]:
+    """The settings of the network in `folder`, if it is one that dsrf can use."""
+    require_pixels(_pipeline_of(folder))
+    config = read_json(folder / "config.json")
     if (kind := config.get("_class_name")) != "UNet2DModel":
-        raise InputError(f"{path} holds a {kind}, and dsrf knows only diffusers' UNet2DModel. {_USE_FACTORY}")
-    if config.get("num_class_embeds") or config.get("class_embed_type"):
-        raise InputError(f"The UNet2DModel in {path} needs class labels. {_USE_FACTORY}")
+        raise InputError(f"{folder} holds a {kind}, and dsrf knows only diffusers' UNet2DModel. {_USE_FACTORY}")
+    return {key: value for key, value in config.items() if not key.startswith("_")}
 
 
-def _time_convention(weights: Path, settings: ImportSettings) -> tuple[float, Literal[0, 1]]:
-    """The time's scale and the noise's end: as the user says, or the scheduler, or diffusers' flow matching."""
-    beside = weights.parent.resolve()
-    file = beside.parent / "scheduler" / "scheduler_config.json"
-    scheduler = _read_config(file) if beside.name in ("unet", "unet_ema") and file.is_file() else {}
-    kind = scheduler.get("_class_name", "FlowMatch")
-    is_flow = kind.startswith("FlowMatch") or scheduler.get("prediction_type") == "flow_prediction"
-    if not is_flow and settings.noise_at is None:
-        raise InputError(
-            f"{file} names {kind}, so this looks like a diffusion model, which does not predict a flow's velocity. "
-            "If it was trained by flow matching all the same, state its time with --noise-at and --time-scale."
-        )
+def _pipeline_of(folder: Path) -> Path:
+    folder = folder.resolve()
+    return folder.parent if folder.name.startswith("unet") else folder
+
+
+def _find_scheduler(folder: Path) -> Scheduler | None:
+    """Early pipelines keep all of their files in one folder."""
+    for file in (folder / "scheduler_config.json", _pipeline_of(folder) / "scheduler" / "scheduler_config.json"):
+        if file.is_file():
+            return Scheduler(file, read_json(file))
+    return None
+
+
+def _class_count(config: dict[str, Any], settings: ImportSettings) -> int:
+    embedding, rows = config.get("class_embed_type"), config.get("num_class_embeds")
+    if embedding == "timestep":
+        if settings.classes is None:
+            raise InputError("This UNet2DModel takes class labels, but does not say how many. Give --classes N.")
+        return settings.classes
+    if embedding:
+        raise InputError(f"This UNet2DModel takes a vector for a class (class_embed_type {embedding}). {_USE_FACTORY}")
+    if not rows:
+        settings.refuse("classes", layout="a UNet2DModel that takes no class labels")
+        return 0
+    if (settings.classes or 0) > rows:
+        raise InputError(f"This UNet2DModel has {rows} class labels, so --classes cannot be {settings.classes}.")
+    return settings.classes or rows
+
+
+def _time_convention(scheduler: dict[str, Any], settings: ImportSettings) -> tuple[float, Literal[0, 1]]:
+    """A flow's time scale and its noise's end: as the user says, or the scheduler, or diffusers' flow matching."""
     scale = settings.time_scale or scheduler.get("num_train_timesteps", 1000)
     usual: Literal[0, 1] = 0 if scheduler.get("invert_sigmas") else 1
     noise_at = usual if settings.noise_at is None else settings.noise_at
-    note(f"Reading the network with --time-scale {scale:g} --noise-at {noise_at}.")
+    note(f"Reading the network as a flow, with --time-scale {scale:g} --noise-at {noise_at}.")
     return scale, noise_at

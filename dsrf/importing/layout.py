@@ -1,12 +1,17 @@
 """What the readers of all layouts share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, Self
 
 from torch import Tensor, nn
 
-from dsrf.models.model import ModelSpec
+from dsrf.errors import InputError
+from dsrf.models.model import Model, ModelSpec
+from dsrf.models.networks import Diffusers, External
+from dsrf.models.networks.adapter import Adapter
+from dsrf.models.weights import copy_network
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,31 @@ class Imported:
     network: nn.Module
     file: Path | None = None
     key: str = ""
+
+    def model(self) -> Model:
+        """A copy of the network as a model, frozen and in evaluation mode."""
+        return Model(self.spec, copy_or_refuse(self.network)).eval().requires_grad_(False)
+
+    def read_with(self, **changes: Any) -> Self:
+        """The same module and weights behind an adapter with other settings."""
+        assert isinstance(self.spec.network, External | Diffusers) and isinstance(self.network, Adapter)
+        settings = replace(self.spec.network, **changes)
+        network = settings.adapt(self.network.inner, len(self.spec.classes))
+        return replace(self, spec=replace(self.spec, network=settings), network=network)
+
+
+def copy_or_refuse(module: nn.Module) -> nn.Module:
+    try:
+        return copy_network(module)
+    except Exception as error:
+        raise InputError(
+            f"Training keeps an averaged copy of the network, but copy.deepcopy raised {error!r}. "
+            "Remove from the module what cannot be copied."
+        ) from error
+
+
+def numbered_classes(count: int | None) -> tuple[str, ...]:
+    return tuple(map(str, range(count or 0)))
 
 
 def renamed(tensors: Mapping[str, Tensor], prefixes: Mapping[str, str]) -> dict[str, Tensor]:

@@ -1,12 +1,13 @@
 """What the user says about a checkpoint."""
 
+from pathlib import Path
 from typing import Literal
 
 from dsrf.errors import InputError
-from dsrf.models.networks.external import Call
+from dsrf.models.networks.adapter import Call
 from dsrf.models.spaces import Images, Points
 from dsrf.progress import note
-from dsrf.settings import Count, Positive, settings
+from dsrf.settings import Count, Positive, added, settings
 
 
 @settings
@@ -27,6 +28,14 @@ class ImportSettings:
     """Which weights to take: "ema" (where the checkpoint has them), "raw", or the key that they lie under."""
     heads: Count | None = None
     """The attention heads of a torchcfm U-Net, which its weights do not show."""
+    predicts: Literal["velocity", "noise", "data", "v"] | None = added(None)
+    """What the network predicts. By default a flow's velocity, or what a diffusers scheduler says."""
+    schedule: str | Path | None = added(None)
+    """A diffusion model's noise schedule: linear, scaled-linear, cosine, edm, or a file."""
+    classes: Count | None = added(None)
+    """The classes of a network that takes a class's number as its third argument."""
+    revision: str | None = added(None)
+    """The branch, tag or commit of a model on the Hugging Face hub."""
 
     def space(self) -> Images | Points:
         """The space of `shape`. Points keep the units that the network was trained in."""
@@ -52,6 +61,11 @@ class ImportSettings:
                 f"Give --shape {channels},HEIGHT,WIDTH."
             )
         return space
+
+    def require_plain_flow(self, *others: str, layout: str) -> None:
+        """For a layout whose call, time and classes are known."""
+        predicts = () if self.predicts == "velocity" else ("predicts",)
+        self.refuse("call", "time_scale", "noise_at", *predicts, "schedule", "classes", *others, layout=layout)
 
     def refuse(self, *names: str, layout: str) -> None:
         """Stop if any of the named settings was changed: it would have no effect on `layout`."""

@@ -1,43 +1,100 @@
 """The user's own network: one that a factory builds, or a module in hand."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
-from torch import nn
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from dsrf.errors import InputError
-from dsrf.importing.checkpoint import Checkpoint, plain_name
-from dsrf.importing.layout import Imported
+from dsrf.importing.checkpoint import Checkpoint, Weights
+from dsrf.importing.layout import Imported, numbered_classes
+from dsrf.importing.names import plain_name
 from dsrf.importing.options import ImportSettings
+from dsrf.importing.schedulers import read_diffusion
 from dsrf.models.model import ModelSpec
 from dsrf.models.networks import External
 from dsrf.models.weights import require_fit
+from dsrf.progress import warn
 
 
 def adapt(module: nn.Module, settings: ImportSettings, checkpoint: Checkpoint | None = None) -> Imported:
     """`module` as a dsrf network, with the weights of `checkpoint` or else its own."""
     settings.refuse("heads", layout="a network of your own")
-    if next(module.parameters(), None) is None:
-        raise InputError(f"{type(module).__name__} has no parameters, so it cannot be retrained. Give the network.")
-    spec = External(settings.factory, settings.call, settings.time_scale or 1.0, settings.noise_at or 0)
-    model_spec, network = ModelSpec(spec, settings.space()), spec.adapt(module)
+    _require_storable(module)
+    diffusion = read_diffusion(settings)
+    spec = External(settings.factory, settings.call, diffusion=diffusion, conditional=bool(settings.classes))
+    if not diffusion:
+        spec = replace(spec, time_scale=settings.time_scale or 1.0, noise_at=settings.noise_at or 0)
+    model_spec = ModelSpec(spec, settings.space(), classes=numbered_classes(settings.classes))
+    network = spec.adapt(module, len(model_spec.classes))
     if checkpoint is None:
         return Imported("module", model_spec, network)
+    if not diffusion and settings.predicts is None and checkpoint.schedule() is not None:
+        warn(
+            "The checkpoint holds a diffusion model's noise schedule, but its network is read as a flow. If it is "
+            f"none, import it again with --predicts noise (or data, or v) --schedule {checkpoint.path}."
+        )
     return Imported("factory", model_spec, network, checkpoint.path, _load(module, checkpoint, settings.weights))
+
+
+def _require_storable(module: nn.Module) -> None:
+    if next(module.parameters(), None) is None:
+        raise InputError(
+            f"{type(module).__name__} has no parameters, so it cannot be retrained. Give the network, and keep its "
+            "layers in attributes or in an nn.ModuleList."
+        )
+    for name, value in module.state_dict(keep_vars=True).items():
+        if not isinstance(value, Tensor):
+            raise InputError(
+                f"The network's state holds a {type(value).__name__}, {name}, and a model file holds only tensors. "
+                "Set that value in the factory, or keep it in a buffer."
+            )
 
 
 def _load(module: nn.Module, checkpoint: Checkpoint, choice: str) -> str:
     """Load the chosen weights, and return the key that they lay under."""
     # The factory may wrap the trained network to fix its call, so the file may describe one of its submodules.
-    core = max(_cores(module), key=lambda candidate: checkpoint.copies(_trained_names(candidate))[1])
-    key, weights = checkpoint.select(_trained_names(core), choice)
+    cores = list(_cores(module))
+    checkpoint.adopt_names([plain_name(name) for core in cores for name in core.state_dict(keep_vars=True)])
+    core = max(cores, key=lambda candidate: checkpoint.copies(_trained_names(candidate))[1])
+    load = partial(
+        _load_into, core, remedy=f"Make the factory build the network that {checkpoint.path} was saved from."
+    )
+    parameters = [plain_name(name) for name, _ in core.named_parameters()]
+    key, weights = checkpoint.select(_trained_names(core), choice, parameters, require_usable=load)
+    load(weights)
+    return key
+
+
+def _load_into(core: nn.Module, weights: Weights, remedy: str) -> None:
     state = core.state_dict(keep_vars=True)
     wanted = {plain_name(name): tensor for name, tensor in state.items()}
     # A tied weight has several names, but safetensors and an EMA store it under the first alone.
     stored = {id(wanted[name]): weights[name] for name in reversed(wanted) if name in weights}
-    weights |= {name: stored[id(tensor)] for name, tensor in wanted.items() if id(tensor) in stored}
-    require_fit(wanted, weights, f"Make the factory build the network that {checkpoint.path} was saved from.")
-    core.load_state_dict({name: weights[plain_name(name)] for name in state})
-    return key
+    weights = weights | {name: stored[id(tensor)] for name, tensor in wanted.items() if id(tensor) in stored}
+    try:
+        require_fit(wanted, weights, remedy)
+    except InputError:
+        if not _converts(core, weights):
+            raise
+    else:
+        core.load_state_dict({name: weights[plain_name(name)] for name in state})
+
+
+@torch.no_grad()
+def _converts(core: nn.Module, weights: Weights) -> bool:
+    """Whether the module's own loading code, which may know older names, fills every weight from `weights`."""
+    parameters = [weight for weight in core.parameters() if weight.is_floating_point() and not is_lazy(weight)]
+    for weight in parameters:
+        weight.fill_(torch.nan)
+    try:
+        core.load_state_dict(dict(weights))
+    except Exception:
+        return False
+    return not any(weight.isnan().any() for weight in parameters)
 
 
 def _cores(module: nn.Module) -> Iterator[nn.Module]:

@@ -9,26 +9,32 @@ import torch
 from torch import nn
 
 from dsrf.errors import InputError
-from dsrf.importing import diffusers_folder, own_network, rectified_flow, torchcfm
+from dsrf.importing import diffusers_folder, hub, own_network, rectified_flow, torchcfm
 from dsrf.importing.checkpoint import Checkpoint
-from dsrf.importing.layout import Imported
+from dsrf.importing.layout import Imported, copy_or_refuse
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.trial import try_out
 from dsrf.models.model import Model
 from dsrf.models.networks.factories import call_factory
-from dsrf.models.weights import copy_network
 
 _LAYOUTS = (rectified_flow, torchcfm)
 
 
 def read_checkpoint(path: str | Path, settings: ImportSettings | None = None) -> Model:
-    """The flow in a checkpoint file or a diffusers folder, on the CPU, frozen and in evaluation mode.
+    """The model in a checkpoint file, a diffusers folder or the hub, on the CPU, frozen and in evaluation mode.
 
     A factory in `settings` is called without further ado: the user named it, not a file.
     """
+    settings, origin = settings or ImportSettings(), {}
+    if hub.is_name(path):
+        download = hub.download(str(path), settings)
+        path, origin = download.path, {"hub": download.repo, "revision": download.commit}
+    else:
+        settings.refuse("revision", layout=f"{path}, which is no name on the Hugging Face hub")
     try:
         with torch.random.fork_rng(devices=[]):
-            return _finish(_read(Path(path), settings or ImportSettings()))
+            imported = _read(Path(path), settings)
+            return _finish(imported, imported.network, origin)
     except pydantic.ValidationError as error:
         problem = error.errors()[0]
         raise InputError(
@@ -44,14 +50,15 @@ def wrap_module(module: nn.Module, settings: ImportSettings) -> Model:
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"Reflow retrains the network, so it must be a torch.nn.Module, not {type(module).__name__}.")
-    settings.refuse("weights", layout="a module that already has its weights")
-    return _finish(own_network.adapt(_copy(module), settings))
+    settings.refuse("weights", "revision", layout="a module that already has its weights")
+    with torch.random.fork_rng(devices=[]):
+        return _finish(own_network.adapt(copy_or_refuse(module), settings), module, {})
 
 
 def _read(path: Path, settings: ImportSettings) -> Imported:
     if settings.factory:
         settings.space()  # A missing shape should not wait for a large file.
-        checkpoint = Checkpoint(path)
+        checkpoint = Checkpoint(diffusers_folder.find_weights(path, settings.weights) if path.is_dir() else path)
         return own_network.adapt(call_factory(settings.factory), settings, checkpoint)
     if diffusers_folder.recognises(path):
         return diffusers_folder.read(path, settings)
@@ -66,22 +73,11 @@ def _read(path: Path, settings: ImportSettings) -> Imported:
     )
 
 
-def _finish(imported: Imported) -> Model:
-    record = {"stage": "import", "layout": imported.layout}
+def _finish(imported: Imported, original: nn.Module, origin: dict[str, str]) -> Model:
+    record = {"stage": "import", "layout": imported.layout, **origin}
     if imported.file:
         with imported.file.open("rb") as file:
             checksum = hashlib.file_digest(file, "sha256").hexdigest()
         record |= {"checkpoint": imported.file.name, "checkpoint_sha256": checksum, "weights": imported.key}
-    model = Model(dataclasses.replace(imported.spec, lineage=(record,)), _copy(imported.network))
-    try_out(model.eval().requires_grad_(False))
-    return model
-
-
-def _copy(module: nn.Module) -> nn.Module:
-    try:
-        return copy_network(module)
-    except Exception as error:
-        raise InputError(
-            f"Training keeps an averaged copy of the network, but copy.deepcopy raised {error!r}. "
-            "Remove from the module what cannot be copied."
-        ) from error
+    spec = dataclasses.replace(imported.spec, lineage=(record,))
+    return try_out(dataclasses.replace(imported, spec=spec), original)

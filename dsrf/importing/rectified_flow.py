@@ -42,7 +42,7 @@ def recognises(checkpoint: Checkpoint) -> bool:
 
 
 def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
-    settings.refuse("call", "time_scale", "noise_at", "heads", layout="a Rectified Flow checkpoint")
+    settings.require_plain_flow("heads", layout="a Rectified Flow checkpoint")
     stored = under(checkpoint.copies([_MARK])[0][0], checkpoint.tensors)
     if "all_modules.0.W" in stored:
         raise InputError(f"{checkpoint.path} has the Fourier time embedding of the 256-pixel models. {_REMEDY}")

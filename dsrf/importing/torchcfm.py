@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf.importing.checkpoint import Checkpoint, under
-from dsrf.importing.layout import Imported, renamed
+from dsrf.importing.layout import Imported, numbered_classes, renamed
 from dsrf.importing.options import ImportSettings
 from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Adm
@@ -48,7 +48,7 @@ def recognises(checkpoint: Checkpoint) -> bool:
 
 
 def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
-    settings.refuse("call", "time_scale", "noise_at", layout="a torchcfm checkpoint")
+    settings.require_plain_flow(layout="a torchcfm checkpoint")
     stored = under(checkpoint.copies(_MARKS)[0][0], checkpoint.tensors)
     key, weights = checkpoint.select(list(stored), settings.weights)
     width, colours = weights["input_blocks.0.0.weight"].shape[:2]
@@ -69,7 +69,7 @@ def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
     network = spec.build(space.shape, classes)
     assert isinstance(network, Unet)
     load_weights(network, _converted(weights, network), _REMEDY)
-    names = tuple(map(str, range(classes)))
+    names = numbered_classes(classes)
     return Imported("torchcfm", ModelSpec(spec, space, classes=names), network, checkpoint.path, key)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import json
 import pathlib
 import re
 import warnings
@@ -41,6 +42,16 @@ def read_file(path: Path) -> Any:
             f"{path} is cut off, or is not a checkpoint that PyTorch can read as plain weights. "
             f"Copy or download it again. {_RESAVE}"
         ) from error
+
+
+def read_json(path: Path, kind: Any = dict) -> Any:
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {error}. Restore it, or save the model again.") from None
+    if not isinstance(content, kind):
+        raise InputError(f"{path} holds no settings. Restore it, or save the model again.")
+    return content
 
 
 def _read_safetensors(path: Path) -> dict[str, torch.Tensor]:

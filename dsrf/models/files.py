@@ -52,4 +52,4 @@ def _build_network(spec: ModelSpec, trust_code: bool, module: nn.Module | None) 
         return spec.network.build(spec.space.shape, len(spec.classes))
     if module is None:
         return spec.network.build(spec.space.shape, len(spec.classes), trust_code)
-    return spec.network.adapt(copy_network(module))
+    return spec.network.adapt(copy_network(module), len(spec.classes))

@@ -1,9 +1,23 @@
 """The model that a stage of retraining starts from."""
 
+import dataclasses
+
 from dsrf.models.model import Model
+from dsrf.models.networks import Diffusers, External
+from dsrf.models.networks.diffusion import DiffusionFlow
 from dsrf.models.weights import copy_network
 
 
 def for_retraining(model: Model) -> Model:
-    """A copy of `model` to train further. Its spec, not `model`'s, describes the weights that come of it."""
-    return Model(model.spec, copy_network(model.network)).eval()
+    """A copy of `model` to train further. Its spec, not `model`'s, describes the weights that come of it.
+
+    A diffusion model keeps its weights, but is read in a way that suits training, and so gives another velocity near
+    the ends of time.
+    """
+    copy, spec = copy_network(model), model.spec
+    copy.sha256 = None
+    if isinstance(spec.network, External | Diffusers) and spec.network.diffusion:
+        diffusion = spec.network.diffusion.for_retraining()
+        copy.spec = dataclasses.replace(spec, network=dataclasses.replace(spec.network, diffusion=diffusion))
+        copy.network.diffusion = DiffusionFlow(diffusion).to(model.device)
+    return copy.eval()

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from dsrf.errors import InputError
 
@@ -21,7 +22,7 @@ def require_fit(wanted: Mapping[str, Tensor], found: Mapping[str, Tensor], remed
         "of another shape": [
             f"{name}: {list(found[name].shape)} in the file, {list(tensor.shape)} in the network"
             for name, tensor in wanted.items()
-            if name in found and found[name].shape != tensor.shape
+            if name in found and not is_lazy(tensor) and found[name].shape != tensor.shape
         ],
     }
     lines = []

@@ -1,4 +1,4 @@
-"""Making someone's trained flow the base model of a run."""
+"""Making someone's trained flow or diffusion model the base model of a run."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,14 @@ from typing import Any
 from torch import nn
 
 from dsrf import workers
-from dsrf.importing import ImportSettings, read_checkpoint, time_direction_warning, wrap_module
+from dsrf.importing import (
+    ImportSettings,
+    prediction_warning,
+    read_checkpoint,
+    time_direction_warning,
+    try_elsewhere,
+    wrap_module,
+)
 from dsrf.models.files import read_spec, save_model
 from dsrf.models.model import Model
 from dsrf.pipeline.datasets import open_split
@@ -20,9 +27,10 @@ from dsrf.store.tensors import digest
 
 
 def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | None = None, **options: Any) -> Path:
-    """Make a checkpoint, or a trained module, the run's base model, and return its file.
+    """Make a checkpoint, a model on the Hugging Face hub or a trained module the run's base model, and return its file.
 
-    `options` are `factory`, `shape`, `call`, `time_scale`, `noise_at`, `weights` and `heads`, as in `dsrf import`.
+    `options` are `factory`, `shape`, `call`, `time_scale`, `noise_at`, `weights`, `heads`, `predicts`, `schedule`,
+    `classes` and `revision`, as in `dsrf import`.
     """
     how = parse(ImportSettings, options, "the import's options")
     if isinstance(source, nn.Module):
@@ -31,9 +39,10 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
         model = read_checkpoint(source, how)
     config, data = resolve(None, settings or {}, run.device, "paper", model.shape)
     open_split(config, model.shape, data)
+    try_elsewhere(model)
     with sole_writer(run.folder), run.adopting(config):
         path = adopt_base(run, model)
-    if doubt := time_direction_warning(model):
+    if doubt := prediction_warning(model) or time_direction_warning(model):
         warn(doubt)
     return path
 

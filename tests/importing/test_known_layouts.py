@@ -116,18 +116,21 @@ def test_a_bare_diffusers_unet_takes_the_users_convention(diffusers, tmp_path):
     same(model(t, x), unet(x, t).sample)
 
 
-def test_a_diffusion_model_is_refused_unless_the_user_states_its_time(diffusers, tmp_path):
-    diffusers.DDPMPipeline(small_unet(diffusers), diffusers.DDPMScheduler()).save_pretrained(tmp_path)
-    with pytest.raises(InputError, match="DDPMScheduler"):
-        read_checkpoint(tmp_path)
-    assert read_checkpoint(tmp_path, ImportSettings(noise_at=0)).spec.network.noise_at == 0
+@pytest.mark.parametrize("stated", [{"noise_at": 0}, {"predicts": "velocity"}])
+def test_a_flow_that_was_saved_with_a_diffusion_scheduler_is_read_as_the_user_states(diffusers, tmp_path, stated):
+    unet = small_unet(diffusers)
+    diffusers.DDPMPipeline(unet, diffusers.DDPMScheduler()).save_pretrained(tmp_path)
+    t, x = torch.rand(2), torch.randn(2, 3, 8, 4)
+    expected = unet(x, 1000 * t).sample if "noise_at" in stated else -unet(x, 1000 * (1 - t)).sample
+    same(read_checkpoint(tmp_path, ImportSettings(**stated))(t, x), expected)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"_class_name": "FluxTransformer2DModel"}, "FluxTransformer2DModel"),
-        ({"num_class_embeds": 10}, "class labels"),
+        ({"class_embed_type": "identity"}, "a vector for a class"),
+        ({"class_embed_type": "timestep"}, "--classes N"),
         ({"layers_per_block": 2}, "missing from the file"),
         ({"up_block_types": ["UpBlock2D"]}, "cannot build"),
         ({"sample_size": None}, "--shape"),

@@ -1,6 +1,5 @@
 """`dsrf import`."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -13,7 +12,7 @@ _PREVIEW_STEPS = 20
 
 
 def import_(
-    checkpoint: Annotated[Path, Argument(help="A checkpoint file, or a diffusers folder.")],
+    checkpoint: Annotated[str, Argument(help="A checkpoint file, a diffusers folder, or OWNER/NAME on the hub.")],
     factory: Annotated[str | None, Option(metavar="MODULE:FUNCTION", help="Returns your own network.")] = None,
     shape: Annotated[str | None, Option(metavar="C,H,W|D", help="The shape of one sample.")] = None,
     call: Annotated[str | None, Option(metavar="t,x|x,t", help="The order of the network's arguments.")] = None,
@@ -21,6 +20,12 @@ def import_(
     noise_at: Annotated[int | None, Option(metavar="0|1", help="The end of its time where the noise lies.")] = None,
     weights: Annotated[str | None, Option(metavar="ema|raw|KEY", help="Which weights; by default ema.")] = None,
     heads: Annotated[int | None, Option(help="The attention heads of a torchcfm U-Net.")] = None,
+    predicts: Annotated[str | None, Option(metavar="velocity|noise|data|v", help="What the network predicts.")] = None,
+    schedule: Annotated[
+        str | None, Option(metavar="linear|scaled-linear|cosine|edm|FILE", help="A diffusion model's noise schedule.")
+    ] = None,
+    classes: Annotated[int | None, Option(help="The classes of a network that takes a label as well.")] = None,
+    revision: Annotated[str | None, Option(help="The branch, tag or commit of a model on the hub.")] = None,
     data: Annotated[str | None, Option(metavar="PATH", help="Its training data, to score against.")] = None,
     run: o.RunFolder = o.DEFAULT_RUN,
     seed: o.Seed = None,
@@ -29,7 +34,7 @@ def import_(
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Make a flow that was trained elsewhere the base model of a run.
+    """Make a flow or a diffusion model that was trained elsewhere the base model of a run.
 
     Example: dsrf import net.pt --factory my_net:build --shape 3,32,32
     """
@@ -37,6 +42,7 @@ def import_(
 
     how = {"factory": factory, "shape": o.listed(shape), "call": call, "time_scale": time_scale}
     how |= {"noise_at": noise_at, "weights": weights, "heads": heads}
+    how |= {"predicts": predicts, "schedule": schedule, "classes": classes, "revision": revision}
     workspace = dsrf.Run(run, device, overwrite, trust_code=factory is not None)  # The user named it just now.
     settings = o.changes(assignments, {"data.path": data, "seed": seed})
     path = dsrf.import_model(workspace, checkpoint, settings, **o.changes(None, how))

@@ -4,10 +4,11 @@ import importlib
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, redirect_stdout
 from functools import reduce
 from pathlib import Path
 
+import torch
 from torch import nn
 
 from dsrf.errors import InputError
@@ -30,7 +31,7 @@ def call_factory(factory: str) -> nn.Module:
             f"The factory '{factory}' is not of the form MODULE:FUNCTION. For build() in my_net.py in the current "
             "folder, write --factory my_net:build."
         )
-    with _searching_current_folder():
+    with _searching_current_folder(), _undoing_side_effects(factory):
         try:
             module = importlib.import_module(module_name)
         except Exception as error:
@@ -67,4 +68,26 @@ def _searching_current_folder() -> Iterator[None]:
     try:
         yield
     finally:
-        sys.path.remove(folder)
+        if folder in sys.path:
+            sys.path.remove(folder)
+
+
+@contextmanager
+def _undoing_side_effects(factory: str) -> Iterator[None]:
+    """A network often lives in a training script, which sets up the whole process for itself."""
+    dtype, device, threads = torch.get_default_dtype(), torch.get_default_device(), torch.get_num_threads()
+    try:
+        # What it prints would spoil --json.
+        with chdir(Path.cwd()), torch.set_grad_enabled(torch.is_grad_enabled()), redirect_stdout(sys.stderr):
+            yield
+    except SystemExit:
+        raise InputError(
+            f"The module of the factory {factory} ended the process, as a script does that parses its arguments when "
+            'it is imported. Put that code under `if __name__ == "__main__":`, or move the network to its own file.'
+        ) from None
+    finally:
+        torch.set_default_dtype(dtype)
+        if torch.get_default_device() != device:
+            torch.set_default_device(None if device.type == "cpu" else device)
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)

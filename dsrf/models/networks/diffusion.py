@@ -1,0 +1,123 @@
+"""A diffusion model as a flow.
+
+With `x = t x1 + (1 - t) noise`, the velocity `x1 - noise` follows from a prediction of either term:
+
+    of the data d:    (d - x) / (1 - t)
+    of the noise e:   (x - e) / t
+
+Each multiplies the network's error without bound at one end. So the network is asked only about times between `t_min`
+and `t_max`. Before them it predicts the data from the state scaled to the noise of a later time, and after them the
+velocity is that of an earlier time.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from dsrf.models.networks.schedules import Betas, Schedule
+from dsrf.settings import Fraction, settings
+
+Prediction = Literal["noise", "data", "v", "edm"]
+
+_NOISE_CUTOFF = 0.03
+_RETRAINED_T_MIN, _RETRAINED_T_MAX, _RETRAINED_SLOPE = 0.25, 0.9, 0.5
+
+
+@settings
+class Diffusion:
+    """How to read a diffusion model's network as a velocity."""
+
+    predicts: Prediction
+    """The noise, the data, Salimans and Ho's v, or the output of the network inside EDM's preconditioning."""
+    schedule: Schedule
+    """The noise levels that it was trained on."""
+    t_min: Fraction
+    """The time that the network is asked about at t = 0."""
+    t_max: Fraction
+    """The time that it is asked about at t = 1."""
+    slope: Fraction = 0.0
+    """How fast that time moves away from either end, until it meets t."""
+    whole_steps: bool = False
+    """The network takes only whole steps, as integers, so it is asked about the nearest."""
+
+    @classmethod
+    def as_trained(cls, predicts: Prediction, schedule: Schedule) -> Self:
+        """The reading that follows the model's own sampler."""
+        times = schedule.times()
+        t_min = max(float(times[-1]), _NOISE_CUTOFF if predicts == "noise" else 0)
+        return cls(predicts, schedule, t_min, min(float(times[0]), 1 - 1e-4))
+
+    def for_retraining(self) -> Self:
+        """A reading whose gain is small at both ends, and which still tells all times apart.
+
+        A one-step sample comes from t = 0 alone, where a noise predictor has learned to return its input and would
+        have to draw the whole sample in the last bits of its output. At a quarter of the way it already draws.
+        """
+        t_max = min(self.t_max, _RETRAINED_T_MAX) if self.predicts == "data" else self.t_max
+        return dataclasses.replace(self, t_min=max(self.t_min, _RETRAINED_T_MIN), t_max=t_max, slope=_RETRAINED_SLOPE)
+
+
+class DiffusionFlow(nn.Module):
+    """The velocity that follows from `predict(time, y)`, a diffusion network called in its own terms."""
+
+    times: Tensor
+
+    def __init__(self, settings: Diffusion) -> None:
+        super().__init__()
+        self.settings = settings
+        self.register_buffer("times", settings.schedule.times().float(), persistent=False)
+
+    def forward(self, predict: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
+        def by_row(values: Tensor) -> Tensor:
+            return values.view(-1, *[1] * (x.dim() - 1))
+
+        asked, time, input_scale = self.inputs(t)
+        # All of these depend on the time alone, so a one-step export folds them into constants.
+        remaining = 1 - torch.minimum(t, asked)
+        shrink = (1 - asked) / remaining
+        skip, gain = self._coefficients(asked)
+        prediction = predict(time, by_row(shrink * input_scale) * x)
+        return by_row((shrink - 1) / remaining + shrink**2 * skip) * x + by_row(shrink * gain) * prediction
+
+    def inputs(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The time that the network is asked about, that time in its own terms, and the scale of its input."""
+        settings, schedule = self.settings, self.settings.schedule
+        t = torch.maximum(t, settings.t_min + settings.slope * t)
+        t = torch.minimum(t, settings.t_max - settings.slope * (1 - t))
+        if isinstance(schedule, Betas):
+            step = self._step(t)
+            if not settings.whole_steps:
+                return t, step * schedule.step_scale, 1 / _spread(t, 1)
+            step = step.round().long()
+            t = self.times[step].clamp(max=1 - 1e-4)
+            return t, step, 1 / _spread(t, 1)
+        sigma = (1 - t) / t
+        if schedule.sigma_data is None:
+            return t, sigma, 1 / t
+        return t, sigma.log() / 4, 1 / _spread(t, schedule.sigma_data)
+
+    def _step(self, t: Tensor) -> Tensor:
+        """The step at `t`, interpolated. It counts, because ONNX has no binary search."""
+        before = (self.times[1:-1] > t[:, None]).sum(1)
+        above, below = self.times[before], self.times[before + 1]
+        return before + ((above - t) / (above - below).clamp(min=1e-12)).clamp(0, 1)
+
+    def _coefficients(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The velocity at `t` is the first times the state, plus the second times the prediction."""
+        predicts, schedule = self.settings.predicts, self.settings.schedule
+        if predicts == "noise":
+            return 1 / t, -1 / t
+        if predicts == "data":
+            return -1 / (1 - t), 1 / (1 - t)
+        # Up to its sign, v is what EDM's inner network predicts for data of spread 1.
+        sigma_data = 1.0 if isinstance(schedule, Betas) else schedule.sigma_data or 1.0
+        spread = _spread(t, sigma_data)
+        return (t * sigma_data**2 - (1 - t)) / spread**2, (-sigma_data if predicts == "v" else sigma_data) / spread
+
+
+def _spread(t: Tensor, sigma_data: float) -> Tensor:
+    """The standard deviation of the state at `t`, if the data's is `sigma_data`."""
+    return ((1 - t) ** 2 + (t * sigma_data) ** 2).sqrt()
