@@ -16,9 +16,10 @@ from dsrf.importing import (
 )
 from dsrf.models.files import read_spec, save_model
 from dsrf.models.model import Model
+from dsrf.pipeline.config import Changes
+from dsrf.pipeline.config.resolve import resolve
 from dsrf.pipeline.datasets import open_split
-from dsrf.pipeline.resolve import Changes, resolve
-from dsrf.pipeline.run import BASE, Run
+from dsrf.pipeline.run_folder import BASE, Run
 from dsrf.progress import warn
 from dsrf.settings import parse, to_record
 from dsrf.store.conflicts import refuse_changes
@@ -37,9 +38,12 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
         model, run.module = wrap_module(source, how), source
     else:
         model = read_checkpoint(source, how)
-    config, data = resolve(None, settings or {}, run.device, "paper", model.shape)
-    open_split(config, model.shape, data)
-    try_elsewhere(model)
+    again = _is_base(run, model)
+    stored = run.stored_config() if again else None  # Repeating an import keeps the defaults that the run began with.
+    config, data = resolve(None, settings or {}, run.device, "paper", model.spec.space, stored)
+    open_split(config, model.spec.space, data)
+    if not again:
+        try_elsewhere(model)
     with sole_writer(run.folder), run.adopting(config):
         path = adopt_base(run, model)
     if doubt := prediction_warning(model) or time_direction_warning(model):
@@ -50,10 +54,9 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
 def adopt_base(run: Run, model: Model) -> Path:
     """Store `model` as the run's base model, unless that would replace another."""
     path = run.model_path(BASE)
-    checksum = digest(model.network.state_dict(), {"spec": to_record(model.spec)})
 
     def store() -> bool:
-        if path.exists() and read_spec(path)[1] == checksum:
+        if _is_base(run, model):
             return False
         if path.exists() and not run.overwrite:
             refuse_changes(path, ["it holds another model, or this one read with other flags"])
@@ -62,3 +65,8 @@ def adopt_base(run: Run, model: Model) -> Path:
 
     run.record("models", BASE, None, changed=workers.on_leader(store))
     return path
+
+
+def _is_base(run: Run, model: Model) -> bool:
+    path = run.model_path(BASE)
+    return path.exists() and read_spec(path)[1] == digest(model.network.state_dict(), {"spec": to_record(model.spec)})
