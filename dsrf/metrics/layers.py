@@ -1,0 +1,77 @@
+"""The features that refinement matches. Scores never use them, since a generator learns to please its own loss."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.utils.fusion import fuse_conv_bn_eval
+
+from dsrf.devices import has_bf16
+from dsrf.errors import InputError
+from dsrf.metrics.features import load_extractor
+from dsrf.models.spaces import Space
+
+Features = Callable[[Tensor], list[Tensor]]
+
+RESNET50 = "timm:resnet50.a1_in1k"
+_SMALLEST_SIDE = 32
+_THUMBNAIL_SIDE = 8
+_OFFLINE = (
+    "Without a connection, give --set refine.weights=FILE, where FILE is model.safetensors of timm/resnet50.a1_in1k; "
+    "or do without learned features, for poorer samples and scores: --set refine=none --features pixels."
+)
+
+
+class ImageLayers(nn.Module):
+    """The channel means of a frozen ResNet-50's stem and first three stages, and a thumbnail for the layout."""
+
+    def __init__(self, resnet: nn.Module, mean: Tensor, std: Tensor) -> None:
+        super().__init__()
+        _fold_batch_norms(resnet)
+        stem = nn.Sequential(*map(resnet.get_submodule, ("conv1", "act1", "maxpool")))
+        self.stages = nn.ModuleList([stem, *map(resnet.get_submodule, ("layer1", "layer2", "layer3"))])
+        self.mean, self.std = nn.Buffer(2 * mean - 1), nn.Buffer(2 * std)
+
+    def forward(self, states: Tensor) -> list[Tensor]:
+        images, height, width = states.clamp(-1, 1), *states.shape[2:]  # As the export clips them.
+        zoom = max(1.0, _SMALLEST_SIDE / (height * width) ** 0.5)
+        h = interpolate(images, (round(height * zoom), round(width * zoom)), mode="bilinear") if zoom > 1 else images
+        h = ((h - self.mean) / self.std).to(next(self.parameters()).dtype, memory_format=torch.channels_last)
+        features = [(h := stage(h)).mean(dim=(2, 3)).float() for stage in self.stages]
+        block = -(max(height, width) // -_THUMBNAIL_SIDE)
+        return [*features, avg_pool2d(images, (min(block, height), min(block, width)), ceil_mode=True).flatten(1)]
+
+
+def _image_layers(space: Space, weights: str | None, device: torch.device) -> Features:
+    if space.shape[0] not in (1, 3):
+        raise InputError(f"Refinement takes grey or RGB images, not {space.shape[0]} channels. Give --set refine=none.")
+    extractor = load_extractor(RESNET50, weights, remedy=_OFFLINE)
+    layers = ImageLayers(extractor.get_submodule("network"), *map(extractor.get_buffer, ("mean", "std")))
+    layers.stages.to(torch.bfloat16 if has_bf16(device) else torch.float32, memory_format=torch.channels_last)
+    return layers.to(device).requires_grad_(False)
+
+
+def _fold_batch_norms(network: nn.Module) -> None:
+    """In a ResNet each normalisation is declared right after its convolution."""
+    for module in network.modules():
+        children = list(module.named_children())
+        for (name, layer), (next_name, norm) in zip(children, children[1:], strict=False):
+            if isinstance(layer, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
+                setattr(module, name, fuse_conv_bn_eval(layer, norm))
+                setattr(module, next_name, nn.Identity())
+
+
+_LEARNED = {"images": (RESNET50, _image_layers)}
+
+
+def matched_network(space: Space) -> str | None:
+    """The pretrained network that refinement uses for `space`, if any."""
+    return _LEARNED[space.name][0] if space.name in _LEARNED else None
+
+
+def matched_features(space: Space, weights: str | None, device: torch.device) -> Features:
+    """From states to the sets of features to match. A space with no learned ones matches its states themselves."""
+    if space.name in _LEARNED:
+        return _LEARNED[space.name][1](space, weights, device)
+    return lambda states: [states.flatten(1)]
