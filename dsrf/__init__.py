@@ -21,14 +21,14 @@ if TYPE_CHECKING:
     from dsrf.pipeline.reporting import make_report
     from dsrf.pipeline.run_all import run_all
     from dsrf.pipeline.run_folder import Run
-    from dsrf.pipeline.stepwise import generate_pairs, reflow, train
+    from dsrf.pipeline.stepwise import generate_pairs, refine, reflow, train
 
 _HOMES = {
     "data": ("load_data",),
     "models.files": ("load_model",),
     "ode": ("RK45", "Euler", "Heun", "Jitter", "Midpoint", "Project", "Search", "integrate"),
     "pipeline.measuring": ("ablate", "diagnose", "evaluate", "evaluate_samples", "tune"),
-    "pipeline.stepwise": ("generate_pairs", "reflow", "train"),
+    "pipeline.stepwise": ("generate_pairs", "refine", "reflow", "train"),
     "pipeline.describing": ("describe", "describe_installation"),
     "pipeline.estimating": ("estimate",),
     "pipeline.importing": ("import_model",),
@@ -64,6 +64,7 @@ __all__ = [
     "load_data",
     "load_model",
     "make_report",
+    "refine",
     "reflow",
     "repeat",
     "reporting_to",

@@ -18,7 +18,7 @@ def knows_any_class(lineage: Lineage) -> bool:
 
 
 def _trains_any_class(record: Mapping[str, Any]) -> bool:
-    return bool(record.get("pairs", {}).get("any_class") or record.get("label_dropout"))
+    return bool(record.get("pairs", record).get("any_class") or record.get("label_dropout"))
 
 
 def class_numbers(label: Label, classes: Sequence[str], lineage: Lineage = ()) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """Feature extractors: frozen, differentiable maps from images in [-1, 1] to the vectors that scores compare."""
 
 import io
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -14,6 +15,7 @@ from dsrf.metrics.weights import Weights, dinov2_for_timm, download, explained, 
 _MOST_PIXEL_VALUES = 1024
 _INCEPTION_SIZE = 299
 _DINOV2_SIZE = 224
+_RESNET18, _RESNET18_SIZE = "timm:resnet18.a1_in1k", 64
 
 
 class Extractor(nn.Module):
@@ -72,15 +74,25 @@ class _Network(Extractor):
         return self.network(((pixels - self.mean) / self.std).contiguous(memory_format=torch.channels_last))
 
 
-def load_extractor(name: str, weights: str | None = None, size: int | None = None) -> Extractor:
-    """The extractor `name`, on the CPU: "pixels", "fid", "inception", "dinov2", "timm:NAME" or "timm/NAME".
+def architecture(name: str) -> str:
+    """What two names of one network share: "timm/resnet18.a1_in1k" and "resnet18" are the same judge."""
+    return re.sub(r"^timm[:/]|\..*", "", name)
 
-    `weights` is a local file to use in place of a download. `size` is the input's side, for dinov2 and timm models.
+
+def load_extractor(
+    name: str, weights: str | None = None, size: int | None = None, remedy: str | None = None
+) -> Extractor:
+    """The extractor `name`, on the CPU: "pixels", "resnet18", "fid", "inception", "dinov2", "timm:NAME" or "timm/NAME".
+
+    `weights` is a local file to use in place of a download, and `remedy` what to advise when either fails. `size` is
+    the input's side, for resnet18, dinov2 and timm models.
     """
+    if name == "resnet18":
+        name, size = _RESNET18, size or _RESNET18_SIZE
     from_timm = name.startswith(("timm:", "timm/"))
     if not from_timm and name not in ("pixels", "fid", "inception", "dinov2"):
         raise InputError(
-            f"'{name}' is not a feature extractor. --features takes pixels, fid (the standard InceptionV3), "
+            f"'{name}' is not a feature extractor. --features takes pixels, resnet18, fid (the standard InceptionV3), "
             "inception (torchvision's), dinov2, or timm:NAME such as timm:resnet18.a1_in1k."
         )
     if size is not None and not from_timm and name != "dinov2":
@@ -90,7 +102,7 @@ def load_extractor(name: str, weights: str | None = None, size: int | None = Non
             raise InputError("eval.weights is set, but pixels need no weights. Name their network with --features.")
         return _Pixels(name, None).eval()
     # Building a network draws random weights, which must not shift the caller's random numbers.
-    with torch.random.fork_rng(devices=[]), explained(name, weights):
+    with torch.random.fork_rng(devices=[]), explained(name, weights, remedy):
         local = None if weights is None else read_weights(weights)
         if from_timm:
             extractor = _timm(name[len("timm:") :], local, size)

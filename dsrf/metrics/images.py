@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from dsrf.data import Dataset
+from dsrf.devices import without_tf32
 from dsrf.errors import DsrfError, InputError
 from dsrf.metrics.features import load_extractor
 from dsrf.metrics.frechet import KEPT_ROWS, Frechet, Statistics, gather
@@ -41,6 +42,7 @@ class ImageScorer:
         self.primary = f"frechet{self._suffix}" if self._suffix else "fid"
 
     @torch.no_grad()
+    @without_tf32()  # Features are cached, and compared across devices.
     def embed(self, rows: np.ndarray) -> np.ndarray:
         check_shape(rows, self._data.row_shape)
         if rows.dtype != np.uint8:
@@ -53,12 +55,14 @@ class ImageScorer:
         samples = gather(features)
         self._warn_of_bias(samples)
         error = self._spread(samples.kept, 16).std(ddof=1) * math.sqrt(len(samples.kept) / samples.count)
-        precision, recall = precision_and_recall(Support(samples.kept), self._support)
+        # A ball's radius depends on the count, so precision and recall take as many rows from each side.
+        count = min(len(samples.kept), len(self._reference.kept))
+        precision, recall = precision_and_recall(Support(samples.kept[:count]), Support(self._reference.kept[:count]))
         return [
             Score(self.primary, self._frechet(samples), float(error), self._floor(samples.count)),
             Score(f"kid{self._suffix}", *self._kid(samples.kept), floor=0.0),
-            _share(f"precision{self._suffix}", precision, len(samples.kept)),
-            _share(f"recall{self._suffix}", recall, len(self._reference.kept)),
+            _share(f"precision{self._suffix}", precision, count),
+            _share(f"recall{self._suffix}", recall, count),
         ]
 
     def replicates(self, features: np.ndarray, count: int = 16) -> np.ndarray:
@@ -96,10 +100,6 @@ class ImageScorer:
     @cached_property
     def _kid(self) -> KernelDistance:
         return KernelDistance(self._reference.kept)
-
-    @cached_property
-    def _support(self) -> Support:
-        return Support(self._reference.kept)
 
     @cached_property
     def _reference(self) -> Statistics:

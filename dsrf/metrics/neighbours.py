@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dsrf.data import Dataset
+
 _NEIGHBOURS = 3
 _BLOCK_ROWS = 512
 
@@ -20,6 +22,18 @@ def squared_distances(x: np.ndarray, y: np.ndarray) -> Iterator[tuple[slice, np.
         distances += lengths
         distances += np.einsum("ij,ij->i", block, block)[:, None]
         yield rows, distances
+
+
+def nearest_images(queries: np.ndarray, images: Dataset) -> np.ndarray:
+    """For each of `queries`, the one of `images` that is nearest in pixels."""
+    flat = queries.reshape(len(queries), -1).astype(np.float32)
+    least, found = np.full(len(queries), np.inf), np.empty_like(queries)
+    for batch in images.batches(max(1, 2**22 // flat.shape[1])):
+        for rows, distances in squared_distances(flat, batch.reshape(len(batch), -1).astype(np.float32)):
+            nearer = distances.min(axis=1) < least[rows]
+            found[rows][nearer] = batch[distances.argmin(axis=1)[nearer]]
+            least[rows] = np.minimum(least[rows], distances.min(axis=1))
+    return found
 
 
 class Support:

@@ -43,7 +43,7 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 @contextmanager
-def explained(features: str, weights: str | None) -> Iterator[None]:
+def explained(features: str, weights: str | None, remedy: str | None = None) -> Iterator[None]:
     """Give a remedy for whatever goes wrong in loading: each hub client and each network has errors of its own."""
     try:
         yield
@@ -51,6 +51,8 @@ def explained(features: str, weights: str | None) -> Iterator[None]:
         raise
     except Exception as error:
         cause = textwrap.shorten(f"{type(error).__name__}: {error}", 240)
+        if remedy:
+            raise InputError(f"The weights of {features} could not be loaded ({cause}). {remedy}") from error
         if weights is not None:
             raise InputError(
                 f"{weights} does not hold weights for --features {features} ({cause}). "
@@ -66,7 +68,7 @@ def read_weights(file: str | Path) -> Weights:
     """The tensors of a safetensors file or of a saved state dict, told apart by content."""
     path = Path(file).expanduser()
     if not path.is_file():
-        raise InputError(f"There is no weights file {path}. Correct --set eval.weights=FILE.")
+        raise InputError(f"There is no weights file {path}. Correct the setting that names it, such as eval.weights.")
     with path.open("rb") as stream:
         if stream.read(9)[8:] == b"{":
             return safetensors.torch.load_file(path)

@@ -1,6 +1,7 @@
 """The dry run: what a run will cost, from a few timed steps of each stage. Nothing is written to the run folder."""
 
 import sys
+import time
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,8 @@ from dsrf import workers
 from dsrf.models.model import Model
 from dsrf.pipeline.config import Changes
 from dsrf.pipeline.config.files import config_text
+from dsrf.pipeline.costs import reference_seconds, scoring_seconds
+from dsrf.pipeline.sizing import sized
 from dsrf.pipeline.plan import Plan, plan
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.stages import Stage
@@ -40,7 +43,8 @@ def estimate(
     run: Run, preset: str | Path | None = None, settings: Changes | None = None, model: str | Path | None = None
 ) -> Estimate:
     """Estimate each stage of `run_all` with the same arguments, from the start."""
-    planned = plan(run, preset, settings, model)
+    started = time.monotonic()
+    planned = sized(plan(run, preset, settings, model), started)
     caveats = ["The export and the report are not included; they take a minute or so."]
     if any(arm.config.pairs.solver.adaptive for arm in planned.arms()):
         caveats.append("RK45 is counted as 40 evaluations a row. The true count depends on the trained model.")
@@ -59,25 +63,10 @@ def time_stages(planned: Plan) -> list[StageEstimate]:
             cost, count = stage.estimate(model, timer), rounds[label]
             rows.append(StageEstimate(label, count * cost.seconds, _peak_memory(timer.device), count * cost.disk))
             task.advance()
-        rows.append(StageEstimate("scores", _scoring(planned, stages, model, timer), _peak_memory(timer.device), 0))
+        seconds = scoring_seconds(planned, stages, model, timer) + reference_seconds(planned, timer)
+        rows.append(StageEstimate("scores", seconds, _peak_memory(timer.device), 0))
         task.advance()
     return rows
-
-
-def _scoring(planned: Plan, stages: list[Stage], model: Model, timer: Timer) -> float:
-    """Drawing, embedding and scoring every model's samples, with rows of the data standing in for them."""
-    scoring, evaluator = planned.config.eval, planned.evaluator
-    steps = [*(scoring.nfe if planned.given else ()), *(count for stage in stages for count in stage.scored_steps())]
-    seconds = scoring.count * sum(steps) * timer.a_pass(model, scoring.count)
-    if evaluator.split is None:
-        return seconds
-    data, scorer = evaluator.split.training, evaluator.scorer
-    rows = data.take(np.arange(min(model.batch_size, scoring.count)) % len(data))
-    one_set = timer.seconds(lambda: scorer.embed(rows)) * scoring.count / len(rows) / workers.count()
-    if data.kind != "images":  # Their statistics cost little beside the samples, and need the reference.
-        features = scorer.embed(data.take(np.arange(scoring.count) % len(data)))
-        one_set += timer.seconds(lambda: scorer.score([features]))
-    return seconds + len(steps) * one_set
 
 
 def _peak_memory(device: torch.device) -> int:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Literal
 
@@ -13,6 +13,7 @@ from dsrf import workers
 from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.metrics import Score, Scorer, make_scorer
+from dsrf.metrics.features import architecture
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.models.spaces import Space
@@ -68,17 +69,17 @@ class Evaluator:
         """The scores of the model in `path` at each step count; a distilled model has only its own."""
         spec, checksum = read_spec(path)
         for record in spec.lineage:
-            if record.get("perceptual"):
-                self.refuse_own_features(record["perceptual"])
+            for network in filter(None, (record.get("perceptual"), record.get("features"))):
+                self.refuse_own_features(network)
         nfe = (spec.distilled_steps,) if spec.distilled_steps else self.config.eval.nfe
         key = {"model": checksum, "reference": self.identity, "seed": self.seed, **to_record(self.config.eval)}
         rows = Results(self.run, "scores", path.stem).get(key, lambda: self._measure(path, nfe))
         return [ModelScore(path.stem, **row) for row in rows]
 
-    def refuse_own_features(self, perceptual: str) -> None:
-        if perceptual.replace("/", ":") == self.config.eval.features.replace("/", ":"):
+    def refuse_own_features(self, network: str) -> None:
+        if architecture(network) == architecture(self.config.eval.features):
             raise InputError(
-                f"The perceptual loss uses {perceptual}, so a score on the same features would flatter the model. "
+                f"A loss of this model uses {network}, so a score on the same features would flatter it. "
                 "Give --features another network."
             )
 
@@ -92,7 +93,10 @@ class Evaluator:
         with Task(f"Scoring {path.stem}", count * len(nfe), "samples") as task:
             for steps in nfe:
                 seconds: list[float] = []
-                scores = self.scorer.score(self._features(model, steps, task, seconds))
+                features = self._features(model, steps, task, seconds)
+                if workers.count() > 1:  # The ranks embed together, and the leader alone scores.
+                    features = iter([part for part in features if workers.is_leader()])
+                scores = workers.on_leader(partial(self.scorer.score, features))
                 if self.reference.toy:  # The paper's 2D tables time their samplers.
                     scores.append(Score("seconds_per_100k", sum(seconds) / count * 100_000))
                 rows += [{"nfe": steps, **asdict(score)} for score in scores]

@@ -12,6 +12,7 @@ from dsrf.pipeline.datasets import Split, base_spec, open_split
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import BASE, Run
 from dsrf.pipeline.stages import Context
+from dsrf.pipeline.stages.retraining import starting_model
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,12 @@ class Plan:
         for context in (main, *others):
             stages.planned(context)
         return [main, *others]
+
+    def with_config(self, config: Config) -> "Plan":
+        """The same run with other counts, or another network."""
+        split = self.evaluator.split
+        spec = base_spec(split.training, config) if split and not self.given else self.spec
+        return Plan(self.run, config, Evaluator(self.run, config, split), self.given, spec)
 
     def stand_in(self) -> Model:
         """The base model, or an untrained one like it."""
@@ -62,6 +69,7 @@ def plan(run: Run, preset: str | Path | None, settings: Changes | None, model: s
 def _check(planned: Plan) -> None:
     """Meet now the refusals that would otherwise come after the base model's training."""
     model, scoring = planned.stand_in(), planned.config.eval
+    starting_model(model, planned.config)
     for context in planned.arms():
         for stage in context.stages:
             stage.check(model)

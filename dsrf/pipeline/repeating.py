@@ -32,9 +32,10 @@ def repeat(
     for seed in seeds:
         part = copy.copy(run)
         part.folder = run.folder / f"seed-{seed}"
-        for score in run_all(
-            part, preset, {**(settings or {}), "seed": seed}, model and run.find_model(model), export
-        ).scores:
+        report = run_all(part, preset, {**(settings or {}), "seed": seed}, model and run.find_model(model), export)
+        if (config := part.stored_config()) and config.sized_for:  # Every seed gets the first one's sizes.
+            preset = part.config_path
+        for score in report.scores:
             grouped.setdefault((score.model, score.nfe, score.metric), []).append(score)
     return [_summary(scores) for scores in grouped.values()]
 

@@ -14,6 +14,7 @@ from google.protobuf.message import DecodeError
 from dsrf import workers
 from dsrf.diagnostics.diagnosis import Diagnosis, default_count, diagnose
 from dsrf.metrics import novelty
+from dsrf.metrics.neighbours import nearest_images
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
 from dsrf.pipeline import stages
@@ -29,6 +30,8 @@ from dsrf.report.page import write_report
 from dsrf.report.samples import PICTURES
 from dsrf.report.verdict import verdict
 from dsrf.training.log import read_log
+
+_NEAREST_SHOWN = 16
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ def _content(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Path
         count=config.eval.count,
         samples=list(_samples(run, evaluator, arms, shown)),
         reference_rows=reference.take(pick_rows(reference, shown)),
+        nearest=_nearest(run, evaluator, final),
         tuning=tuning.trials if tuning and tuning.metric == scores[0].metric else (),
         losses=[curve for path in models if (curve := _loss_curve(run, path.stem)).steps],
         diagnoses=_diagnoses(run, config, arms) if config.diagnose else {},
@@ -139,6 +143,13 @@ def _diagnoses(run: Run, config: Config, arms: list[Arm]) -> dict[str, Diagnosis
 def _loss_curve(run: Run, name: str) -> LossCurve:
     log = read_log(run.training_path(name))
     return LossCurve(name, [entry["step"] for entry in log], [entry["loss"] for entry in log])
+
+
+def _nearest(run: Run, evaluator: Evaluator, final: Path) -> np.ndarray | None:
+    if evaluator.split is None or evaluator.split.training.kind != "images":
+        return None
+    samples = run.load(final).draw(min(_NEAREST_SHOWN, evaluator.config.eval.count), evaluator.seed)
+    return nearest_images(samples, evaluator.split.training)
 
 
 def _generalisation(run: Run, evaluator: Evaluator, final: Path) -> dict[str, Any]:

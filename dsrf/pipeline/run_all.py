@@ -12,6 +12,7 @@ from dsrf.pipeline.plan import plan
 from dsrf.pipeline.reporting import Report, report_on
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import Run
+from dsrf.pipeline.sizing import sized
 from dsrf.store.locks import sole_writer
 
 Exporter = Callable[..., object]
@@ -30,7 +31,8 @@ def run_all(
     `model` is a base model to start from, in place of training one. Pass `export=dsrf_export.export_onnx` to end
     with the run's `generator.onnx`.
     """
-    planned = plan(run, preset, settings, model)
+    started = time.monotonic()
+    planned = sized(plan(run, preset, settings, model), started)
     main, *others = planned.arms()
     with sole_writer(run.folder), run.adopting(planned.config):
         if planned.given:

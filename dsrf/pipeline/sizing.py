@@ -15,7 +15,7 @@ from dsrf.errors import InputError
 from dsrf.models.networks import External, Lean
 from dsrf.pipeline.config import Config
 from dsrf.pipeline.config.files import read_preset
-from dsrf.pipeline.estimating import scoring_seconds
+from dsrf.pipeline.costs import reference_seconds, scoring_seconds
 from dsrf.pipeline.plan import Plan
 from dsrf.pipeline.run_folder import BASE
 from dsrf.pipeline.timing import Timer
@@ -25,23 +25,22 @@ from dsrf.settings import parse
 
 _EXPORT_AND_REPORT_SECONDS = 20
 _SCORING_SHARE = 0.1
-_FEWEST_SCORED = 500
+_FEWEST_SCORED = 200
 _SMALLEST_FACTOR = 0.05
 _FACTOR_FOR_A_STUDENT = 0.25
 _FACTOR_A_DOUBLING = 16  # Twice the width takes four times as long a step, and deserves four times the steps.
 _ROWS_A_CHANNEL = 100  # A wider network would learn so few rows by heart.
 _WIDTH_STEP = 16
 
-Replan = Callable[[Config], Plan]
 
-
-def sized(planned: Plan, replan: Replan, started: float) -> Plan:
-    """`planned` with counts that end it `minutes` after the clock read `started`. `replan` checks other settings."""
+def sized(planned: Plan, started: float) -> Plan:
+    """`planned` with counts that end it `minutes` after the clock read `started`, if it still needs them."""
     minutes = planned.config.minutes
-    assert minutes is not None
+    if minutes is None or minutes == planned.config.sized_for:
+        return planned
     timing = _Timing(planned)
     if (config := _with_fitting_network(planned, timing.factor(60 * minutes))) != planned.config:
-        timing = _Timing(planned := replan(config))
+        timing = _Timing(planned := planned.with_config(config))
     spent = max(workers.gather(time.monotonic() - started))
     factor = timing.factor(60 * minutes - spent)
     if factor < _SMALLEST_FACTOR or timing.seconds(_SMALLEST_FACTOR) > 60 * minutes:
@@ -53,7 +52,7 @@ def sized(planned: Plan, replan: Replan, started: float) -> Plan:
         factor = min(factor, timing.ceilings.get("train.iters", math.inf))
     counts = timing.counts(factor)
     note(f"For {minutes:g} minutes here: {listed([f'{key} = {count:,}' for key, count in counts.items()])}.")
-    return replan(dataclasses.replace(_with(config, counts), sized_for=minutes))
+    return planned.with_config(dataclasses.replace(_with(config, counts), sized_for=minutes))
 
 
 class _Timing:
@@ -85,7 +84,7 @@ class _Timing:
         if "eval.count" not in settled and config.minutes:
             affordable = int(config.eval.count * _SCORING_SHARE * 60 * config.minutes / scoring) // 100 * 100
             self._scored = min(config.eval.count, max(_FEWEST_SCORED, affordable))
-        self._fixed += scoring * self._scored / config.eval.count + timer.reference_seconds(planned.evaluator)
+        self._fixed += scoring * self._scored / config.eval.count + reference_seconds(planned, timer)
         self.ceilings = _ceilings(planned)
 
     def seconds(self, factor: float) -> float:

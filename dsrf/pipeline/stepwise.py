@@ -12,10 +12,11 @@ from dsrf.models.files import read_spec
 from dsrf.models.spaces import Space
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.config import Changes, Config
+from dsrf.pipeline.config.resolve import adjust, with_stage
 from dsrf.pipeline.datasets import NOTHING_TO_TRAIN, Split, base_spec, open_split
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import Run
-from dsrf.pipeline.stages import Context, Distill, MakePairs, Reflow, Train
+from dsrf.pipeline.stages import Context, Distill, MakePairs, Refine, Reflow, Train
 from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.tuner import require_tuning
 from dsrf.progress import note, warn
@@ -91,6 +92,34 @@ def reflow(
     context = Context(run, config, Evaluator(run, config, None), arm, [parent], _verified(run, config, coupling, maker))
     (Distill if distill and config.distill else Reflow)(context, name).run()
     return context.models[-1]
+
+
+def refine(run: Run, model: str | Path | None = None, settings: Changes | None = None, name: str | None = None) -> Path:
+    """Match `model`, by default the run's newest that is not refined, to the run's data. Returns the new model's file.
+
+    A run without data matches the base model's own samples, which its first pairs hold.
+    """
+    parent = run.find_model(model or _newest_unrefined(run))
+    flow, arm = run.load(parent), run.arm_of(parent)
+    space = flow.spec.space
+    config = adjust(with_stage(run.config(None, space, arm), "refine", space), settings or {}, space.shape)
+    if config.refine is None:
+        raise InputError("refine=none leaves this command nothing to do. Leave that setting out.")
+    if not flow.spec.distilled_steps and not flow.reflow_rounds:
+        warn(f"{parent.stem} is not a one-step model yet, and will refine poorly. Run `dsrf reflow --distill` first.")
+    context = Context(run, config, Evaluator(run, config, open_split(config, space)), arm, [parent])
+    stage = Refine(context, name)
+    stage.check(flow)
+    stage.run()
+    return context.models[-1]
+
+
+def _newest_unrefined(run: Run) -> str | None:
+    for entry in reversed(run.entries("models")):
+        if entry.arm is None and read_spec(run.model_path(entry.name))[0].lineage[-1]["stage"] != Refine.kind:
+            note(f"Refinement starts from {entry.name}.")
+            return entry.name
+    return None
 
 
 def _make_pairs(run: Run, config: Config, model: Path, space: Space, arm: str | None, folder: Path | None) -> Coupling:

@@ -1,4 +1,4 @@
-"""Timing small pieces of work, for a dry run."""
+"""Timing small pieces of work, for a dry run and for sizing a run."""
 
 import statistics
 import time
@@ -18,6 +18,8 @@ _LONGEST_SECONDS = 30
 class Cost:
     seconds: float
     disk: int = 0
+    setup: float = 0.0
+    """The part of `seconds` that does not grow with the stage's count."""
 
 
 @dataclass(frozen=True)

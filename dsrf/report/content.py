@@ -96,6 +96,8 @@ class Content:
     """The samples behind each score."""
     samples: Sequence[Samples] = ()
     reference_rows: np.ndarray | None = None
+    nearest: np.ndarray | None = None
+    """For images: the training image that is nearest to each of the exported model's first samples."""
     tuning: Sequence[Trial] = ()
     novelty: Mapping[str, Any] | None = None
     """What `dsrf.metrics.novelty` returned for the exported model."""

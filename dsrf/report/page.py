@@ -10,6 +10,7 @@ from dsrf.report import tables, wording
 from dsrf.report.charts import line_looks, loss_chart, novelty_chart, score_charts
 from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
+from dsrf.report.gallery import gallery_sheets
 from dsrf.report.panels import Sheet, encode, without_title
 from dsrf.report.samples import PICTURES
 from dsrf.report.verdict import headline, verdict
@@ -54,12 +55,15 @@ def _draw(content: Content) -> list[Sheet]:
         # One model's outline over the reference can be read; those of all cannot.
         exported = {title: rows[title] for title, samples in titled.items() if samples.model == content.exported}
         sheets += PICTURES[content.space.name].draw(content.space, rows, exported or rows, content.reference_rows)
+        if exported and content.nearest is not None and content.reference_rows is not None:
+            sheets += gallery_sheets(*next(iter(exported.items())), content.reference_rows, content.nearest)
     if content.novelty:
         sheets.append(novelty_chart(content.novelty))
     return [sheet for sheet in sheets if sheet]
 
 
-def _data_uri(panel: Image.Image, lossless: bool) -> str:
+def _data_uri(panel: Image.Image, sheet: Sheet) -> str:
     """The page sets titles as text, which stays legible on a phone and has the browser's fonts for any script."""
-    form = "png" if lossless else "jpeg"
-    return f"data:image/{form};base64,{base64.b64encode(encode(without_title(panel), form)).decode()}"
+    form = "png" if sheet.name == "samples" or not sheet.titled else "jpeg"
+    content = encode(without_title(panel) if sheet.titled else panel, form)
+    return f"data:image/{form};base64,{base64.b64encode(content).decode()}"

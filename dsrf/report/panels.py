@@ -62,6 +62,8 @@ class Sheet:
     name: str
     columns: int
     panels: list[tuple[str, Image.Image]] = field(default_factory=list)
+    titled: bool = True
+    """Whether each panel has its title drawn in."""
 
     @contextmanager
     def panel(self, title: str, frame: Frame) -> Iterator[Axes]:

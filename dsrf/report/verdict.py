@@ -1,4 +1,4 @@
-"""What a run showed, in two sentences that claim no more than the noise allows."""
+"""What a run showed, in a few sentences that claim no more than the noise allows."""
 
 import math
 
@@ -7,6 +7,10 @@ from dsrf.report.wording import listed, metric_name, number, steps
 
 _STANDARD_ERRORS = 2
 _RELATIONS = ("worse than", "better than", "within noise of", "against")
+_REFERENCES = {"data": "data", "held-out": "data", "model": "base model's"}
+_POOR_COVERAGE = 0.25  # Real images have a precision and a recall of 0.7 to 0.8.
+_EASILY_DETECTED = 0.9
+_FAR_ABOVE_THE_FLOOR = 5
 
 
 def verdict(content: Content) -> str:
@@ -23,8 +27,12 @@ def verdict(content: Content) -> str:
         result += f" (the floor is {number(ours.floor)})"
     if clauses:
         result += ": " + listed(clauses, ", and ")
+    if evidence := _far_from_reference(content, ours):
+        result += f". Its samples are far from the {_REFERENCES[content.reference]} ({evidence})"
     if content.novelty and content.novelty["copies"]:
-        result += "; but its samples lie suspiciously near training rows"
+        result += ". It appears to copy: its samples lie suspiciously near training rows"
+    if ours.metric.endswith("_pixels"):
+        result += ". Scores on pixels show little, since blur and grain hardly move them: look at the pictures"
     caveat = "One training seed is behind this"
     if ours.error is not None:
         caveat += ", and ± covers sampling noise alone"
@@ -38,6 +46,19 @@ def headline(content: Content) -> ModelScore:
     if content.exported and (scores := content.scores_of(content.exported, content.primary)):
         return scores[0]
     return min((s for s in content.scores if s.metric == content.primary), key=lambda s: (s.nfe, s.value))
+
+
+def _far_from_reference(content: Content, ours: ModelScore) -> str | None:
+    """The score that shows it, if they are."""
+    for score in (s for s in content.scores if (s.model, s.nfe) == (ours.model, ours.nfe)):
+        kind = score.metric.partition("_")[0]
+        if kind in ("precision", "recall") and score.value < _POOR_COVERAGE:
+            return f"their {kind} is {score.value:.0%}"
+        if kind == "detector" and score.value > _EASILY_DETECTED:
+            return "a detector tells them apart"
+    if ours.metric == "swd" and ours.floor and ours.value > _FAR_ABOVE_THE_FLOOR * ours.floor:
+        return f"{ours.value / ours.floor:.0f} times the floor"
+    return None
 
 
 def _rivals(content: Content, ours: ModelScore) -> list[ModelScore]:

@@ -5,20 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.special import expit, ndtri
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from dsrf.training.batches import Batch
-from dsrf.training.settings import DistillSettings, ReflowSettings, TrainingSettings
+from dsrf.training.settings import BaseSettings, DistillSettings, FlowSettings, ReflowSettings
 
 # Both from Lee, Lin and Fanti, "Improving the Training of Rectified Flows".
 _U_STEEPNESS = 4.0
 _HUBER_KNEE = 0.00054  # Times the root of the dimension.
 
+_LOGIT_SPREAD = 1.2
+
 
 @dataclass(frozen=True)
 class FlowLoss:
-    settings: TrainingSettings
+    settings: FlowSettings
     features: nn.Module | None = None
     """The network of a distillation's perceptual loss."""
 
@@ -29,6 +32,8 @@ class FlowLoss:
         elif isinstance(self.settings, ReflowSettings) and self.settings.times == "u-shaped":
             # The inverse distribution function of a density proportional to cosh(a (t - 1/2)).
             times = 0.5 + np.arcsinh((2 * uniform - 1) * math.sinh(_U_STEEPNESS / 2)) / _U_STEEPNESS
+        elif isinstance(self.settings, BaseSettings) and self.settings.times == "logit-normal":
+            times = expit(_LOGIT_SPREAD * ndtri(uniform))
         else:
             times = uniform
         return torch.from_numpy(times).float()

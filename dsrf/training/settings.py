@@ -26,8 +26,6 @@ class TrainingSettings:
     """The decay of the weights' moving average, which is the model that is kept. It warms up as (1 + n) / (10 + n)."""
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
     """Mixed precision. "auto" uses it for images where the hardware has it."""
-    loss: Literal["l2", "huber"] = "l2"
-    """The squared error, or the pseudo-Huber loss of each row's error norm."""
     snapshot_every: Count | None = None
     """Steps between snapshots, which are model files of unfinished training."""
     snapshots_kept: Count = 10
@@ -37,7 +35,7 @@ class TrainingSettings:
 
     def identity(self) -> Record:
         """The settings that decide this stage's weights."""
-        others = ("snapshot_every", "snapshots_kept", "rounds")
+        others = ("snapshot_every", "snapshots_kept", "rounds", "weights")
         return {key: value for key, value in to_record(self).items() if key not in others}
 
     def learning_rate(self, step: int) -> float:
@@ -50,7 +48,15 @@ class TrainingSettings:
 
 
 @settings
-class BaseSettings(TrainingSettings):
+class FlowSettings(TrainingSettings):
+    """Of the stages that regress on a coupling."""
+
+    loss: Literal["l2", "huber"] = "l2"
+    """The squared error, or the pseudo-Huber loss of each row's error norm."""
+
+
+@settings
+class BaseSettings(FlowSettings):
     coupling: Literal["independent", "ot"] = "independent"
     """How noise meets data: at random, or by optimal transport within each minibatch."""
     flip: bool = False
@@ -59,10 +65,12 @@ class BaseSettings(TrainingSettings):
     """Condition on the dataset's class labels."""
     label_dropout: Fraction = 0.1
     """The share of labels hidden from a conditional model, which guidance needs."""
+    times: Literal["uniform", "logit-normal"] = added("uniform")
+    """The distribution of t. The logit-normal one dwells on the middle, where the velocity is hardest to learn."""
 
 
 @settings
-class ReflowSettings(TrainingSettings):
+class ReflowSettings(FlowSettings):
     rounds: Annotated[int, Field(ge=0)] = 1
     """Rounds of reflow in `dsrf run`: the paper's k. With 0, distillation fits the base model's own pairs."""
     times: Literal["uniform", "u-shaped"] = "uniform"
@@ -70,7 +78,7 @@ class ReflowSettings(TrainingSettings):
 
 
 @settings
-class DistillSettings(TrainingSettings):
+class DistillSettings(FlowSettings):
     steps: Count = 1
     """The Euler steps that the distilled model samples in."""
     perceptual: str | None = None
@@ -79,6 +87,21 @@ class DistillSettings(TrainingSettings):
     """The side that images are resized to for that network."""
     perceptual_weight: NonNegative = 1.0
     """The weight of that distance."""
+
+
+@settings
+class RefineSettings(TrainingSettings):
+    iters: Count = 1000
+    batch_size: Annotated[int, Field(ge=2)] = 32
+    lr: Positive = 1e-3
+    warmup: Annotated[int, Field(ge=0)] = 20
+    schedule: Literal["constant", "cosine"] = "cosine"
+    ema: Annotated[float, Field(ge=0, lt=1)] = 0.99
+    optimizer: Literal["adam", "muon"] = "muon"
+    reference_count: Annotated[int, Field(ge=2)] = 10_000
+    """At most this many rows, picked at random, are matched."""
+    weights: str | None = None
+    """For images: a local file with the weights of timm's resnet50.a1_in1k, in place of a download."""
 
 
 @settings

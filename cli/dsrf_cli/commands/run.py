@@ -21,7 +21,7 @@ def run(
     correction: o.Correction = None,
     conditional: o.Conditional = False,
     features: o.Features = None,
-    tune: Annotated[bool | None, Option(help="Choose the pair generator by trial. On by default with --data.")] = None,
+    tune: Annotated[bool | None, Option(help="Choose the pair generator by trial.")] = None,
     seeds: Annotated[
         str | None, Option(metavar="0,1,2", help="Repeat the run in a subfolder for each, and give means and spreads.")
     ] = None,
@@ -33,8 +33,9 @@ def run(
     overwrite: o.Overwrite = False,
     trust_code: o.TrustCode = False,
     as_json: o.Json = False,
+    minutes: Annotated[float | None, Option(help="Size the whole run to about this long on this machine.")] = None,
 ) -> None:
-    """Train, make pairs, reflow, score, export and report. Run it again to resume.
+    """Train, make pairs, retrain, refine, score, export and report. Run it again to resume.
 
     Example: dsrf run --data photos/
     """
@@ -45,6 +46,7 @@ def run(
         **o.data_flags(data, size, columns),
         "recipe": recipe,
         "seed": seed,
+        "minutes": minutes,
         "pairs.solver": solver,
         "pairs.correction": correction,
         "train.conditional": conditional or None,

@@ -16,7 +16,7 @@ _OF_THE_BASE_MODEL = ("network", "train")
 
 def named_keys(layers: Iterable[Record]) -> set[str]:
     """The dotted keys that `layers` set. A network, a solver, a correction or an arm counts as one."""
-    return {key for layer in layers for key in _keys(layer)} - {"named", "recipe"}
+    return {key for layer in layers for key in _keys(layer)} - {"named", "recipe", "sized_for"}
 
 
 def recipe_keys(best: Record) -> set[str]:
@@ -45,7 +45,7 @@ def with_keys(table: Record, source: Record, keys: Iterable[str]) -> Record:
 
 def _keys(layer: Record) -> Iterator[str]:
     for key, value in layer.items():
-        if isinstance(value, dict) and value and key != "network":
+        if isinstance(value, dict) and value and key not in ("network", "student"):
             yield from (f"{key}.{inner}" for inner in value)
         else:
             yield key

@@ -10,13 +10,17 @@ Changes = Mapping[str, Any]
 """Settings by their dotted keys, such as `{"train.iters": 1000}`."""
 Shape = tuple[int, ...]
 
-OPTIONAL_SECTIONS = ("distill", "compare")
-_SECTIONS = ("data", "train", "pairs", "reflow", "distill", "eval", "tune", "resources")
-_CHOICES = (("network",), ("pairs", "solver"), ("pairs", "correction"))
+OPTIONAL_SECTIONS = ("distill", "refine", "compare")
+_SECTIONS = ("data", "train", "pairs", "reflow", "distill", "refine", "eval", "tune", "resources")
+_CHOICES = (("network",), ("student",), ("pairs", "solver"), ("pairs", "correction"))
+_VANILLA = {
+    "pairs": {"solver": {"name": "euler", "steps": 20}, "correction": None},
+    "reflow": {"loss": "l2", "times": "uniform"},
+}
 
 
 def overlay(table: Record, changes: Mapping[str, Any], shape: Shape) -> Record:
-    """`table` with `changes` over it, in the short forms that people write: "none", "auto", and a bare name."""
+    """`table` with `changes` over it, in the short forms that people write: "none", "auto" and bare names."""
     changes = _nones(changes)
     for key, value in changes.items():
         if key in _SECTIONS and not isinstance(value, dict) and not (key in OPTIONAL_SECTIONS and value is None):
@@ -28,6 +32,7 @@ def overlay(table: Record, changes: Mapping[str, Any], shape: Shape) -> Record:
         if isinstance(holder.get(key), str | dict):
             holder[key] = _choice(".".join([*sections, key]), holder[key], old.get(key), shape)
     arms = changes.pop("compare", {})
+    arms = {"vanilla": _VANILLA} if arms == "vanilla" else arms
     merged = merge(table, changes)
     if not isinstance(arms, dict):
         return {**merged, "compare": arms or {}}

@@ -19,7 +19,7 @@ from dsrf.pipeline.config.overlay import Changes, Shape, nest, overlay
 from dsrf.pipeline.config.schema import Config
 from dsrf.pipeline.datasets import KINDS
 from dsrf.progress import note
-from dsrf.settings import Record, differences, parse, to_table
+from dsrf.settings import Record, differences, merge, parse, to_table
 
 _TUNED = {"pairs.solver", "pairs.correction"}
 
@@ -51,6 +51,8 @@ def resolve(
     if name is None:
         name, data = _preset_for(asked, device, space)
     preset = read_preset(name)
+    if space:
+        preset = merge(preset, preset.get("brought_in", {}))
     data_table = overlay({}, _only_data(preset), ())
     if earlier:
         data_table = _only_data(with_keys(to_table(earlier), data_table, released))
@@ -63,7 +65,9 @@ def resolve(
 
     recipe = recipe or default_recipe or preset.get("recipe", "paper")
     table = _defaults(preset, recipe, shape, data)
-    if earlier:
+    if not earlier:
+        table = _for_named_settings(table, preset.get("rules", {}), layers, named)
+    else:
         released |= recipe_keys(preset.get("best", {})) if recipe != earlier.recipe else set()
         table = with_keys(with_keys(to_table(earlier), table, released), to_table(earlier), still_named)
     table = _overlay_all({**table, "preset": name, "recipe": recipe}, layers, shape)
@@ -83,12 +87,25 @@ def _continued(stored: Config | None, preset: str | None) -> Config | None:
 
 
 def _defaults(preset: Record, recipe: str, shape: Shape, data: Dataset | None) -> Record:
-    table = overlay({}, {key: value for key, value in preset.items() if key not in ("best", "rules")}, shape)
+    table = overlay({}, {key: value for key, value in preset.items() if key not in ("best", "brought_in", "rules")}, shape)
     table = overlay(table, preset.get("best", {}) if recipe == "best" else {}, shape)
     if data and (epochs := preset.get("rules", {}).get("most_epochs")):
         train = table["train"]
         train["iters"] = min(train["iters"], max(1, epochs * len(data) // train["batch_size"]))
     return table
+
+
+def _for_named_settings(defaults: Record, rules: Record, layers: list[Record], named: set[str]) -> Record:
+    """The preset's `defaults`, less those that the user's own settings contradict."""
+    if "minutes" not in named and any(key.endswith(".iters") for key in named):
+        defaults = {**defaults, "minutes": None}  # Whoever counts steps wants the same run every time.
+    networks = [layer["network"] for layer in layers if "network" in layer]
+    asked = {key for network in networks for key in (network if isinstance(network, dict) else ["name"])}
+    other = rules.get("other_network", {})
+    if "name" not in asked and (foreign := asked & other.keys() - defaults.get("network", {}).keys()):
+        note(f"network.{min(foreign)} is a setting of {other['name']}, so this run uses that network.")
+        defaults = {**defaults, "network": other}
+    return defaults
 
 
 def _without_needless_tuning(config: Config, earlier: Config | None) -> Config:
@@ -109,6 +126,16 @@ def _tell_recipe_change(earlier: Config, config: Config) -> None:
     changes = differences(to_table(before), to_table(config))
     keys = ", ".join(change.partition(":")[0] for change in changes)
     note(f"The recipe changes to {config.recipe}, and with it: {keys or 'nothing'}. The other settings stay.")
+
+
+def with_stage(config: Config, section: str, space: Space) -> Config:
+    """`config` with the stage `section` switched on, as the recipe `best` of its preset has it."""
+    if getattr(config, section):
+        return config
+    preset = read_preset(config.preset)
+    preset = preset if config.network else merge(preset, preset.get("brought_in", {}))
+    table = preset.get("best", {}).get(section)
+    return adjust(config, {section: table if isinstance(table, dict) else {}}, space.shape)
 
 
 def adjust(config: Config, changes: Changes, shape: Shape) -> Config:

@@ -13,13 +13,13 @@ from dsrf.ode import Correction, Solver
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.config.overlay import Shape, overlay
 from dsrf.pipeline.tuning.settings import TuneSettings
-from dsrf.settings import Record, Seed, added, merge, parse, settings, to_table
-from dsrf.training.settings import BaseSettings, DistillSettings, ReflowSettings, Resources, TrainingSettings
+from dsrf.settings import Positive, Record, Seed, added, merge, parse, settings, to_table
+from dsrf.training.settings import BaseSettings, DistillSettings, FlowSettings, RefineSettings, ReflowSettings, Resources
 
 Recipe = Literal["paper", "best"]
 ArmName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$")]
 
-_ARM_SECTIONS = ("pairs", "reflow", "distill")
+_ARM_SECTIONS = ("pairs", "reflow", "distill", "refine")
 
 
 @settings
@@ -27,7 +27,7 @@ class Config:
     preset: str = "demo"
     """The preset that the other settings start from."""
     recipe: Recipe = "paper"
-    """The paper's method alone, or the combination that measured best."""
+    """The paper's method alone, or the stages that give the best one-step samples."""
     seed: Seed = 0
     """Decides every random draw."""
     holdout: Annotated[float, Field(ge=0, le=0.9)] = 0.0
@@ -46,16 +46,24 @@ class Config:
     tune: TuneSettings = field(default_factory=TuneSettings)
     resources: Resources = field(default_factory=Resources)
     compare: dict[ArmName, dict[str, Any]] = field(default_factory=dict)
-    """Comparison arms from the same base model. Each is a table of changes to pairs, reflow and distill."""
+    """Comparison arms from the same base model. Each is a table of changes to pairs, reflow, distill and refine."""
     named: tuple[str, ...] = added(())
     """The settings that the user gave, as opposed to defaults. dsrf fills this in, and never overrides them."""
+    refine: RefineSettings | None = added(None)
+    """A last stage that matches the one-step generator to real data, so that it can pass its teacher."""
+    student: Network | None = added(None)
+    """A network, described as `network` is, that retraining starts afresh in place of the base model's."""
+    minutes: Positive | None = added(None)
+    """`dsrf run` times this machine, and sizes the network and every count that is not named to take about this long."""
+    sized_for: Positive | None = added(None)
+    """The `minutes` that the counts have been sized for. dsrf fills this in, so that a run is sized only once."""
 
     @model_validator(mode="before")
     @classmethod
     def _distill_like_reflow(cls, table: Any) -> Any:
         if not isinstance(table, dict) or not isinstance(table.get("distill"), dict):
             return table
-        shared = {field.name for field in fields(TrainingSettings)}
+        shared = {field.name for field in fields(FlowSettings)}
         inherited = {key: value for key, value in table.get("reflow", {}).items() if key in shared}
         return {**table, "distill": inherited | table["distill"]}
 
@@ -65,7 +73,7 @@ class Config:
             raise InputError(f"compare.{name} has a name that the main arm uses. Call it something else.")
         if others := [key for key in self.compare[name] if key not in _ARM_SECTIONS]:
             raise InputError(
-                f"compare.{name} changes {others[0]}, but an arm may change only pairs, reflow and distill."
+                f"compare.{name} changes {others[0]}, but an arm may change only pairs, reflow, distill and refine."
             )
         return parse(Config, overlay(to_table(self), self.compare[name], shape), f"the arm compare.{name}")
 

@@ -2,14 +2,15 @@
 
 from dsrf.pipeline.stages.base_model import Train
 from dsrf.pipeline.stages.pairs import MakePairs
+from dsrf.pipeline.stages.refine import Refine
 from dsrf.pipeline.stages.retraining import Distill, Reflow
 from dsrf.pipeline.stages.stage import Context, Stage
 from dsrf.pipeline.stages.tune import Tune
 
-STAGES: list[type[Stage]] = [Train, Tune, MakePairs, Reflow, Distill]
+STAGES: list[type[Stage]] = [Train, Tune, MakePairs, Reflow, Distill, Refine]
 """In the order in which they run."""
 
-__all__ = ["STAGES", "Context", "Distill", "MakePairs", "Reflow", "Stage", "Train", "Tune", "planned"]
+__all__ = ["STAGES", "Context", "Distill", "MakePairs", "Refine", "Reflow", "Stage", "Train", "Tune", "planned"]
 
 
 def planned(context: Context) -> list[Stage]:

@@ -57,6 +57,10 @@ class MakePairs(Stage):
         run.record("pairs", folder.name if inside else str(folder.absolute()), context.arm, changed)
 
     @property
+    def count_setting(self) -> str:
+        return "pairs.count"
+
+    @property
     def passes(self) -> float:
         return _PASSES_A_PLAIN_PAIR * self.context.config.pairs.count
 

@@ -14,6 +14,7 @@ from dsrf.metrics.layers import matched_features, matched_network
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.retraining import for_retraining
+from dsrf.pipeline.stages.retraining import starting_model
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
 from dsrf.pipeline.timing import Cost, Timer
 from dsrf.progress import Task, note
@@ -80,6 +81,7 @@ class Refine(TrainingStage):
         return (distill.steps if (distill := self.context.config.distill) else 1,)
 
     def estimate(self, model: Model, timer: Timer) -> Cost:
+        model = starting_model(model, self.context.config)
         rows, features = model.noise(0, range(model.batch_size)), self._features_of(model)
         count = min(self.settings.reference_count, len(self.context.data or ()) or self.context.config.pairs.count)
         setup = timer.seconds(torch.no_grad()(lambda: features(rows)), repeat=False) * count / len(rows)

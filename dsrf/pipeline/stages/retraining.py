@@ -1,36 +1,59 @@
 """Reflow and distillation: training the arm's newest model further, on its newest pairs."""
 
 import dataclasses
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from dsrf.errors import InputError
 from dsrf.metrics.features import load_extractor
 from dsrf.models.files import read_spec
-from dsrf.models.model import Model
+from dsrf.models.model import Model, ModelSpec
+from dsrf.devices import seeded
+from dsrf.pipeline.config import Config
 from dsrf.models.retraining import for_retraining
 from dsrf.pipeline.stages.pairs import MakePairs
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
 from dsrf.seeds import derive_seed
-from dsrf.settings import Record
+from dsrf.settings import Record, to_record
 from dsrf.store.couplings import Coupling
 from dsrf.store.pair_reader import PairReader
 from dsrf.training.batches import Batch, Batches, PairBatches
 from dsrf.training.flow_trainer import FlowTrainer
 from dsrf.training.loss import FlowLoss
-from dsrf.training.settings import DistillSettings, ReflowSettings
+from dsrf.training.settings import DistillSettings, FlowSettings, ReflowSettings
+
+
+def starting_model(parent: Model, config: Config) -> Model:
+    """A copy of `parent` to train further; or the run's student, afresh, if `parent` is still its teacher."""
+    if config.student is None or _is_student(parent.spec):
+        return for_retraining(parent)
+    with seeded(torch.device("cpu"), derive_seed(config.seed, "student")):
+        return Model(dataclasses.replace(parent.spec, network=config.student)).to(parent.device).eval()
+
+
+def _is_student(spec: ModelSpec) -> bool:
+    return any("student" in record for record in spec.lineage)
 
 
 class _Retraining(TrainingStage):
+    @property
+    @abstractmethod
+    def settings(self) -> FlowSettings: ...
+
     def inputs(self) -> Record:
         pairs = {**self._coupling.origin, "count": self._coupling.count}
-        return {"parent": read_spec(self.context.models[-1])[1], "pairs": pairs}
+        spec, checksum = read_spec(self.context.models[-1])
+        student = self.context.config.student
+        starts_student = {"student": to_record(student)} if student and not _is_student(spec) else {}
+        return {"parent": checksum, "pairs": pairs, **starts_student}
 
     def trainer(self, stand_in: Model | None = None) -> FlowTrainer:
         config, parent = self.context.config, stand_in or self.context.run.load(self.context.models[-1])
         parent.require_velocity()
-        model = for_retraining(parent)
+        model = starting_model(parent, config)
         batches: Batches = _Noise(parent) if stand_in else PairBatches(PairReader(self._coupling))
         # Every arm sees the same order and times, so that only what they set out to change differs.
         seed = derive_seed(config.seed, "retrain", len(model.spec.lineage))

@@ -16,6 +16,8 @@ from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import BASE, Run, disk_size
 from dsrf.pipeline.timing import Cost, Timer
 from dsrf.report.content import StageCost
+from dsrf.progress import note
+from dsrf.report.gallery import save_preview
 from dsrf.settings import Record
 from dsrf.store.couplings import Coupling
 from dsrf.training.log import read_log
@@ -25,6 +27,7 @@ from dsrf.training.settings import TrainingSettings
 from dsrf.training.trainer import Trainer
 
 _PASSES_A_TRAINING_ROW = 3  # One forward, and a backward for the states and one for the weights.
+_PREVIEWED, _PREVIEW_STEPS = 32, 8
 _STORED_COPIES = 9  # The model, and two checkpoints that each hold the weights, their average and Adam's two moments.
 
 
@@ -72,6 +75,11 @@ class Stage(ABC):
 
     @abstractmethod
     def run(self) -> None: ...
+
+    @property
+    def count_setting(self) -> str | None:
+        """The setting that its time is proportional to, and that `minutes` may scale."""
+        return None
 
     @property
     def passes(self) -> float:
@@ -135,9 +143,13 @@ class TrainingStage(Stage):
             made.model.spec = dataclasses.replace(made.model.spec, lineage=(*made.model.spec.lineage, identity))
             return made
 
-        loop = TrainingLoop(out, run.training_path(name), identity, context.config.resources)
+        loop = TrainingLoop(out, run.training_path(name), identity, context.config.resources, self._preview)
         run.record("models", name, context.arm, changed=loop.fit(trainer, run.overwrite))
         context.models.append(out)
+
+    @property
+    def count_setting(self) -> str | None:
+        return f"{self.kind}.iters" if hasattr(self.context.config, self.kind) else None
 
     @property
     def passes(self) -> float:
@@ -153,6 +165,14 @@ class TrainingStage(Stage):
         snapshots = min(settings.snapshots_kept, settings.iters // (settings.snapshot_every or settings.iters + 1))
         weights = sum(tensor.nbytes for tensor in trainer.model.state_dict().values())
         return Cost(settings.iters * step, (_STORED_COPIES + snapshots) * weights)
+
+    def _preview(self, model: Model) -> None:
+        if model.spec.space.name == "images":
+            path = self.context.run.folder / "preview.png"
+            if not path.exists():
+                note(f"{path} shows samples as training goes.")
+            steps = model.spec.distilled_steps or _PREVIEW_STEPS
+            save_preview(model.draw(min(_PREVIEWED, max(8, model.batch_size)), steps=steps), path)
 
     @classmethod
     def spent(cls, run: Run, model: Path) -> Iterator[StageCost]:

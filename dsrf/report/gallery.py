@@ -1,0 +1,41 @@
+"""Images as the report opens with them, and as training previews them."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from dsrf.report.panels import Sheet, encode
+from dsrf.store.atomic import write_bytes
+
+_PIXELS = 640
+_GAP = 2
+
+
+def grid(images: np.ndarray, across: int) -> Image.Image:
+    """uint8 `(n, H, W, C)` in reading order on white, enlarged by a whole factor so that no pixel is blended."""
+    count, height, width, channels = images.shape
+    zoom = max(1, _PIXELS // (across * width))
+    high, wide = height * zoom + _GAP, width * zoom + _GAP
+    canvas = np.full((math.ceil(count / across) * high - _GAP, across * wide - _GAP, 3), 255, np.uint8)
+    for place, image in enumerate(images[..., : 3 if channels >= 3 else 1].repeat(zoom, 1).repeat(zoom, 2)):
+        top, left = place // across * high, place % across * wide
+        canvas[top : top + high - _GAP, left : left + wide - _GAP] = image
+    return Image.fromarray(canvas)
+
+
+def save_preview(images: np.ndarray, path: Path) -> None:
+    write_bytes(path, encode(grid(images, 8), "png"))
+
+
+def gallery_sheets(title: str, samples: np.ndarray, real: np.ndarray, nearest: np.ndarray) -> list[Sheet]:
+    """Samples beside real images; then the first samples, each above its `nearest` training image."""
+    count, across = min(len(samples), len(real)), 8
+    beside = [(title, grid(samples[:count], across)), ("real images", grid(real[:count], across))]
+    above = []
+    for start in range(0, len(nearest), across):
+        found = nearest[start : start + across]
+        pairs = np.concatenate([samples[start : start + len(found)], found])
+        above.append((f"samples {start + 1} to {start + len(found)}", grid(pairs, len(found))))
+    return [Sheet("gallery", 2, beside, titled=False), Sheet("nearest", 2, above, titled=False)]
