@@ -20,10 +20,14 @@ Preset = Annotated[
 Data = Annotated[str | None, Option(metavar="PATH", help="Images (a folder, zip, .npy, .npz or IDX) or a table.")]
 Size = Annotated[int | None, Option(help="Crop and resize images to this side.")]
 Columns = Annotated[str | None, Option(metavar="A,B,...", help="The columns of a table to use.")]
-Recipe = Annotated[str | None, Option(metavar="paper|best", help="The paper's method alone, or all that improves one step.")]
+Recipe = Annotated[
+    str | None, Option(metavar="paper|best", help="The paper's method alone, or all that improves one step.")
+]
 Conditional = Annotated[bool, Option("--conditional", help="Condition on the data's class labels.")]
 Iters = Annotated[int | None, Option(help="Optimizer steps.")]
-Features = Annotated[str | None, Option(help="What images are scored on: resnet18, pixels, fid, inception, dinov2, timm:NAME.")]
+Features = Annotated[
+    str | None, Option(help="What images are scored on: resnet18, pixels, fid, inception, dinov2, timm:NAME.")
+]
 Solver = Annotated[str | None, Option(metavar="euler|midpoint|heun|rk45", help="How pairs are integrated.")]
 Correction = Annotated[
     str | None,

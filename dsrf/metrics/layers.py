@@ -1,6 +1,7 @@
 """The features that refinement matches. Scores never use them, since a generator learns to please its own loss."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -48,15 +49,14 @@ def _image_layers(space: Space, weights: str | None, device: torch.device) -> Fe
         raise InputError(f"Refinement takes grey or RGB images, not {space.shape[0]} channels. Give --set refine=none.")
     extractor = load_extractor(RESNET50, weights, remedy=_OFFLINE)
     layers = ImageLayers(extractor.get_submodule("network"), *map(extractor.get_buffer, ("mean", "std")))
-    layers.stages.to(torch.bfloat16 if has_bf16(device) else torch.float32, memory_format=torch.channels_last)
+    layers.stages.to(torch.bfloat16 if has_bf16(device) else torch.float32).to(memory_format=torch.channels_last)
     return layers.to(device).requires_grad_(False)
 
 
 def _fold_batch_norms(network: nn.Module) -> None:
     """In a ResNet each normalisation is declared right after its convolution."""
     for module in network.modules():
-        children = list(module.named_children())
-        for (name, layer), (next_name, norm) in zip(children, children[1:], strict=False):
+        for (name, layer), (next_name, norm) in pairwise(list(module.named_children())):
             if isinstance(layer, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
                 setattr(module, name, fuse_conv_bn_eval(layer, norm))
                 setattr(module, next_name, nn.Identity())

@@ -6,18 +6,14 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import torch
 
-from dsrf import workers
-from dsrf.models.model import Model
 from dsrf.pipeline.config import Changes
 from dsrf.pipeline.config.files import config_text
 from dsrf.pipeline.costs import reference_seconds, scoring_seconds
-from dsrf.pipeline.sizing import sized
 from dsrf.pipeline.plan import Plan, plan
 from dsrf.pipeline.run_folder import Run
-from dsrf.pipeline.stages import Stage
+from dsrf.pipeline.sizing import sized
 from dsrf.pipeline.timing import Timer
 from dsrf.progress import Task
 

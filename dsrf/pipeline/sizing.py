@@ -7,12 +7,11 @@ What the user named, and what a base model has been trained with already, stays 
 import dataclasses
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 from dsrf import workers
 from dsrf.errors import InputError
-from dsrf.models.networks import External, Lean
+from dsrf.models.networks import Lean
 from dsrf.pipeline.config import Config
 from dsrf.pipeline.config.files import read_preset
 from dsrf.pipeline.costs import reference_seconds, scoring_seconds
@@ -46,8 +45,12 @@ def sized(planned: Plan, started: float) -> Plan:
     if factor < _SMALLEST_FACTOR or timing.seconds(_SMALLEST_FACTOR) > 60 * minutes:
         factor, least = _SMALLEST_FACTOR, math.ceil(1.1 * (spent + timing.seconds(_SMALLEST_FACTOR)) / 6) / 10
         if "minutes" in config.named:
-            raise InputError(f"--minutes {minutes:g} is too short for this run on this machine. Give {least:g} or more.")
-        warn(f"Even a very small run takes {least:g} minutes here. For good samples, give --minutes far more than that.")
+            raise InputError(
+                f"--minutes {minutes:g} is too short for this run on this machine. Give {least:g} or more."
+            )
+        warn(
+            f"Even a very small run takes {least:g} minutes here. For good samples, give --minutes far more than that."
+        )
     elif "minutes" not in config.named:  # Nobody asked to fill the time, so small data is done sooner.
         factor = min(factor, timing.ceilings.get("train.iters", math.inf))
     counts = timing.counts(factor)
@@ -141,5 +144,7 @@ def _get(config: Config, key: str) -> Any:
 def _with(config: Config, values: dict[str, int]) -> Config:
     for key, value in values.items():
         section, name = key.split(".")
-        config = dataclasses.replace(config, **{section: dataclasses.replace(getattr(config, section), **{name: value})})
+        config = dataclasses.replace(
+            config, **{section: dataclasses.replace(getattr(config, section), **{name: value})}
+        )
     return config

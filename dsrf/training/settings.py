@@ -92,13 +92,13 @@ class DistillSettings(FlowSettings):
 @settings
 class RefineSettings(TrainingSettings):
     iters: Count = 1000
-    batch_size: Annotated[int, Field(ge=2)] = 32
+    batch_size: Annotated[int, Field(ge=2)] = 512
     lr: Positive = 1e-3
     warmup: Annotated[int, Field(ge=0)] = 20
     schedule: Literal["constant", "cosine"] = "cosine"
     ema: Annotated[float, Field(ge=0, lt=1)] = 0.99
     optimizer: Literal["adam", "muon"] = "muon"
-    reference_count: Annotated[int, Field(ge=2)] = 10_000
+    reference_count: Annotated[int, Field(ge=2)] = 100_000
     """At most this many rows, picked at random, are matched."""
     weights: str | None = None
     """For images: a local file with the weights of timm's resnet50.a1_in1k, in place of a download."""

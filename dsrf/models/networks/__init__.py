@@ -17,4 +17,6 @@ from dsrf.models.networks.mlp import Mlp
 from dsrf.models.networks.ncsnpp import Ncsnpp
 from dsrf.models.networks.table_mlp import TableMlp
 
-Network = Annotated[Mlp | FourierMlp | TableMlp | Lean | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")]
+Network = Annotated[
+    Mlp | FourierMlp | TableMlp | Lean | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")
+]

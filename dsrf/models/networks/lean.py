@@ -66,7 +66,7 @@ class LeanNetwork(nn.Module):
         self.down, self.middle, self.up = blocks(), Dense(channels[-1], cells, spec.width, embedding), blocks()
         self.doubles = nn.ModuleList(nn.Conv2d(coarse, 4 * fine, 1) for fine, coarse in pairwise(channels))
         self.last = _zeroed(nn.Conv2d(spec.width, 4 * colours, 3, padding=1))
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         with full_precision(x.device):
@@ -108,7 +108,7 @@ class Block(nn.Module):
 
 
 class Dense(nn.Module):
-    """A perceptron across the whole coarsest map, beside a shortcut. It does attention's job, at a fraction of the cost."""
+    """A perceptron across the whole coarsest map, beside a shortcut. It stands in for attention."""
 
     def __init__(self, channels: int, cells: int, width: int, embedding: int) -> None:
         super().__init__()

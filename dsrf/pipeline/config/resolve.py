@@ -87,7 +87,9 @@ def _continued(stored: Config | None, preset: str | None) -> Config | None:
 
 
 def _defaults(preset: Record, recipe: str, shape: Shape, data: Dataset | None) -> Record:
-    table = overlay({}, {key: value for key, value in preset.items() if key not in ("best", "brought_in", "rules")}, shape)
+    table = overlay(
+        {}, {key: value for key, value in preset.items() if key not in ("best", "brought_in", "rules")}, shape
+    )
     table = overlay(table, preset.get("best", {}) if recipe == "best" else {}, shape)
     if data and (epochs := preset.get("rules", {}).get("most_epochs")):
         train = table["train"]

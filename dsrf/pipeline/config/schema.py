@@ -14,7 +14,14 @@ from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.config.overlay import Shape, overlay
 from dsrf.pipeline.tuning.settings import TuneSettings
 from dsrf.settings import Positive, Record, Seed, added, merge, parse, settings, to_table
-from dsrf.training.settings import BaseSettings, DistillSettings, FlowSettings, RefineSettings, ReflowSettings, Resources
+from dsrf.training.settings import (
+    BaseSettings,
+    DistillSettings,
+    FlowSettings,
+    RefineSettings,
+    ReflowSettings,
+    Resources,
+)
 
 Recipe = Literal["paper", "best"]
 ArmName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$")]
@@ -54,7 +61,7 @@ class Config:
     student: Network | None = added(None)
     """A network, described as `network` is, that retraining starts afresh in place of the base model's."""
     minutes: Positive | None = added(None)
-    """`dsrf run` times this machine, and sizes the network and every count that is not named to take about this long."""
+    """`dsrf run` times this machine, and sizes the network and each count that is not named to take this long."""
     sized_for: Positive | None = added(None)
     """The `minutes` that the counts have been sized for. dsrf fills this in, so that a run is sized only once."""
 

@@ -122,7 +122,9 @@ class Refine(TrainingStage):
 
     def _stand_in_reference(self, model: Model) -> Reference:
         """A few rows' features, jittered into as many as a step compares with."""
-        few = Reference.of([model.noise(0, range(min(model.batch_size, _STAND_IN_ROWS)))], self._features_of(model), None)
+        few = Reference.of(
+            [model.noise(0, range(min(model.batch_size, _STAND_IN_ROWS)))], self._features_of(model), None
+        )
         count = min(self.settings.reference_count, 8 * _STAND_IN_ROWS)
         picks = torch.arange(count, device=model.device) % len(few.features[0])
         spread = torch.linspace(1, 2, count, device=model.device)[:, None]

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from dsrf.devices import seeded
 from dsrf.errors import InputError
 from dsrf.metrics.features import load_extractor
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model, ModelSpec
-from dsrf.devices import seeded
-from dsrf.pipeline.config import Config
 from dsrf.models.retraining import for_retraining
+from dsrf.pipeline.config import Config
 from dsrf.pipeline.stages.pairs import MakePairs
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
 from dsrf.seeds import derive_seed

@@ -15,8 +15,8 @@ from dsrf.pipeline.config import Config
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import BASE, Run, disk_size
 from dsrf.pipeline.timing import Cost, Timer
-from dsrf.report.content import StageCost
 from dsrf.progress import note
+from dsrf.report.content import StageCost
 from dsrf.report.gallery import save_preview
 from dsrf.settings import Record
 from dsrf.store.couplings import Coupling
