@@ -1,0 +1,100 @@
+"""`minutes` on a machine whose speed the test decides, and students."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+
+import dsrf
+from dsrf.models.networks import FourierMlp, Lean
+from dsrf.pipeline import sizing, stages
+from dsrf.pipeline.plan import plan
+from dsrf.pipeline.timing import Cost
+
+STEP_SECONDS = 0.05
+PIXELS = {"eval.features": "pixels", "refine": "none"}
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """Each step takes STEP_SECONDS at width 32, and each pair a hundredth of that."""
+
+    def step(config):
+        return STEP_SECONDS * (getattr(config.network, "width", 32) / 32) ** 2
+
+    def training(stage, model, timer):
+        return Cost(stage.settings.iters * step(stage.context.config))
+
+    def pairs(stage, model, timer):
+        return Cost(stage.context.config.pairs.count * step(stage.context.config) / 100)
+
+    monkeypatch.setattr(stages.stage.TrainingStage, "estimate", training)
+    monkeypatch.setattr(stages.MakePairs, "estimate", pairs)
+    monkeypatch.setattr(sizing, "scoring_seconds", lambda *arguments: 5.0)
+    monkeypatch.setattr(sizing, "reference_seconds", lambda *arguments: 0.0)
+    return lambda config: step(config) * (config.train.iters + config.distill.iters + config.pairs.count / 100) + 25
+
+
+@pytest.fixture
+def size(machine, tmp_path):
+    np.save(tmp_path / "images.npy", np.zeros((40_000, 2, 2, 1), np.uint8))
+
+    def config(settings):
+        given = {"data.path": str(tmp_path / "images.npy"), **PIXELS, **settings}
+        return sizing.sized(plan(dsrf.Run(tmp_path / "run", "cpu"), None, given, None), sizing.time.monotonic()).config
+
+    return config
+
+
+@pytest.mark.parametrize("minutes", [2, 20, 600])
+def test_the_stages_fill_the_time_and_the_network_grows_with_it(size, machine, minutes):
+    config = size({"minutes": minutes})
+    assert machine(config) == pytest.approx(60 * minutes, rel=0.02)
+    assert (config.network.width > Lean().width) == (minutes > 12)
+
+
+def test_what_is_named_stays_and_named_steps_turn_the_default_time_off(size, machine):
+    config = size({"minutes": 60, "train.iters": 77, "network.width": 8})
+    assert (config.train.iters, config.network.width, machine(config)) == (77, 8, pytest.approx(3600, rel=0.02))
+    assert (size({}).sized_for, size({"train.iters": 77}).sized_for) == (12, None)
+
+
+def test_too_short_a_time_is_refused_with_one_that_does(size):
+    with pytest.raises(dsrf.InputError, match="too short") as refusal:
+        size({"minutes": 0.1})
+    least = float(re.search(r"Give ([\d.]+) or more", str(refusal.value))[1])
+    assert size({"minutes": least}).sized_for == least < 1
+
+
+def test_a_resumed_run_keeps_its_sizes_on_a_machine_of_another_speed(size, tmp_path, monkeypatch):
+    first, run = size({"minutes": 5}), dsrf.Run(tmp_path / "run", "cpu")
+    run.store_config(first)
+    run.training_path("base").mkdir(parents=True)
+    monkeypatch.setitem(globals(), "STEP_SECONDS", 1.0)
+    assert size({"minutes": 5}) == first
+
+
+def test_settings_of_the_earlier_default_network_still_choose_it(size):
+    network = size({"network.dropout": 0.2, "train.iters": 5}).network
+    assert (network.name, network.dropout, network.patch) == ("ncsnpp", 0.2, 4)
+
+
+def test_a_student_learns_its_teachers_samples_and_needs_none_of_its_code(tmp_path, messages):
+    class Drift(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.speed = torch.nn.Parameter(torch.tensor([3.0, -2.0]))
+
+        def forward(self, t, x):
+            return self.speed + 0 * x
+
+    run = dsrf.Run(tmp_path, "cpu")
+    settings = {"student": {"name": "fourier-mlp", "width": 16}, "pairs.count": 1000, "pairs.correction": "none"}
+    dsrf.import_model(run, Drift(), settings, shape=(2,))
+    dsrf.reflow(run, dsrf.generate_pairs(run), settings={"distill.iters": 300, "distill.lr": 0.03}, distill=True)
+    student = dsrf.load_model(dsrf.refine(run, settings={"refine.iters": 20, "refine.batch_size": 64}))
+    assert student.spec.network == FourierMlp(16)
+    assert student.sample(2000).mean(axis=0) == pytest.approx([3, -2], abs=0.15)
+    assert student.sample(2000).std(axis=0) == pytest.approx(1, abs=0.15)
+    assert any("matches the base model's own samples" in message for message in messages)
