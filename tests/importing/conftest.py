@@ -39,6 +39,43 @@ class Tied(Net):
         self.again = self.layers[3]
 
 
+class Frozen(Net):
+    def __init__(self):
+        super().__init__()
+        self.layers[0].weight.requires_grad_(False)
+
+
+class Lazy(Net):
+    def __init__(self):
+        super().__init__()
+        self.layers[3] = nn.LazyLinear(2)
+
+
+class Converting(Net):
+    # Its layers were once called `body`.
+
+    def _load_from_state_dict(self, state, *others):
+        state.update({name.replace("body.", "layers."): state.pop(name) for name in list(state)})
+        super()._load_from_state_dict(state, *others)
+
+
+class Lenient(Net):
+    def load_state_dict(self, state):
+        return super().load_state_dict(state, strict=False)
+
+
+def normed(library, kind):
+    network = Net()
+    getattr(library, kind)(network.layers[0])
+    return network
+
+
+def old_weight_norm(): return normed(nn.utils, "weight_norm")
+def new_weight_norm(): return normed(nn.utils.parametrizations, "weight_norm")
+def old_spectral_norm(): return normed(nn.utils, "spectral_norm")
+def new_spectral_norm(): return normed(nn.utils.parametrizations, "spectral_norm")
+
+
 def broken():
     raise RuntimeError("no luck")
 """

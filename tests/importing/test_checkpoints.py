@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from dsrf.errors import InputError
 from dsrf.importing import ImportSettings, read_checkpoint
 from dsrf.metrics.weights import read_weights
-from dsrf.models.files import save_model
+from dsrf.models.files import load_model, save_model
 
 T, X = torch.tensor([0.1, 0.5, 0.9]), torch.tensor([[1.0, -2.0], [0.5, 0.3], [-1.0, 0.0]])
 
@@ -59,6 +59,28 @@ LAYOUTS = {
         "model": net.state_dict() | dict(other.named_parameters()),
         "ema": {"shadow_params": list(net.parameters())},
     },
+    "ema-pytorch": lambda net, other: {
+        "model": other.state_dict(),
+        "ema": prefixed("online_model.", other) | prefixed("ema_model.", net) | {"step": torch.tensor(9)},
+    },
+    "torch-ema": lambda net, other: {
+        "model": net.state_dict() | dict(other.named_parameters()),
+        "ema": {"shadow_params": list(net.parameters()), "collected_params": list(other.parameters())},
+    },
+    "a list in the optimizer": lambda net, other: {
+        "state_dict": net.state_dict() | dict(other.named_parameters()),
+        "optimizer_states": [{"ema": tuple(net.parameters())}],
+    },
+    "buffers without dots": lambda net, other: (
+        prefixed("model.", net)
+        | {f"model.{name}": weight for name, weight in other.named_parameters()}
+        | {f"model_ema.{name.replace('.', '')}": weight for name, weight in net.named_parameters()}
+    ),
+    "buffers with underscores": lambda net, other: {
+        "model": net.state_dict() | dict(other.named_parameters()),
+        "hook": {f"ema_{name.replace('.', '_')}": weight for name, weight in net.named_parameters()},
+    },
+    "the same EMA twice": lambda net, other: {"ema": net.state_dict(), "best_ema": net.state_dict()},
     "NumPy and arguments": lambda net, other: {
         "model": net.state_dict(),
         "optimizer": {"lr": np.float64(0.1), "step": np.int64(3), "losses": np.ones(3, np.float32)},
@@ -72,6 +94,47 @@ LAYOUTS = {
 def test_the_weights_are_found_wherever_a_script_put_them(my_nets, net, layout):
     torch.save(LAYOUTS[layout](net, my_nets.Net()), "c.pt")
     assert_close(read()(T, X), net(T, X))
+
+
+@pytest.mark.parametrize("with_frozen", [False, True])
+def test_a_listed_ema_may_hold_the_frozen_weights_or_not(my_nets, with_frozen):
+    raw, averaged = my_nets.Frozen(), my_nets.Frozen().eval()
+    averaged.layers[0].weight = raw.layers[0].weight
+    shadows = [weight for weight in averaged.parameters() if weight.requires_grad or with_frozen]
+    torch.save({"model": raw.state_dict(), "ema": {"shadow_params": shadows}}, "c.pt")
+    assert_close(read("my_nets:Frozen")(T, X), averaged(T, X))
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+@pytest.mark.parametrize("kind", ["weight_norm", "spectral_norm"])
+@pytest.mark.parametrize(("saved", "built"), [("old", "old"), ("old", "new"), ("new", "old")])
+def test_either_form_of_a_normalised_layer_reads_the_others_weights(my_nets, kind, saved, built):
+    raw, averaged = (getattr(my_nets, f"{saved}_{kind}")() for _ in range(2))
+    averaged(T, X)
+    torch.save({"model": raw.state_dict(), "ema": averaged.state_dict()}, "c.pt")
+    assert_close(read(f"my_nets:{built}_{kind}")(T, X), averaged.eval()(T, X))
+
+
+def test_a_networks_own_loading_code_may_rename_weights_but_not_skip_them(my_nets, net):
+    def old(network):
+        return {name.replace("layers.0", "body.0"): tensor for name, tensor in network.state_dict().items()}
+
+    torch.save({"model": old(my_nets.Net()), "ema": old(net)}, "c.pt")
+    assert_close(read("my_nets:Converting")(T, X), net(T, X))
+    with pytest.raises(InputError, match="2 missing"):
+        read("my_nets:Lenient")
+
+
+def test_a_lazy_layer_takes_its_size_from_the_file(net):
+    torch.save(net.state_dict(), "c.pt")
+    save_model(read("my_nets:Lazy"), "model.safetensors")
+    assert_close(load_model("model.safetensors", trust_code=True)(T, X), net(T, X))
+
+
+def test_a_noise_schedule_in_the_checkpoint_of_a_supposed_flow_is_pointed_out(net, messages):
+    torch.save(prefixed("model.", net) | {"betas": torch.linspace(1e-4, 0.02, 100)}, "c.pt")
+    read()
+    assert any(message.warning and "--schedule c.pt" in message.text for message in messages)
 
 
 def test_the_format_is_told_by_content(net):

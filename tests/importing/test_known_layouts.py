@@ -108,6 +108,17 @@ def test_a_diffusers_pipeline_samples_as_its_own_scheduler_does(diffusers, tmp_p
     same(list(model.euler_path(noise, 4))[-1], x)
 
 
+def test_diffusers_old_names_for_attention_are_read(diffusers, tmp_path):
+    unet = small_unet(diffusers)
+    unet.save_config(tmp_path)
+    weights = unet.state_dict()
+    for new, old in {"to_q": "query", "to_k": "key", "to_v": "value", "to_out.0": "proj_attn"}.items():
+        weights = {name.replace(new, old): tensor for name, tensor in weights.items()}
+    torch.save(weights, tmp_path / "diffusion_pytorch_model.bin")
+    t, x = torch.rand(2), torch.randn(2, 3, 8, 4)
+    same(read_checkpoint(tmp_path, ImportSettings(time_scale=1, noise_at=0))(t, x), unet(x, t).sample)
+
+
 def test_a_bare_diffusers_unet_takes_the_users_convention(diffusers, tmp_path):
     unet = small_unet(diffusers)
     unet.save_pretrained(tmp_path, safe_serialization=False)

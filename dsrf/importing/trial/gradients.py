@@ -6,7 +6,7 @@ from torch import Tensor
 from dsrf.importing.layout import Imported
 from dsrf.importing.trial.probe import agree, probe
 from dsrf.models.model import Model
-from dsrf.models.weights import copy_network, trainable_names
+from dsrf.models.weights import trainable_names
 from dsrf.progress import note, warn
 
 _NUDGES = (1e-2, 1e-3, 1e-4)  # A large one meets curvature, and a small one rounding.
@@ -15,13 +15,13 @@ _NUDGES = (1e-2, 1e-3, 1e-4)  # A large one meets curvature, and a small one rou
 def try_gradients(imported: Imported) -> Model:
     """The model of `imported`, adapted to activation checkpointing if that gives it more of its gradients."""
     model = imported.model()
-    search, (trained, training) = _input_fault(model), _step(model)
+    search, (trained, training) = _input_fault(model), _step(imported)
     if search or training or trained < len(trainable_names(model)):
-        adapted = imported.read_with(checkpointed=True).model()
-        adapted_search, (adapted_trained, adapted_training) = _input_fault(adapted), _step(adapted)
+        adapted = imported.read_with(checkpointed=True)
+        adapted_search, (adapted_trained, adapted_training) = _input_fault(adapted.model()), _step(adapted)
         if (search and not adapted_search) or adapted_trained > trained:
             note("The network uses activation checkpointing. The search is faster with that turned off in its code.")
-            model, search, training = adapted, adapted_search, adapted_training
+            model, search, training = adapted.model(), adapted_search, adapted_training
     if search:
         warn(f"gen-pairs cannot search with this network, nor diagnose it: {search}. Use --correction none.")
     if training:
@@ -54,9 +54,9 @@ def _input_fault(model: Model) -> str | None:
     return None
 
 
-def _step(model: Model) -> tuple[int, str | None]:
+def _step(imported: Imported) -> tuple[int, str | None]:
     """How many weights get a gradient in one step of training, and what goes wrong in it."""
-    trainee = copy_network(model).train()
+    trainee, model = imported.model().train(), imported.model()
     weights = [trainee.get_parameter(name).requires_grad_() for name in trainable_names(trainee)]
     rows = probe(model)
     try:
@@ -69,11 +69,12 @@ def _step(model: Model) -> tuple[int, str | None]:
         if not all(gradient.isfinite().all() for gradient in gradients):
             return len(gradients), "the gradient of its weights is not finite"
         torch.optim.Adam(weights, lr=1e-2).step()
-        # Training keeps its result by changing the weights of a model that has already been used.
-        kept = copy_network(model)
-        kept.load_state_dict(trainee.state_dict())
+        # Training keeps its result in a model that has already been used, and a later command loads it afresh.
         with torch.no_grad():
-            before, after, wanted = model(*rows), kept(*rows), trainee.eval()(*rows)
+            before, fresh = model(*rows), imported.model()
+            for keeper in (model, fresh):
+                keeper.load_state_dict(trainee.state_dict())
+            after, wanted = model(*rows), fresh(*rows)
     except Exception as error:
         return 0, f"a step of training raised {error!r}"
     moved = any(gradient.any() for gradient in gradients)

@@ -5,10 +5,13 @@ single `backward()`, with inputs and weights that all require gradients. The div
 times over, on frozen weights. So each of its passes is recast as that one case.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
@@ -44,13 +47,25 @@ class _InputGradient(torch.autograd.Function):
         try:
             for weight in weights:
                 weight.requires_grad_(True)
-            with torch.enable_grad():
+            with torch.enable_grad(), _without_reentrant_checkpoints():
                 x = x.detach().requires_grad_()
                 ctx.run(time, x).backward(incoming)
         finally:
             for weight in weights:
                 weight.requires_grad_(False).grad = None
         return None, None, None, x.grad
+
+
+@contextmanager
+def _without_reentrant_checkpoints() -> Iterator[None]:
+    """PyTorch's own form refuses to run anywhere within `autograd.grad`, so its blocks are called directly."""
+    names = vars(torch.utils.checkpoint)
+    function = names["CheckpointFunction"]
+    names["CheckpointFunction"] = SimpleNamespace(apply=lambda block, keeps_random_state, *inputs: block(*inputs))
+    try:
+        yield
+    finally:
+        names["CheckpointFunction"] = function
 
 
 def _tracked(tensor: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class Diffusion:
     slope: Fraction = 0.0
     """How fast that time moves away from either end, until it meets t."""
     whole_steps: bool = False
-    """The network takes only whole steps, as integers, so it is asked about the nearest."""
+    """The network takes only whole steps, as integers, so it is told the nearest."""
 
     @classmethod
     def as_trained(cls, predicts: Prediction, schedule: Schedule) -> Self:
@@ -89,11 +89,7 @@ class DiffusionFlow(nn.Module):
         t = torch.minimum(t, settings.t_max - settings.slope * (1 - t))
         if isinstance(schedule, Betas):
             step = self._step(t)
-            if not settings.whole_steps:
-                return t, step * schedule.step_scale, 1 / _spread(t, 1)
-            step = step.round().long()
-            t = self.times[step].clamp(max=1 - 1e-4)
-            return t, step, 1 / _spread(t, 1)
+            return t, step.round().long() if settings.whole_steps else step * schedule.step_scale, 1 / _spread(t, 1)
         sigma = (1 - t) / t
         if schedule.sigma_data is None:
             return t, sigma, 1 / t
