@@ -10,6 +10,8 @@ import torch
 from dsrf.errors import InputError
 from dsrf.progress import note
 
+DEVICE_TYPES: tuple[str, ...] = ("cpu", "cuda", "mps")
+
 # Only CUDA's caching allocator raises `torch.OutOfMemoryError`. The others raise a plain `RuntimeError`.
 _OUT_OF_MEMORY = (
     "MPS backend out of memory",
@@ -28,7 +30,7 @@ def pick_device(name: str | torch.device = "auto") -> torch.device:
         device = torch.device(_best_device() if name == "auto" else name)
     except RuntimeError:
         device = None
-    if device is None or device.type not in ("cpu", "cuda", "mps"):
+    if device is None or device.type not in DEVICE_TYPES:
         raise InputError(f"'{name}' is not a device. Use auto, cpu, cuda, cuda:N or mps.")
     if device.type == "mps" and not torch.backends.mps.is_available():
         raise InputError("The device mps was asked for, but PyTorch finds no Apple GPU. Use --device cpu.")
@@ -85,6 +87,14 @@ def has_bf16(device: torch.device) -> bool:
     if hasattr(torch.cpu, "get_capabilities"):
         return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
     return torch.cpu._is_avx512_bf16_supported()  # Older releases have only this private name for it.
+
+
+def upload(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """`tensor` on `device`, without waiting for the work that is queued there wherever that is safe."""
+    if device.type == "cuda" and tensor.is_cpu:
+        tensor = tensor.pin_memory()  # From any other memory, CUDA may wait all the same.
+    # MPS may read the source after it has been freed (pytorch/pytorch#189690).
+    return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -154,10 +154,10 @@ class Run:
         if not config.tune.enabled or not (folder / MANIFEST).exists():
             return None
         try:
-            origin = Coupling.open(folder).origin
+            request = Coupling.open(folder).request
         except DamagedFileError:  # Making pairs rebuilds the manifest.
             return None
-        made = from_record(PairSettings, {key: origin[key] for key in ("solver", "correction")})
+        made = from_record(PairSettings, {key: request[key] for key in ("solver", "correction")})
         return config.with_choice(made.solver, made.correction)
 
     @contextmanager

@@ -156,6 +156,6 @@ def _verified(run: Run, config: Config, coupling: Coupling, maker: Path | None) 
         raise InputError(f"{reasons[0]} Run the `dsrf gen-pairs` that made {coupling.folder} again to remake it.")
     names = [field.name for field in dataclasses.fields(PairSettings)]
     table = {"count": coupling.count, "batch_size": config.pairs.batch_size}
-    table |= {name: coupling.origin[name] for name in names if name in coupling.origin}
+    table |= {name: value for name, value in coupling.request.items() if name in names}
     config = dataclasses.replace(config, pairs=from_record(PairSettings, table), seed=coupling.origin["seed"])
     return _make_pairs(run, config, maker, read_spec(maker)[0].space, run.arm_of(coupling.folder), coupling.folder)

@@ -1,7 +1,7 @@
 """Training batches. Each is a function of the seed and the step, so resuming needs no stored random state."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from dsrf.data import Dataset
+from dsrf.devices import upload
 from dsrf.models.model import ModelSpec
 from dsrf.store.pair_reader import PairReader
 from dsrf.training.settings import BaseSettings
@@ -24,8 +25,8 @@ class Batch:
     label: Tensor | None
 
     def part(self, rows: slice, device: torch.device) -> "Batch":
-        x0, x1 = (tensor[rows].to(device, non_blocking=True) for tensor in (self.x0, self.x1))
-        return Batch(x0, x1, None if self.label is None else self.label[rows].to(device, non_blocking=True))
+        x0, x1 = (upload(tensor[rows], device) for tensor in (self.x0, self.x1))
+        return Batch(x0, x1, None if self.label is None else upload(self.label[rows], device))
 
 
 class Batches(Protocol):
@@ -34,6 +35,15 @@ class Batches(Protocol):
     def __len__(self) -> int: ...
 
     def take(self, indices: np.ndarray, random: np.random.Generator) -> Batch: ...
+
+
+def take_rows(batches: Batches, indices: np.ndarray, random: np.random.Generator, rows: slice) -> Batch:
+    """Some `rows` of `batches.take(indices, random)`, made alone where they can be. `random` ends as it would."""
+    if isinstance(batches, PairBatches):
+        return batches.take(indices[rows], random)
+    if isinstance(batches, DataBatches) and batches.has_separate_rows:
+        return batches.take(indices, random, rows)
+    return batches.take(indices, random).part(rows, torch.device("cpu"))
 
 
 class Shuffle:
@@ -61,17 +71,25 @@ class DataBatches:
     def __len__(self) -> int:
         return len(self.data)
 
-    def take(self, indices: np.ndarray, random: np.random.Generator) -> Batch:
+    @cached_property
+    def has_separate_rows(self) -> bool:
+        """Whether a row of a batch can be made without the others. Transport, or a space's own draws, tie them."""
+        random = np.random.default_rng(0)
+        before = random.bit_generator.state
+        self.spec.space.encode(torch.from_numpy(self.data.take(np.arange(1))), random)
+        return self.settings.coupling != "ot" and random.bit_generator.state == before
+
+    def take(self, indices: np.ndarray, random: np.random.Generator, rows: slice = slice(None)) -> Batch:
         count = len(indices)
-        x1 = self.spec.space.encode(torch.from_numpy(self.data.take(indices)), random)
-        x0 = self.spec.source.draw(int(random.integers(2**63)), torch.arange(count), self.spec.space.shape)
+        x1 = self.spec.space.encode(torch.from_numpy(self.data.take(indices[rows])), random)
+        x0 = self.spec.source.draw(int(random.integers(2**63)), torch.arange(count)[rows], self.spec.space.shape)
         if self.settings.flip:
-            mirrored = torch.from_numpy(random.random(count) < 0.5)
+            mirrored = torch.from_numpy(random.random(count)[rows] < 0.5)
             x1[mirrored] = x1[mirrored].flip(-1)
         label = None
         if self.spec.classes and self.data.labels is not None:
             hidden = random.random(count) < self.settings.label_dropout
-            label = np.where(hidden, len(self.spec.classes), self.data.labels[indices])
+            label = np.where(hidden, len(self.spec.classes), self.data.labels[indices])[rows]
         if self.settings.coupling == "ot":
             x0 = x0[transport_order(x0, x1, label)]
         return Batch(x0, x1, None if label is None else torch.from_numpy(label))

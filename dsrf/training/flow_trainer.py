@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from dsrf import workers
-from dsrf.devices import seeded
+from dsrf.devices import seeded, upload
 from dsrf.models.model import Model
 from dsrf.seeds import derive_seed
-from dsrf.training.batches import Batch, Batches, Shuffle
+from dsrf.training.batches import Batch, Batches, Shuffle, take_rows
 from dsrf.training.loss import FlowLoss
 from dsrf.training.trainer import Trainer
 
@@ -24,24 +24,24 @@ class FlowTrainer(Trainer[tuple[Batch, Tensor]]):
         self.learner.share_gradients()
 
     def draw(self, step: int) -> tuple[Batch, Tensor]:
-        """The whole batch of `step` and its times, on the CPU. Every rank draws the same, and uses its own rows."""
-        size = self.settings.batch_size
+        """This rank's rows of the batch of `step` and their times, on the CPU. No rank count changes that batch."""
+        size, rows = self.settings.batch_size, slice(self.own_rows.start, self.own_rows.stop)
         random = np.random.default_rng([self._seed, step])
-        batch = self._batches.take(self._shuffle.indices(step * size, size), random)
-        return batch, self._loss.draw_times(size, random)
+        batch = take_rows(self._batches, self._shuffle.indices(step * size, size), random, rows)
+        return batch, self._loss.draw_times(size, random)[rows]
 
     def learn(self, drawn: tuple[Batch, Tensor]) -> Tensor:
         return self.learner.update(self.step, self._backward(*drawn, self._micro_batch))
 
     def _backward(self, batch: Batch, t: Tensor, micro_batch: int) -> Tensor:
         """Accumulate this rank's gradient, weighted so that the mean over ranks is the whole batch's."""
-        device, own_rows = self.learner.device, self.own_rows
+        device = self.learner.device
         total = torch.zeros((), device=device)
-        for start in own_rows[::micro_batch]:
-            rows = slice(start, min(start + micro_batch, own_rows.stop))
-            part, times = batch.part(rows, device), t[rows].to(device, non_blocking=True)
-            dropout = seeded(device, derive_seed(self._seed, "dropout", self.step, start))
-            with dropout, self.learner.accumulating(rows.stop < own_rows.stop):
+        for start in range(0, len(t), micro_batch):
+            rows = slice(start, start + micro_batch)
+            part, times = batch.part(rows, device), upload(t[rows], device)
+            dropout = seeded(device, derive_seed(self._seed, "dropout", self.step, self.own_rows[start]))
+            with dropout, self.learner.accumulating(rows.stop < len(t)):
                 losses = self.learner.call(self._loss.row_losses, part, times)
                 loss = losses.sum() * (workers.count() / self.settings.batch_size)
                 self.learner.backward(loss)

@@ -29,13 +29,10 @@ class _Calls(nn.Module):
 class Learner:
     """Trains a copy of `average`, and keeps that copy's moving average in `average` itself.
 
-    `mixed` says whether the precision "auto" may be a reduced one. `momentum` is Adam's beta1, and Muon's. On CUDA, no
-    method waits for the device.
+    `mixed` says whether the precision "auto" may be a reduced one. On CUDA, no method waits for the device.
     """
 
-    def __init__(
-        self, average: nn.Module, settings: TrainingSettings, mixed: bool = False, momentum: float = 0.9
-    ) -> None:
+    def __init__(self, average: nn.Module, settings: TrainingSettings, mixed: bool = False) -> None:
         self.average, self.settings = average.eval().requires_grad_(False), settings
         self.network = copy_network(average).train()
         self.device = next(average.parameters()).device
@@ -45,7 +42,7 @@ class Learner:
         self._autocast = autocast_type(settings.precision, self.device, mixed)
         self._scaler = torch.amp.GradScaler(self.device.type, enabled=self._autocast == torch.float16)
         self._fused = not any(weight.is_complex() for weight in self.weights)
-        self._optimizers = self._make_optimizers(momentum)
+        self._optimizers = self._make_optimizers()
         self._calls: nn.Module = _Calls(self.network)
         self._diverged = torch.zeros((), dtype=torch.bool, device=self.device)
 
@@ -120,13 +117,13 @@ class Learner:
         if scaler := under("scaler.", tensors):
             self._scaler.load_state_dict({name: value.item() for name, value in scaler.items()})
 
-    def _make_optimizers(self, momentum: float) -> dict[str, torch.optim.Optimizer]:
+    def _make_optimizers(self) -> dict[str, torch.optim.Optimizer]:
         hidden = hidden_matrices(self.network) if self.settings.optimizer == "muon" else set()
         optimizers: dict[str, torch.optim.Optimizer] = {}
         if others := [weight for weight in self.weights if weight not in hidden]:
-            optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, (momentum, 0.999), fused=self._fused)
+            optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, fused=self._fused)
         if matrices := [weight for weight in self.weights if weight in hidden]:
-            optimizers["muon"] = Muon(matrices, self.settings.lr, momentum)
+            optimizers["muon"] = Muon(matrices, self.settings.lr)
         return optimizers
 
     def _clip(self, gradients: list[Tensor], norm: Tensor) -> None:

@@ -1,6 +1,7 @@
 """Pairs are begun on one machine and go on at another, where the search's precision "auto" means something else."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.writer import write_coupling
 from dsrf.store.conflicts import ConflictError
+from dsrf.store.couplings import Coupling
 
 
 @pytest.fixture
@@ -52,6 +54,12 @@ def test_auto_goes_on_with_pairs_that_name_a_precision(make, tmp_path, read_pair
     assert finished.origin == begun.origin
     assert [shard.precision for shard in finished.shards] == [named, "fp32"]
     np.testing.assert_equal(read_pairs(begun.folder)["x1"][:4], first)
+
+
+def test_a_precision_that_the_first_release_resolved_is_asked_for_as_auto(make):
+    assert make(has_bf16=True, count=4, precision="bf16").request["correction"]["precision"] == "bf16"
+    first = Coupling.open(Path(__file__).parents[1] / "fixtures/v1/images/pairs/reflow-1")
+    assert [record["correction"]["precision"] for record in (first.origin, first.request)] == ["fp32", "auto"]
 
 
 def test_another_named_precision_is_still_refused(make):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -68,15 +68,9 @@ class MakePairs(Stage):
         pairs = self.context.config.pairs
         if pairs.solver.adaptive:
             pairs = dataclasses.replace(pairs, solver=_ADAPTIVE_STAND_IN)
-        maker = self._maker(model, pairs)
-        # A searched batch can take many minutes, so rows are added only while the trial stays short.
-        rows = 1
-        while True:
-            seconds = timer.seconds(partial(maker.make, range(rows)), repeat=False)
-            if rows >= pairs.batch_size or seconds > _LONG_TRIAL_SECONDS:
-                break
-            rows = min(4 * rows, pairs.batch_size)
-        return Cost(pairs.count * seconds / rows / workers.count(), pairs.count * 8 * math.prod(model.shape))
+        maker, size = self._maker(model, pairs), min(pairs.batch_size, pairs.count)
+        seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
+        return Cost(pairs.count / size * seconds / workers.count(), pairs.count * 8 * math.prod(model.shape))
 
     @classmethod
     def spent(cls, run: Run, model: Path) -> Iterator[StageCost]:
@@ -87,3 +81,19 @@ class MakePairs(Stage):
 
     def _maker(self, model: Model, settings: PairSettings) -> PairMaker:
         return PairMaker(model, settings, self.context.config.seed, self.context.data if settings.real else None)
+
+
+def _batch_seconds(trial: Callable[[int], float], size: int) -> float:
+    """The time of a batch of `size` rows, which may be many minutes, from `trial(rows)` on fewer.
+
+    On a GPU a few rows take as long as many, so trials grow until rows are what they cost, and only the rise is scaled.
+    """
+    trial(1)  # The first call loads kernels.
+    rows, seconds = 1, trial(1)
+    while rows < size:
+        more = min(size, rows * (2 if seconds > _LONG_TRIAL_SECONDS / 4 else 4))
+        longer = trial(more)
+        if longer > max(_LONG_TRIAL_SECONDS, 1.5 * seconds):
+            return longer + (size - more) * (longer - seconds) / (more - rows)
+        rows, seconds = more, longer
+    return seconds
