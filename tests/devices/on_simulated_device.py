@@ -1,0 +1,121 @@
+"""Tests on the simulated device. `test_simulated_device.py` runs them in a process of their own."""
+
+from collections import defaultdict
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from simulated_device import DEVICE, reads
+
+import dsrf
+from dsrf import RK45, Euler, Heun, Jitter, Project, Search
+from dsrf.diagnostics import diagnose
+from dsrf.models.model import Model, ModelSpec
+from dsrf.models.networks import Mlp
+from dsrf.models.spaces import Points
+from dsrf.pipeline import datasets, reporting, stages
+
+TRAINING = {"iters": 3, "batch_size": 4, "warmup": 1, "clip": 1.0}
+BRIEF = {
+    **{f"{stage}.{key}": value for stage in ("train", "reflow", "distill") for key, value in TRAINING.items()},
+    "reflow.rounds": 1,
+    "reflow.optimizer": "muon",
+    "compare": "none",
+    "diagnose": False,
+    "pairs.count": 8,
+    "pairs.real": 0.25,
+    "pairs.solver": {"name": "euler", "steps": 2},
+    "tune": {"enabled": True, "solvers": ["euler"], "corrections": []},
+    "eval.nfe": [1],
+    "eval.count": 16,
+}
+
+
+def points(folder, random):
+    np.save(folder / "points.npy", random.normal(size=(40, 3)))
+    return {"data.path": str(folder / "points.npy"), "network": {"name": "fourier-mlp", "width": 20, "depth": 2}}
+
+
+def images(folder, random):
+    np.savez(folder / "images.npz", images=random.integers(256, size=(40, 4, 4, 3), dtype=np.uint8), labels=[0, 1] * 20)
+    network = {"name": "ncsnpp", "width": 4, "multipliers": [1], "blocks": 1}
+    return {"data.path": str(folder / "images.npz"), "network": network, "train.conditional": True}
+
+
+DATA = {"points": points, "images": images}
+
+
+def test_the_device_refuses_what_a_gpu_would_and_counts_its_reads():
+    x = torch.ones(3, device=DEVICE)
+    with pytest.raises(RuntimeError, match="same device"):
+        x + torch.ones(3)
+    with pytest.raises(TypeError, match="float64"):
+        x.double()
+    reads.clear()
+    assert (x.sum().item(), x.tolist(), bool(x[0]), len(x[x > 0])) == (3, [1, 1, 1], True, 3)
+    torch.tensor([1.0], device=DEVICE), torch.ones(1).to(DEVICE, non_blocking=True)
+    assert len(reads) == 5
+
+
+@pytest.mark.parametrize(
+    ("solver", "correction"),
+    [
+        (Euler(2), None),
+        (Heun(2), Jitter()),
+        (Euler(2), Project()),
+        (Euler(2), Search(candidates=2, probes=1)),
+        (Euler(2), Search(candidates=2, probes=1, ranking="gradient")),
+        (RK45(), Search(candidates=2, probes=1, budget=0.1, t_stop=0.2, ranking="gradient")),
+    ],
+    ids=repr,
+)
+def test_a_solve_agrees_with_the_cpu_and_fixed_steps_never_wait(solver, correction):
+    def solve(x0):
+        return dsrf.integrate(lambda t, x: x.sin() * x.flip(1), x0, solver, correction, batch_size=3).x1
+
+    x0 = torch.linspace(-1, 1, 12).view(4, 3)
+    there = x0.to(DEVICE)
+    reads.clear()
+    x1 = solve(there)
+    assert solver.adaptive or not reads
+    torch.testing.assert_close(x1.cpu(), solve(x0), rtol=0, atol=1e-4)
+
+
+class Decay(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rates = torch.nn.Parameter(torch.tensor([[-1.0], [-2.0]]))
+
+    def forward(self, t, x, label):
+        return self.rates[label] * x.tanh()
+
+
+@pytest.mark.parametrize("size", [2, 20])
+def test_a_diagnosis_agrees_with_the_cpu(size):
+    model = Model(ModelSpec(Mlp(), Points((0,) * size, (1,) * size), classes=("a", "b")), Decay())
+    expected = diagnose(model, count=4).mechanism.log_volume
+    np.testing.assert_allclose(diagnose(model.to(DEVICE), count=4).mechanism.log_volume, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("space", datasets.KINDS)
+def test_every_stage_runs_and_training_does_not_wait_between_logs(space, tmp_path, monkeypatch):
+    def listen(event):
+        if isinstance(event, dsrf.Progress) and event.task.startswith("Training") and 0 < event.done < event.total:
+            reads_so_far[event.task].append(len(reads))
+
+    reads_so_far = defaultdict(list)
+    for stage in stages.STAGES:
+        monkeypatch.setattr(stage, "run", mock.create_autospec(stage.run, side_effect=stage.run))
+    monkeypatch.setattr(reporting, "write_report", lambda content, folder: Path(folder))  # Drawing is the CPU's.
+    run, settings = dsrf.Run(tmp_path / "run", DEVICE), BRIEF | DATA[space](tmp_path, np.random.default_rng(0))
+    with dsrf.reporting_to(listen):
+        report = dsrf.run_all(run, None, settings)
+
+    assert [stage for stage in stages.STAGES if not stage.run.called] == []
+    assert len(reads_so_far) == len(run.entries("models"))
+    assert {task: reads[first:last] for task, (first, last) in reads_so_far.items() if last > first} == {}
+    model = run.load(report.model)
+    assert (model.spec.space.name, model.device) == (space, DEVICE)
+    assert model.spec.space.gaps(model.sample(8), dsrf.load_model(report.model, "cpu").sample(8)).max() < 0.01
