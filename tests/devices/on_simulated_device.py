@@ -6,6 +6,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import timm
 import torch
 from simulated_device import DEVICE, reads
 
@@ -17,11 +18,12 @@ from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Points
 from dsrf.pipeline import datasets, reporting, stages
 
+TRAINED = ("train", "reflow", "distill", "refine")
 TRAINING = {"iters": 3, "batch_size": 4, "warmup": 1, "clip": 1.0}
 BRIEF = {
-    **{f"{stage}.{key}": value for stage in ("train", "reflow", "distill") for key, value in TRAINING.items()},
+    **{f"{stage}.{key}": value for stage in TRAINED for key, value in TRAINING.items()},
     "reflow.rounds": 1,
-    "reflow.optimizer": "muon",
+    "minutes": "none",
     "compare": "none",
     "diagnose": False,
     "pairs.count": 8,
@@ -40,11 +42,16 @@ def points(folder, random):
 
 def images(folder, random):
     np.savez(folder / "images.npz", images=random.integers(256, size=(40, 4, 4, 3), dtype=np.uint8), labels=[0, 1] * 20)
-    network = {"name": "ncsnpp", "width": 4, "multipliers": [1], "blocks": 1}
-    return {"data.path": str(folder / "images.npz"), "network": network, "train.conditional": True}
+    small = {"network.width": 4, "network.blocks": 1, "eval.features": "pixels"}
+    return {"data.path": str(folder / "images.npz"), "train.conditional": True, **small}
 
 
 DATA = {"points": points, "images": images}
+
+
+def small_resnet(*arguments, **keywords):
+    """In place of the download whose features refinement matches."""
+    return timm.models.ResNet(timm.models.resnet.BasicBlock, (1,) * 4, 0, channels=(4,) * 4).eval()
 
 
 def test_the_device_refuses_what_a_gpu_would_and_counts_its_reads():
@@ -108,6 +115,7 @@ def test_every_stage_runs_and_training_does_not_wait_between_logs(space, tmp_pat
     reads_so_far = defaultdict(list)
     for stage in stages.STAGES:
         monkeypatch.setattr(stage, "run", mock.create_autospec(stage.run, side_effect=stage.run))
+    monkeypatch.setattr(timm, "create_model", small_resnet)
     monkeypatch.setattr(reporting, "write_report", lambda content, folder: Path(folder))  # Drawing is the CPU's.
     run, settings = dsrf.Run(tmp_path / "run", DEVICE), BRIEF | DATA[space](tmp_path, np.random.default_rng(0))
     with dsrf.reporting_to(listen):
