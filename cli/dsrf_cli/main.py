@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from inspect import signature
 from types import FrameType
@@ -15,9 +15,9 @@ from dsrf.errors import DsrfError, InputError
 from dsrf.interrupts import Interrupted
 from dsrf.progress import reporting_to
 from dsrf_cli import terminal
-from dsrf_cli.commands import importing, info, measure, refine, run, ship, stages
+from dsrf_cli.commands import importing, info, measure, refine, run, selftest, ship, stages
 
-_GROUPS: dict[str, dict[str, Callable[..., None]]] = {
+_GROUPS: dict[str, Mapping[str, Callable[..., None]]] = {
     "The whole job": {"run": run.run},
     "Stage by stage": {
         "train": stages.train,
@@ -28,7 +28,7 @@ _GROUPS: dict[str, dict[str, Callable[..., None]]] = {
     },
     "Measure": {"eval": measure.eval_, "tune": measure.tune, "diagnose": measure.diagnose, "report": measure.report},
     "Ship": {"export": ship.export, "sample": ship.sample},
-    "Inspect": {"info": info.info},
+    "Inspect": {"info": info.info, "selftest": selftest.selftest},
 }
 
 

@@ -1,0 +1,49 @@
+"""The report and the settings of `dsrf selftest`. Its checks take minutes, and are what the command is for."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+import torch
+from typer.testing import CliRunner
+
+from dsrf.errors import DsrfError
+from dsrf.pipeline.config.resolve import resolve
+from dsrf_cli import checks
+from dsrf_cli.main import app
+
+
+def test_a_failure_is_reported_and_the_other_checks_still_run(monkeypatch):
+    def run_command(command, folder, seconds):
+        if "images" in command:
+            raise DsrfError("an illegal memory access")
+        np.save(folder / "samples.npy", np.full(2, "two" in command, float))
+        return json.dumps({"kernels": {"reason": "Loaded."}, "checks": [{"error": 0}]})
+
+    monkeypatch.setattr(checks, "run_command", run_command)
+    result = CliRunner().invoke(app, ["selftest", "--device", "cpu"])
+    outcomes = [line.partition(":")[0] for line in result.stdout.splitlines() if line.endswith(" s)")]
+    assert outcomes == ["PASSED", "PASSED", "FAILED", "PASSED", "FAILED", "SKIPPED"]
+    assert "an illegal memory access" in result.stdout and "differ by up to 1.0e+00" in result.stdout
+    assert result.exit_code == 1
+
+
+@pytest.mark.parametrize(
+    ("code", "seconds", "complaint"),
+    [
+        ("raise SystemExit('no driver')", 60, "exit code 1.\nno driver"),
+        ("import time; time.sleep(60)", 0.1, "not ended"),
+    ],
+)
+def test_a_command_that_fails_or_hangs_is_an_error(tmp_path, code, seconds, complaint):
+    with pytest.raises(DsrfError, match=complaint):
+        checks.run_command([sys.executable, "-c", code], tmp_path, seconds)
+
+
+def test_the_short_runs_have_every_stage_on_a_gpu(tmp_path):
+    np.save(tmp_path / "images.npy", np.zeros((8, 16, 16, 3), np.uint8))
+    images = {"data.path": str(tmp_path / "images.npy"), **checks.SMALL_IMAGES}
+    for preset, changes in (("demo", {}), (None, images)):
+        config, _ = resolve(preset, checks.BRIEF | changes, torch.device("cuda"))
+        assert config.reflow.rounds and config.distill and config.refine
