@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import wraps
 from inspect import signature
 from types import FrameType
@@ -17,7 +17,7 @@ from dsrf.progress import reporting_to
 from dsrf_cli import terminal
 from dsrf_cli.commands import importing, info, measure, refine, run, selftest, ship, stages
 
-_GROUPS: dict[str, Mapping[str, Callable[..., None]]] = {
+_GROUPS: dict[str, dict[str, Any]] = {
     "The whole job": {"run": run.run},
     "Stage by stage": {
         "train": stages.train,
