@@ -86,7 +86,8 @@ def read_unet_config(folder: Path) -> dict[str, Any]:
 
 def _pipeline_of(folder: Path) -> Path:
     folder = folder.resolve()
-    return folder.parent if folder.name.startswith("unet") else folder
+    is_part = folder.name in ("unet", "unet_ema") or (folder.parent / "model_index.json").is_file()
+    return folder.parent if is_part else folder
 
 
 def _find_scheduler(folder: Path) -> Scheduler | None:

@@ -85,10 +85,12 @@ def _explain(errors: Any, error: Exception, repo: str, revision: str | None) -> 
         return f"{repo} is gated. Accept its terms on its page at the Hugging Face hub, then run `hf auth login`."
     if caused_by(errors.RevisionNotFoundError):
         return f"{repo} has no branch, tag or commit '{revision}'. Check --revision."
-    if caused_by(errors.RepositoryNotFoundError) or caused_by(errors.HFValidationError):
+    # A mirror answers with a status alone.
+    statuses = {getattr(getattr(cause, "response", None), "status_code", None) for cause in causes}
+    if caused_by(errors.RepositoryNotFoundError) or caused_by(errors.HFValidationError) or statuses & {401, 403, 404}:
         return (
-            f"There is no file {repo}, and no such model on the Hugging Face hub. Check the name. "
-            "For a private model, run `hf auth login`."
+            f"There is no file {repo}, and no such model on the Hugging Face hub. Check the name"
+            f"{' and --revision' if revision else ''}. For a private model, run `hf auth login`."
         )
     if caused_by(errors.OfflineModeIsEnabled):
         return f"{repo} is not in the Hugging Face cache, and HF_HUB_OFFLINE is set. Unset it for one import."

@@ -18,6 +18,10 @@ errors = huggingface_hub.errors
 COMMIT = "c0ffee" * 6 + "0123"
 
 
+class NotFound(Exception):
+    response = SimpleNamespace(status_code=404)
+
+
 @pytest.fixture
 def hub(tmp_path, monkeypatch):
     remote, cache = tmp_path / "remote", tmp_path / "cache" / COMMIT
@@ -85,6 +89,7 @@ def test_a_mistyped_path_is_not_sent_to_the_hub(hub, path):
         (errors.GatedRepoError, None, "is gated"),
         (errors.RepositoryNotFoundError, None, "no such model"),
         (errors.RevisionNotFoundError, None, "Check --revision"),
+        (errors.LocalEntryNotFoundError, NotFound(), "no such model"),
         (errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled(), "HF_HUB_OFFLINE"),
         (errors.LocalEntryNotFoundError, ConnectionError("No route"), "No route. Check the connection"),
     ],

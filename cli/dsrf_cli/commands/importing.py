@@ -50,4 +50,5 @@ def import_(
     count = 16 if len(model.shape) > 1 else 5000
     if is_leader():
         write_samples(model.batches(count, steps=_PREVIEW_STEPS), count, picture, overwrite=True)
-    finish(as_json, {"model": path, "picture": picture}, "dsrf run --model base" + " --trust-code" * bool(factory), run)
+    next_step = "dsrf run --model base --recipe best" + " --trust-code" * bool(factory)
+    finish(as_json, {"model": path, "picture": picture}, next_step, run)

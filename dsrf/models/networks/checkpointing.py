@@ -21,12 +21,11 @@ Forward = Callable[[Tensor, Tensor], Tensor]
 
 def call_checkpointed(network: nn.Module, forward: Forward, time: Tensor, x: Tensor) -> Tensor:
     """`forward(time, x)`, which runs `network`, with the gradient for its weights if they train, or else for `x`."""
-    if not torch.is_grad_enabled():
-        return forward(time, x)
-    if any(weight.requires_grad for weight in network.parameters()):
+    if torch.is_grad_enabled() and any(weight.requires_grad for weight in network.parameters()):
         # A block none of whose inputs requires a gradient would pass none to its weights.
         return forward(_tracked(time), _tracked(x))
-    return _InputGradient.apply(network, forward, time, x)
+    with _without_reentrant_checkpoints():
+        return _InputGradient.apply(network, forward, time, x) if x.requires_grad else forward(time, x)
 
 
 class _InputGradient(torch.autograd.Function):
