@@ -40,7 +40,8 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
         model = read_checkpoint(source, how)
     again = _is_base(run, model)
     stored = run.stored_config() if again else None  # Repeating an import keeps the defaults that the run began with.
-    config, data = resolve(None, settings or {}, run.device, "paper", model.spec.space, stored)
+    recipe = stored.recipe if stored else "paper"
+    config, data = resolve(None, settings or {}, run.device, recipe, model.spec.space, stored)
     open_split(config, model.spec.space, data)
     if not again:
         try_elsewhere(model)
