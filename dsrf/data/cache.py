@@ -10,12 +10,14 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from filelock import FileLock, Timeout
 
+from dsrf.columns import Column
 from dsrf.data.dataset import Dataset, Skipped
 from dsrf.data.files import Location
 from dsrf.data.limits import in_units
@@ -29,7 +31,7 @@ from dsrf.store.cache import cache_folder
 from dsrf.store.formats import Format
 
 # Raise the version whenever a reader starts to give other rows for the same file.
-_FORMAT = Format("rows", 1)
+_FORMAT = Format("rows", 2)
 _LENGTH_BYTES = 8
 _MOVE = "Set the environment variable DSRF_CACHE to another folder"
 
@@ -105,7 +107,8 @@ def _check_space(source: Location, needed: int, images: bool) -> None:
 
 
 def _facts(reading: Reading) -> dict[str, Any]:
-    return {key: getattr(reading, key) for key in ("format", "kind", "classes", "columns", "skipped", "notes")}
+    facts = {key: getattr(reading, key) for key in ("format", "kind", "classes", "columns", "skipped", "notes")}
+    return {**facts, "schema": [asdict(column) for column in reading.schema]}
 
 
 def _load(entry: Path, source: Location, stamp: str) -> Dataset | None:
@@ -131,7 +134,8 @@ def _footer(stream: IO[bytes]) -> dict[str, Any]:
 
 def _map(stream: IO[bytes], facts: dict[str, Any], source: Location) -> Dataset:
     shape = tuple(facts["shape"])
-    rows = np.memmap(stream, np.uint8 if len(shape) == 4 else np.float32, "r", shape=shape)
+    dtype = np.float64 if facts["schema"] else np.uint8 if len(shape) == 4 else np.float32
+    rows = np.memmap(stream, dtype, "r", shape=shape)
     stream.seek(rows.nbytes)
     labels = np.fromfile(stream, "<i8", len(rows)) if facts["classes"] else None
     if stream.tell() != facts["start"]:
@@ -149,6 +153,7 @@ def _dataset(rows: np.ndarray, labels: np.ndarray | None, facts: dict[str, Any],
         columns=tuple(facts["columns"]),
         skipped=tuple(Skipped(*entry) for entry in facts["skipped"]),
         notes=tuple(facts["notes"]),
-        _kind=facts.get("kind"),
+        schema=tuple(map(Column.from_json, facts["schema"])),
+        _kind=facts["kind"],
         _digest=facts.get("digest"),
     )

@@ -1,7 +1,7 @@
 """Rows in the data's own units, with what is known about them."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, overload
@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsrf.columns import Column, as_numbers
+from dsrf.columns.frames import to_pandas
 from dsrf.data.toys import Toy
 from dsrf.errors import InputError
 
@@ -30,7 +32,10 @@ def blocks_of(array: np.ndarray) -> Iterator[np.ndarray]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset(Sequence[np.ndarray]):
-    """A sequence of uint8 images `(H, W, C)` or float32 points `(d,)`. Rows from files are memory-mapped."""
+    """A sequence of uint8 images `(H, W, C)` or float32 points `(d,)`, or of a typed table's float64 cells.
+
+    Rows from files are memory-mapped.
+    """
 
     _rows: np.ndarray
     name: str
@@ -43,6 +48,8 @@ class Dataset(Sequence[np.ndarray]):
     notes: tuple[str, ...] = ()
     """What the reader decided that the user did not say."""
     toy: Toy | None = None
+    schema: tuple[Column, ...] = field(default=(), kw_only=True)
+    """A typed table's columns."""
     _kind: str | None = field(default=None, kw_only=True)
     _digest: str | None = field(default=None, kw_only=True)
     """The SHA-256 of the bytes of `_rows`, where it is known already."""
@@ -94,6 +101,8 @@ class Dataset(Sequence[np.ndarray]):
         whole = hashlib.sha256(f"{self._rows.shape} {digest}".encode())
         for part in (self._chosen, self.labels):
             whole.update(b"none" if part is None else part.astype("<i8").tobytes())
+        for column in self.schema:  # What a cell means.
+            whole.update(ascii((column.type, column.origin, column.levels)).encode())
         return whole.hexdigest()
 
     def take(self, indices: ArrayLike) -> np.ndarray:
@@ -109,7 +118,31 @@ class Dataset(Sequence[np.ndarray]):
         labels = None if self.labels is None else self.labels[np.asarray(indices, np.int64)]
         return replace(self, labels=labels, _chosen=self._positions(indices))
 
+    def numbers(self) -> "Dataset":
+        """A typed table's numeric columns, as float32 points."""
+        names = tuple(column.name for column in self.schema if column.numeric and self.columns)
+        return replace(
+            self, _rows=as_numbers(self._rows, self.schema), columns=names, schema=(), _kind=None, _digest=None
+        )
+
+    def with_cells(self, convert: Callable[[np.ndarray], np.ndarray], schema: tuple[Column, ...]) -> "Dataset":
+        """A typed table of what `convert` makes of this one's cells."""
+        names = tuple(column.name for column in schema if self.columns)
+        return replace(self, _rows=convert(self._rows), columns=names, schema=schema, _digest=None)
+
+    def to_pandas(self) -> Any:
+        """A typed table as a DataFrame."""
+        return to_pandas(self[:], self.schema)
+
     def describe(self) -> dict[str, Any]:
+        """For a typed table: the facts of its numeric columns, and under "types" those of every column."""
+        if self.schema:
+            gaps = np.isnan(self[:]).sum(axis=0).tolist()
+            types = [
+                {"name": column.name, "type": column.type, "gaps": count, "reason": column.reason}
+                for column, count in zip(self.schema, gaps, strict=True)
+            ]
+            return {**self.numbers().describe(), "types": types}
         return {
             "name": self.name,
             "format": self.format,
@@ -141,4 +174,4 @@ class Dataset(Sequence[np.ndarray]):
         return np.asarray(self[:], dtype)
 
     def __repr__(self) -> str:
-        return f"<Dataset {self.name}: {len(self):,} {self.kind} of shape {self.row_shape}>"
+        return f"<Dataset {self.name}: {len(self):,} {'rows' if self.schema else self.kind} of shape {self.row_shape}>"

@@ -13,6 +13,8 @@ from dsrf.data.pixels import strict_pillow
 from dsrf.data.readers import READERS
 from dsrf.data.reading import ELSEWHERE, Reading, unused
 from dsrf.data.settings import DataSettings
+from dsrf.data.tables.arrow import arrow_grid, frame_table, is_frame
+from dsrf.data.tables.filling import fill
 from dsrf.data.toys import Checkerboard, Gmm
 from dsrf.errors import InputError
 from dsrf.progress import note, warn
@@ -20,13 +22,29 @@ from dsrf.settings import parse
 
 BUILT_IN = ("checkerboard", "gmm", "cifar10")
 
-_READABLE = "dsrf reads images (a folder, zip or tar), .npy and .npz, IDX, CIFAR-10, CelebA, and CSV or TSV tables."
+_READABLE = "dsrf reads images (a folder, zip or tar), .npy and .npz, IDX, CIFAR-10, CelebA, CSV, Parquet and .xlsx."
 
 
-def load_data(path: str | os.PathLike[str], size: int | None = None, **settings: Any) -> Dataset:
-    """Read `path` as uint8 images `(H, W, C)` or float32 points. Keywords are the fields of `DataSettings`."""
-    table = {"path": os.fspath(path), "size": size, **settings}
+def load_data(path: str | os.PathLike[str] | Any, size: int | None = None, **settings: Any) -> Dataset:
+    """Read `path` as uint8 images `(H, W, C)` or float32 points. Keywords are the fields of `DataSettings`.
+
+    A table gives its numeric columns, or with `typed=True` all its columns. So does a pandas DataFrame by default.
+    """
+    if is_frame(path):
+        return _from_frame(path, parse(DataSettings, {"size": size, **settings}, "the data settings"))
+    table = {"path": os.fspath(path), "size": size, "typed": False, **settings}
     return open_data(parse(DataSettings, table, "the data settings"))
+
+
+def _from_frame(frame: Any, settings: DataSettings) -> Dataset:
+    name, reading = "the DataFrame", Reading("DataFrame")
+    (rows,) = fill(reading, arrow_grid(frame_table(frame), settings, name, reading), settings).blocks
+    facts: dict[str, Any] = {
+        "columns": reading.columns,
+        "skipped": tuple(reading.skipped),
+        "notes": tuple(reading.notes),
+    }
+    return _told(Dataset(rows, name, reading.format, schema=reading.schema, _kind=reading.kind, **facts), settings)
 
 
 def open_data(settings: DataSettings) -> Dataset:
@@ -37,6 +55,10 @@ def open_data(settings: DataSettings) -> Dataset:
     else:
         with Location(_locate(settings.path)) as source, strict_pillow():
             dataset = cached(source, settings, _read)
+    return _told(dataset, settings)
+
+
+def _told(dataset: Dataset, settings: DataSettings) -> Dataset:
     _check_settings_apply(settings, dataset)
     for text in dataset.notes:
         note(text)
@@ -76,9 +98,9 @@ def _read(source: Location, settings: DataSettings) -> Reading:
 
 
 def _check_settings_apply(settings: DataSettings, dataset: Dataset) -> None:
-    if dataset.kind == "points" and (settings.size or settings.crop):
+    if dataset.kind != "images" and (settings.size or settings.crop):
         flag = "--size" if settings.size else "data.crop"
-        raise InputError(f"{flag} is for images, and {settings.path} holds points. Leave it out.")
+        raise InputError(f"{flag} is for images, and {settings.path} holds none. Leave it out.")
     if settings.columns and (dataset.kind == "images" or dataset.toy):
         raise InputError(f"--columns is for tables and arrays of points, and {settings.path} is neither. Leave it out.")
 

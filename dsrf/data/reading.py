@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dsrf.columns import Column
 from dsrf.data.dataset import Skipped
 from dsrf.data.files import File, Location
 from dsrf.errors import InputError
@@ -32,6 +33,8 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     kind: str | None = None
     """The name of the rows' space, unless they are images or points."""
+    schema: tuple[Column, ...] = ()
+    """A typed table's columns. Its blocks are float64 cells."""
 
     def label(self, values: np.ndarray) -> None:
         """Give each row a class by its entry in `values`. Classes are numbered in sorted order."""

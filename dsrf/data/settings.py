@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
+from dsrf.columns import ColumnType
 from dsrf.data.limits import MAX_SIDE
-from dsrf.settings import Count, Positive, settings
+from dsrf.settings import Count, Positive, added, settings
 
 
 def _names(value: Any) -> Any:
@@ -31,11 +32,11 @@ class DataSettings:
     crop: Count | None = None
     """The side of the central square that is kept before resizing, in the image's pixels. CelebA's default is 140."""
     columns: Annotated[tuple[str, ...], BeforeValidator(_names)] = ()
-    """The columns to use, by name or by position from 1. By default, every numeric one but an index."""
+    """The columns to use, by name or by position from 1. By default, all but an index, ids in text and free text."""
     cell_size: Positive = 2.0
     """The side of one cell of the checkerboard."""
     skip_bad: bool = False
-    """Leave out and list unreadable images and rows with a missing value, instead of refusing the data."""
+    """Leave out and list unreadable images and rows that lack a number, be the cell bad or a gap."""
     array: str | None = None
     """Which array to read, where an .npz file or a folder holds several."""
     channels: Literal["first", "last"] | None = None
@@ -50,6 +51,14 @@ class DataSettings:
     """A table's decimal mark. By default it is detected."""
     header: bool | None = None
     """Whether a table's first row names its columns. By default it is detected."""
+    typed: bool = added(False, True)
+    """Read every column of a table with its type. If false, its numeric columns are read as plain points."""
+    types: dict[str, Literal[ColumnType, "ignore"]] | None = added(None)
+    """Types by a column's name or position, in place of the detected ones, as in `data.types.zip=category`."""
+    day_first: bool | None = added(None)
+    """Whether 01/02/2024 is in February, for a table whose dates leave it open."""
+    sheet: str | int | None = added(None)
+    """A workbook's sheet, by name or by position from 1. By default the fullest."""
 
     @field_validator("pixel_range")
     @classmethod

@@ -10,22 +10,30 @@ from dsrf.metrics.images import ImageScorer
 from dsrf.metrics.novelty import novelty
 from dsrf.metrics.points import PointScorer
 from dsrf.metrics.scores import FEWEST_ROWS, Score, Scorer, ScoreSettings
+from dsrf.metrics.tables import TableScorer
 
 __all__ = ["SCORERS", "Score", "ScoreSettings", "Scorer", "make_scorer", "novelty"]
 
 
-def _point_scorer(reference: Dataset, settings: ScoreSettings, device: torch.device, seed: int) -> Scorer:
-    if settings.features not in ("pixels", ScoreSettings().features):
-        raise InputError(
-            f"--features {settings.features} is for images, and this data is points, which are scored by sliced "
-            "Wasserstein distance. Leave --features out."
-        )
-    return PointScorer(reference, settings, seed)
+_Maker = Callable[[Dataset, ScoreSettings, torch.device, int], Scorer]
 
 
-SCORERS: dict[str, Callable[[Dataset, ScoreSettings, torch.device, int], Scorer]] = {
+def _without_features(scorer: Callable[[Dataset, ScoreSettings, int], Scorer]) -> _Maker:
+    def make(reference: Dataset, settings: ScoreSettings, device: torch.device, seed: int) -> Scorer:
+        if settings.features not in ("pixels", ScoreSettings().features):
+            raise InputError(
+                f"--features {settings.features} is for images, and this data is points or a table, which have scores "
+                "of their own. Leave --features out."
+            )
+        return scorer(reference, settings, seed)
+
+    return make
+
+
+SCORERS: dict[str, _Maker] = {
     "images": ImageScorer,
-    "points": _point_scorer,
+    "points": _without_features(PointScorer),
+    "table": _without_features(TableScorer),
 }
 """By the name of the reference's space."""
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dsrf.columns.frames import to_pandas
 from dsrf.errors import InputError
 from dsrf.labels import Label, class_numbers
 from dsrf.models.networks import Network
@@ -108,6 +109,10 @@ class Model(nn.Module):
     def draw(self, count: int, seed: int = 0, label: Label = None, steps: int | None = None) -> np.ndarray:
         """The same samples as whole rows of the space. Only a table's hold more than `sample` gives."""
         return np.concatenate(list(self.row_batches(count, seed, label, steps)))
+
+    def frame(self, count: int, seed: int = 0, label: Label = None, steps: int | None = None) -> Any:
+        """A typed table's samples with all their columns, as a pandas DataFrame."""
+        return to_pandas(self.draw(count, seed, label, steps), getattr(self.spec.space, "schema", ()))
 
     def batches(
         self, count: int, seed: int = 0, label: Label = None, steps: int | None = None, batch_size: int | None = None

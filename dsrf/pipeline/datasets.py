@@ -1,17 +1,24 @@
 """A run's data: which rows train, which are the reference, and how they map to states."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
-from dsrf.data import Dataset, Gmm, open_data
+from dsrf.data import Dataset, Gmm, load_data, open_data
+from dsrf.data.tables.matching import matched
+from dsrf.data.tables.times import day_first
 from dsrf.errors import InputError
 from dsrf.models.model import ModelSpec
+from dsrf.models.networks import Network
+from dsrf.models.networks.table_mlp import TableMlp
 from dsrf.models.sources import Mixture, Normal
-from dsrf.models.spaces import Images, Points, Space
+from dsrf.models.spaces import Images, Points, Space, Table
+from dsrf.models.spaces.table import fit_table
 from dsrf.pipeline.config import Config, Shape
-from dsrf.progress import note
+from dsrf.progress import note, reporting_to
 
 NOTHING_TO_TRAIN = "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."
 _FEWEST_HELD_OUT = 20
@@ -34,7 +41,7 @@ class Split:
         return cls(data.subset(np.sort(order[count:])), data.subset(np.sort(order[:count])))
 
 
-def open_split(config: Config, space: Space | Shape, data: Dataset | None = None) -> Split | None:
+def open_split(config: Config, space: Space, data: Dataset | None = None) -> Split | None:
     """The run's data, if it has any, as rows of a model's `space`. Pass `data` if it is open already."""
     if config.data.path is None:
         return None
@@ -43,16 +50,42 @@ def open_split(config: Config, space: Space | Shape, data: Dataset | None = None
     return Split.of(conform(data, space), config)
 
 
-def conform(data: Dataset, space: Space | Shape) -> Dataset:
+def conform(data: Dataset, space: Space) -> Dataset:
     """`data` as rows of `space`, or a refusal."""
-    shape, given = (space.shape if isinstance(space, Space) else space), KINDS[data.kind].state_shape(data)
-    if given != shape:
+    if data.schema and isinstance(space, Table):
+        return matched(data, space.schema)
+    data = _without_gaps(data.numbers()) if data.schema else data
+    if isinstance(space, Table) or data.row_shape != space.row_shape:
+        wanted = "a typed table" if isinstance(space, Table) else f"states of shape {space.shape}"
         raise InputError(
-            f"The model makes states of shape {shape}, and {data.name} gives {given}. "
+            f"The model makes {wanted}, and {data.name} gives {KINDS[data.kind].state_shape(data)}. "
             "Give the data that the model was trained on, with the same --size and --columns, "
             "or train a new model in another --run folder."
         )
     return data
+
+
+def open_samples(path: str | Path, space: Space) -> Dataset:
+    """Samples to score. A table's may hold its numeric columns alone, as a plain `dsrf sample` writes them."""
+    if not isinstance(space, Table):
+        return conform(load_data(path), space)
+    with reporting_to(lambda event: None):
+        found = load_data(path, typed=True)
+    numeric = sum(column.numeric for column in space.schema)
+    if not found.schema or (found.row_shape[0] <= numeric and (numeric < len(space.schema) or not space.columns)):
+        return load_data(path)
+    # A few samples may not show a column's type, so the model's types are named.
+    present = {column.name for column in found.schema} | {entry.what[8:-1] for entry in found.skipped}
+    types = {column.name: column.type for column in space.schema if column.name in present}
+    orders = {day_first(column.format) for column in space.schema if column.is_time} - {None}
+    return conform(load_data(path, typed=True, types=types, day_first=orders.pop() if orders else None), space)
+
+
+def fitted_network(network: Network, space: Space) -> Network:
+    """`network` with what it needs to know of `space`."""
+    if isinstance(network, TableMlp):
+        return replace(network, groups=space.coder.groups if isinstance(space, Table) else ())
+    return network
 
 
 def base_spec(data: Dataset, config: Config) -> ModelSpec:
@@ -68,7 +101,7 @@ def base_spec(data: Dataset, config: Config) -> ModelSpec:
             "Sort images into one subfolder a class, or put a `labels` array in the .npz."
         )
     source = Mixture(data.toy.source_means, data.toy.variance) if isinstance(data.toy, Gmm) else Normal()
-    return ModelSpec(config.network, space, source, data.classes if config.train.conditional else ())
+    return ModelSpec(fitted_network(config.network, space), space, source, data.classes * config.train.conditional)
 
 
 @dataclass(frozen=True)
@@ -93,10 +126,30 @@ def _fit_images(data: Dataset) -> Images:
 def _fit_points(data: Dataset) -> Points:
     if data.toy:  # The paper's figures belong to these distributions at their own scale.
         return Points((0.0, 0.0), (1.0, 1.0))
+    _without_gaps(data)
     origin = data[0].astype(np.float64)  # Summing offsets from a real row keeps a constant column exactly constant.
     mean = origin + sum((batch - origin).sum(axis=0) for batch in data.batches(4096)) / len(data)
     variance = sum(np.square(batch - mean).sum(axis=0) for batch in data.batches(4096)) / len(data)
     return Points(tuple(mean), tuple(np.sqrt(variance)), data.columns)
+
+
+def _without_gaps(data: Dataset) -> Dataset:
+    if any(np.isnan(batch).any() for batch in data.batches(4096)):
+        raise InputError(
+            f"{data.name} has gaps, which a model of plain points cannot have. Leave out their rows with "
+            "--set data.skip_bad=true, or train a new model with --set data.typed=true."
+        )
+    return data
+
+
+@lru_cache(1)  # Several stages ask for it.
+def _fit_table(data: Dataset) -> Table:
+    names = [column.name for column in data.schema if column.numeric and data.columns]
+    return fit_table(data[:], data.schema, names)
+
+
+def _rows_phrase(data: Dataset) -> str:
+    return f"{len(data):,} rows of {data.row_shape[0]} columns"
 
 
 KINDS = {
@@ -106,10 +159,13 @@ KINDS = {
         phrase=lambda data: f"{len(data):,} images of {' x '.join(map(str, data.row_shape))}",
         state_shape=lambda data: _fit_images(data).shape,
     ),
-    "points": Kind(
-        _fit_points,
+    "points": Kind(_fit_points, preset=lambda device: "points", phrase=_rows_phrase),
+    "table": Kind(
+        _fit_table,
         preset=lambda device: "table",
-        phrase=lambda data: f"{len(data):,} rows of {data.row_shape[0]} columns",
+        phrase=_rows_phrase,
+        # Two columns may well have a wider state, and some defaults are for the plane alone.
+        state_shape=lambda data: _fit_table(data).shape if data.row_shape[0] <= 4 else data.row_shape,
     ),
 }
 """By the name of the space, which is a dataset's `kind`."""

@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dsrf.errors import InputError
-from dsrf.models.spaces import Images, Points
+from dsrf.models.spaces import Images, Points, Table
+from dsrf.report.columns import closest_pair, each_column
 from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, PICTURE, Frame, Sheet, bare, label, legend
 
 _MOST_POINTS = 20_000
@@ -40,7 +41,15 @@ def _draw_points(space: Points, samples: Sets, exported: Sets, reference: np.nda
     return [comparison(samples, reference, space.columns), column_histograms(exported, reference, space.columns)]
 
 
-PICTURES = {"images": Pictures(64, _draw_images), "points": Pictures(5000, _draw_points)}
+def _draw_table(space: Table, samples: Sets, exported: Sets, reference: np.ndarray | None) -> list[Sheet | None]:
+    return [closest_pair(samples, reference, space.schema), each_column(exported, reference, space.schema)]
+
+
+PICTURES = {
+    "images": Pictures(64, _draw_images),
+    "points": Pictures(5000, _draw_points),
+    "table": Pictures(5000, _draw_table),
+}
 """By the name of the space."""
 
 

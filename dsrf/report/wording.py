@@ -8,6 +8,9 @@ _METRICS = {
     "fid": "FID",
     "kid": "KID",
     "frechet": "Fréchet distance",
+    "detector_auc": "detector AUC",
+    "marginal_error": "marginals' error",
+    "pair_error": "pairs' error",
     "forbidden_share": "forbidden share",
     "seconds_per_100k": "seconds for 100,000 samples",
 }
@@ -27,7 +30,7 @@ def higher_is_better(metric: str) -> bool:
 
 
 def is_share(metric: str) -> bool:
-    return metric == "forbidden_share" or higher_is_better(metric)
+    return metric in ("forbidden_share", "marginal_error", "pair_error") or higher_is_better(metric)
 
 
 def number(value: float | None, error: float | None = None, share: bool = False) -> str:

@@ -7,12 +7,22 @@ from dsrf_export.metadata import Metadata
 from dsrf_export.outputs import write_samples
 from dsrf_export.runtime import read_metadata
 from dsrf_export.sampler import Sampler
+from dsrf_export.tables import write_table
 
 if TYPE_CHECKING:
     from dsrf_export.runs import export_run
     from dsrf_export.writer import ExportReport, export_onnx
 
-__all__ = ["ExportReport", "Metadata", "Sampler", "export_onnx", "export_run", "read_metadata", "write_samples"]
+__all__ = [
+    "ExportReport",
+    "Metadata",
+    "Sampler",
+    "export_onnx",
+    "export_run",
+    "read_metadata",
+    "write_samples",
+    "write_table",
+]
 
 
 def __getattr__(name: str) -> Any:

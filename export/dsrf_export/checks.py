@@ -21,6 +21,7 @@ Score = Callable[[np.ndarray], tuple[str, float]]
 
 _FP32_TOLERANCE = 1e-3
 _REDUCED_TOLERANCE = 0.25  # Of the RMS gap. It catches a broken graph; whether a sound one will do, the user judges.
+_NUDGE, _NUDGES = 1e-4, 16
 _BATCHES = (slice(0, 1), slice(1, 8))
 
 
@@ -47,6 +48,11 @@ class Reference:
         rounding = np.spacing(expected.abs().numpy()) if expected.is_floating_point() else 1.0
         self._allowed = _FP32_TOLERANCE * max(1, state.abs().max().item())
         self._allowed += self._gaps(self._expected, self._expected.astype(np.float64) + rounding)
+        if metadata.steps is not None:
+            # Where decoding jumps, as from one level to the next, a state near the edge may fall on either side.
+            nudges = _NUDGE * torch.randn(_NUDGES, *state.shape, generator=torch.Generator().manual_seed(0))
+            nudged = [self._gaps(space.decode(state + nudge).numpy(), self._expected) for nudge in nudges]
+            self._allowed = np.maximum(self._allowed, np.max(nudged, axis=0))
 
     def check(self, graph: Path | bytes, precision: str) -> float:
         """The largest gap to PyTorch in the flow's own units, where the data has about unit spread."""
@@ -90,7 +96,8 @@ def measure_tradeoff(
             task.advance(size)
     fp32_samples, samples = (np.concatenate(parts) for parts in batches)
     if score:
-        (metric, fp32_score), (_, value) = score(fp32_samples), score(samples)
+        outputs = (model.spec.space.outputs(torch.from_numpy(rows)) for rows in (fp32_samples, samples))
+        (metric, fp32_score), (_, value) = (score(output["sample"].numpy()) for output in outputs)
     else:
         gaps = model.spec.space.gaps(samples, fp32_samples)
         metric, fp32_score, value = "rms-gap-to-fp32", 0.0, _rms(gaps)

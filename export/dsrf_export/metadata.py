@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from dsrf.columns import Column
 from dsrf.errors import InputError
 
 KEY = "dsrf"
@@ -51,6 +52,11 @@ class Metadata:
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(self.space.get("columns", ()))
+
+    @property
+    def schema(self) -> tuple[Column, ...]:
+        """A typed table's columns, which the output `table` holds. `columns` names those of `sample`."""
+        return tuple(map(Column.from_json, self.space.get("schema", ())))
 
     def to_json(self) -> str:
         return json.dumps({"format": _FORMAT, "version": _VERSION, **asdict(self)})

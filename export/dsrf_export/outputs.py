@@ -14,6 +14,7 @@ from typing import IO
 
 import numpy as np
 
+from dsrf.columns.spelling import guarded
 from dsrf.errors import DsrfError, InputError
 from dsrf.progress import Task, note
 from dsrf.store.atomic import explained_write, replacing
@@ -44,7 +45,7 @@ def write_samples(
         note(f"The picture shows the first {kept:,} of {count:,} samples. To keep them all, write a .npy file.")
 
     with Task("sample", kept, "samples") as task:
-        stream = _counted(itertools.chain([first], batches), kept, task)
+        stream = counted(itertools.chain([first], batches), kept, task)
         if not suffix:
             _write_folder(stream, count, out)
             return out
@@ -55,7 +56,9 @@ def write_samples(
                 with zipfile.ZipFile(file, "w") as archive, archive.open("samples.npy", "w", force_zip64=True) as entry:
                     _write_npy(stream, (count, *first.shape[1:]), first.dtype, entry)
             elif suffix == ".csv":
-                _write_csv(stream, columns or [f"x{index}" for index in range(first.shape[1])], file)
+                # The shortest digits that read back as the same float32.
+                rows = (row for batch in stream for row in batch.astype(str).tolist())
+                write_csv(columns or default_names(first.shape[1]), rows, file)
             else:
                 from dsrf_export.pictures import write_picture  # Arrays and tables need no Pillow.
 
@@ -63,26 +66,33 @@ def write_samples(
     return out
 
 
+def default_names(count: int) -> list[str]:
+    return [f"x{index}" for index in range(count)]
+
+
+def check_free(out: Path, overwrite: bool) -> None:
+    if out.is_dir():
+        raise InputError(f"Cannot write {out}: it is a folder. Choose another name.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} already exists. Choose another name, or pass --overwrite.")
+
+
 def _check_target(out: Path, overwrite: bool) -> str:
     """The suffix that names the form to write; "" for a folder."""
     suffix = out.suffix.lower()
-    if out.is_dir() and suffix in _SUFFIXES:
-        raise InputError(f"Cannot write {out}: it is a folder. Choose another name.")
-    if out.is_dir() or not suffix:
-        if out.is_file():
-            raise InputError(f"Cannot make the folder {out}: a file has that name. Choose another.")
-        suffix, taken = "", out.is_dir() and any(_samples_in(out))
-    elif suffix in _SUFFIXES:
-        taken = out.exists()
-    else:
+    if suffix in _SUFFIXES:
+        check_free(out, overwrite)
+        return suffix
+    if suffix and not out.is_dir():
         raise InputError(
             f"Samples cannot be written as '{out.suffix}'. End the name in {', '.join(_SUFFIXES)}, or give it no "
             "suffix for a folder of PNGs."
         )
-    if taken and not overwrite:
-        state = "exists" if suffix else "holds samples"
-        raise InputError(f"{out} already {state}. Choose another name, or pass --overwrite.")
-    return suffix
+    if out.is_file():
+        raise InputError(f"Cannot make the folder {out}: a file has that name. Choose another.")
+    if out.is_dir() and any(_samples_in(out)) and not overwrite:
+        raise InputError(f"{out} already holds samples. Choose another name, or pass --overwrite.")
+    return ""
 
 
 def _check_form(batch: np.ndarray, suffix: str, out: Path) -> None:
@@ -98,7 +108,7 @@ def _check_form(batch: np.ndarray, suffix: str, out: Path) -> None:
         raise InputError(f"Writing {out} needs {package}. Run `pip install {package}`, or write a .npy file.")
 
 
-def _counted(batches: Iterator[np.ndarray], count: int, task: Task) -> Iterator[np.ndarray]:
+def counted(batches: Iterator[np.ndarray], count: int, task: Task) -> Iterator[np.ndarray]:
     """Exactly `count` rows, with no batch drawn beyond them."""
     left = count
     for batch in batches:
@@ -119,16 +129,14 @@ def _write_npy(batches: Iterator[np.ndarray], shape: tuple[int, ...], dtype: np.
         file.write(batch.tobytes())
 
 
-def _write_csv(batches: Iterator[np.ndarray], columns: Sequence[str], file: IO[bytes]) -> None:
-    # A spreadsheet would run a cell that starts like a formula; the apostrophe makes it text.
-    names = [f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in columns]
+def write_csv(columns: Sequence[str], rows: Iterable[Sequence[str]], file: IO[bytes], is_ascii: bool = True) -> None:
+    names = list(map(guarded, columns))
     # Without a byte order mark, Excel misreads accents, and takes a file that starts with "ID" for SYLK.
-    plain = "".join(names).isascii() and not names[0].startswith("ID")
+    plain = is_ascii and "".join(names).isascii() and not names[0].startswith("ID")
     with io.TextIOWrapper(file, "utf-8" if plain else "utf-8-sig", newline="") as text:
         table = csv.writer(text)
         table.writerow(names)
-        for batch in batches:
-            table.writerows(batch.astype(str).tolist())  # The shortest digits that read back as the same float32.
+        table.writerows(rows)
 
 
 def _write_folder(batches: Iterator[np.ndarray], count: int, out: Path) -> None:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from dsrf.models.model import Model
 from dsrf.pipeline.evaluator import Evaluator
@@ -38,4 +39,5 @@ def _data_score(run: Run, model: Model) -> Score | None:
         primary = evaluator.scorer.score([evaluator.scorer.embed(samples)])[0]
         return primary.metric, primary.value
 
-    return score if evaluator.split else None
+    has_numbers = model.spec.space.outputs(model.spec.space.decode(torch.zeros(1, *model.shape)))["sample"].numel()
+    return score if evaluator.split and has_numbers else None

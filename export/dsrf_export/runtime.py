@@ -21,7 +21,7 @@ _PROVIDERS = {"cpu": [_CPU], "cuda": [_CUDA, _CPU], "tensorrt": [_TENSORRT, _CUD
 
 
 class Session:
-    """One loaded graph with one output. Any number of threads may call `run` at once."""
+    """One loaded graph. Any number of threads may call `run` at once."""
 
     def __init__(self, graph: Path | bytes, device: str = "cpu", threads: int | None = None) -> None:
         if isinstance(graph, Path) and not graph.is_file():
@@ -31,20 +31,22 @@ class Session:
         options.log_severity_level = 4  # Errors still arrive, as exceptions.
         self._session = _open_best(graph, options) if device == "auto" else _open(graph, options, device)
         self._session.disable_fallback()
-        self._output = self._session.get_outputs()[0].name
+        self.outputs: list[str] = [output.name for output in self._session.get_outputs()]
         self.provider: str = self._session.get_providers()[0]
         self.on_gpu = self.provider != _CPU
 
     def metadata(self, path: Path) -> Metadata:
         return Metadata.from_json(self._session.get_modelmeta().custom_metadata_map.get(KEY), path)
 
-    def run(self, feeds: Feeds) -> np.ndarray:
+    def run(self, feeds: Feeds, output: str | None = None) -> np.ndarray:
+        """One output; by default the last, which holds whole rows."""
+        output = output or self.outputs[-1]
         if not self.on_gpu:
-            return self._session.run(None, feeds)[0]
+            return self._session.run([output], feeds)[0]
         binding = self._session.io_binding()  # One a call, because a binding is not safe across threads.
         for name, array in feeds.items():
             binding.bind_cpu_input(name, array)
-        binding.bind_output(self._output, "cpu")
+        binding.bind_output(output, "cpu")
         self._session.run_with_iobinding(binding)
         return binding.copy_outputs_to_cpu()[0]
 

@@ -4,9 +4,12 @@ import math
 import operator
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from dsrf.columns import as_numbers, number_from
+from dsrf.columns.frames import to_pandas
 from dsrf.errors import InputError
 from dsrf.labels import Label, class_numbers
 from dsrf_export.metadata import Metadata
@@ -25,6 +28,7 @@ class Sampler:
         self._session = Session(Path(path), device, None if threads is None else _whole("thread count", threads, 1))
         self.provider = self._session.provider
         self.metadata = self._session.metadata(Path(path))
+        self._schema = self.metadata.schema
         self._batch_size = default_batch_size(self.metadata, self._session.on_gpu)
         if self.metadata.steps is None:
             raise InputError(
@@ -32,7 +36,7 @@ class Sampler:
             )
 
     def sample(self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None) -> np.ndarray:
-        """uint8 images `(count, H, W, C)`, or float32 points `(count, d)` in the data's own units.
+        """uint8 images `(count, H, W, C)`, or float32 points `(count, d)` in the data's own units: a table's numbers.
 
         Row `i` depends on `seed`, `i` and its class alone. A conditional model's rows take the classes of `label`
         (one or several, by name or number) in turn; by default, all classes.
@@ -43,14 +47,26 @@ class Sampler:
         self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None
     ) -> Iterator[np.ndarray]:
         """The rows of `sample`, made one batch at a time. Wrong arguments raise here, not at the first batch."""
+        batches = self.row_batches(count, seed, label, batch_size)
+        return (as_numbers(rows, self._schema) for rows in batches) if self._schema else batches
+
+    def frame(self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None) -> Any:
+        """A typed table's samples with all their columns, as a pandas DataFrame."""
+        return to_pandas(np.concatenate(list(self.row_batches(count, seed, label, batch_size))), self._schema)
+
+    def row_batches(
+        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None
+    ) -> Iterator[np.ndarray]:
+        """As `batches`, but a typed table comes whole, as the float64 cells of `metadata.schema`."""
         rows = range(_whole("count", count, 1, below=2**32))  # A row's number is one word of its Philox counter.
         seed = _whole("seed", seed, 0)
         size = self._batch_size if batch_size is None else _whole("batch size", batch_size, 1)
         classes = class_numbers(label, self.metadata.classes, self.metadata.lineage)
-        return (
-            self._session.run(feeds_for(self.metadata, seed, rows[start : start + size], classes))
-            for start in rows[::size]
-        )
+        return (self._rows(seed, rows[start : start + size], classes) for start in rows[::size])
+
+    def _rows(self, seed: int, rows: range, classes: tuple[int, ...]) -> np.ndarray:
+        made = self._session.run(feeds_for(self.metadata, seed, rows, classes))
+        return number_from(rows.start, made, self._schema) if self._schema else made
 
 
 def feeds_for(metadata: Metadata, seed: int, rows: range, classes: tuple[int, ...]) -> Feeds:

@@ -44,17 +44,29 @@ def test_the_stages_chain_with_no_paths_and_a_seed_gives_the_same_samples_from_b
 
 
 def test_run_takes_a_table_to_an_export_that_keeps_its_columns(cli, tmp_path):
-    rows = np.random.default_rng(0).normal(size=(120, 3))
-    np.savetxt("table.csv", rows, delimiter=",", header="a,<b>,c", comments="")
-    small = ["train.iters=9", "reflow.iters=5", "distill.iters=5", "pairs.count=64", "eval.count=64", "network.width=8"]
+    random = np.random.default_rng(0)
+    lines = [f"{at + 500},{random.normal():.1f},{random.choice(['=x', '<i>'])},0050{at % 2}" for at in range(220)]
+    (tmp_path / "table.csv").write_text("\n".join(["row_id,a,<b>,zip", *lines]))
+    small = ["train.iters=9", "reflow.iters=5", "pairs.count=64", "eval.count=64", "network.width=8", "network.depth=1"]
     arguments = ["run", "--data", "table.csv", *(word for setting in small for word in ("--set", setting))]
     result = cli(*arguments, "--json")
-    models = {"base", "reflow-1", "distilled", "vanilla-1", "vanilla-distilled"}
-    assert {score["model"] for score in result["scores"]} == models
-    assert "held-out" in (tmp_path / result["report"]).read_text()
+    assert {score["model"] for score in result["scores"]} == {"base", "distilled"}
+    assert {"detector_auc", "swd"} < {score["metric"] for score in result["scores"]}
+    page = (tmp_path / result["report"]).read_text()
+    assert "held-out" in page and "<b>" not in page
     assert Image.open(result["picture"]).width > 100
-    cli("sample", result["export"], "--count", 3)
-    assert (tmp_path / "samples.csv").read_text(encoding="utf-8-sig").splitlines()[0] == "a,<b>,c"
+
+    def written(name, *arguments):
+        told = cli("sample", "--count", 30, "--batch-size", 7, "--out", name, *arguments).stderr
+        return [line.split(",") for line in (tmp_path / name).read_text().splitlines()], told
+
+    whole, _ = written("all.csv", result["export"], "--columns", "all")
+    plain, told = written("plain.csv", result["export"])
+    assert whole[0] == ["row_id", "a", "<b>", "zip"] and "adds: <b>" in told
+    assert plain == [[row[0], row[1], row[3]] for row in whole]
+    assert [int(row[0]) for row in whole[1:]] == list(range(720, 750))
+    assert {row[2] for row in whole[1:]} <= {"'=x", "<i>"} and {row[3] for row in whole[1:]} <= {"00500", "00501"}
+    assert written("model.csv", "--columns", "zip,3")[0] == [[row[3], row[2]] for row in whole]
     assert cli("run", "--json")["scores"] == result["scores"]
 
 

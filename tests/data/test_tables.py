@@ -99,9 +99,7 @@ def test_an_ambiguous_table_names_the_setting_that_settles_it(saved, content, se
     assert np.array_equal(load_data(path, **{setting: value}), np.float32(rows))
 
 
-@pytest.mark.parametrize(
-    "row", ["1,", "NaN,NaN", "1,-inf", "1,1e39", "1,1_0", "1,two", "1", "1,2,3", '1,"2,5"', "#N/A,1"]
-)
+@pytest.mark.parametrize("row", ["1,1e39", "1,1_0", "1,two", "1", "1,2,3", '1,"2,5"'])
 @pytest.mark.parametrize("before", [0, 5, 2100])
 def test_a_bad_row_is_named_or_listed_wherever_it_lies(saved, row, before):
     path = saved("x,y\n" + "0.5,1.5\n" * before + f"{row}\n" + "0.5,1.5\n" * 3)
@@ -111,13 +109,22 @@ def test_a_bad_row_is_named_or_listed_wherever_it_lies(saved, row, before):
     assert (len(dataset), [entry.what for entry in dataset.skipped]) == (before + 3, [f"line {before + 2}"])
 
 
+@pytest.mark.parametrize("row", ["1,", "NaN,NaN", "1,-inf", "#N/A,1", "1, ?"])
+@pytest.mark.parametrize("before", [0, 2100])
+def test_a_gap_is_nan_unless_its_row_is_skipped(saved, messages, row, before):
+    path = saved("x,y\n" + "0.5,1.5\n" * before + f"{row}\n" + "0.5,1.5\n" * 3)
+    assert np.flatnonzero(np.isnan(load_data(path)).any(axis=1)).tolist() == [before]
+    assert "gap(s) are NaN" in messages[0]
+    dataset = load_data(path, skip_bad=True)
+    assert (len(dataset), [entry.what for entry in dataset.skipped]) == (before + 3, [f"line {before + 2}"])
+
+
 def test_a_first_row_of_nan_is_not_taken_for_a_title(saved):
-    with pytest.raises(InputError, match=r"Line 1 .*'nan'"):
-        load_data(saved("nan nan\n1 2\n3 4\n"))
+    assert np.array_equal(load_data(saved("nan nan\n1 2\n3 4\n")), [[np.nan] * 2, [1, 2], [3, 4]], equal_nan=True)
 
 
-def test_a_chosen_column_that_a_row_leaves_off_is_refused(saved):
-    with pytest.raises(InputError, match="Line 2 "):
+def test_a_chosen_column_of_text_is_refused_as_points(saved):
+    with pytest.raises(InputError, match="Line 3 "):
         load_data(saved("x,y,note\n1,2\n3,4,a\n5,6,b\n"), columns="note")
 
 

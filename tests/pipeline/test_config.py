@@ -40,10 +40,10 @@ def test_the_arms_of_each_experiment_differ(file, images):
     assert len({(arm.pairs, arm.reflow, arm.distill) for arm in arms}) == len(arms) > 1
 
 
-def test_the_data_and_the_device_pick_a_preset_that_tunes_and_uses_the_best_recipe(images, points):
-    for data, device, preset in [(images, CPU, "images-cpu"), (images, CUDA, "images-gpu"), (points, CUDA, "table")]:
+def test_the_data_and_the_device_pick_a_preset_that_uses_the_best_recipe(images, points):
+    for data, device, preset in [(images, CPU, "images-cpu"), (images, CUDA, "images-gpu"), (points, CUDA, "points")]:
         config, _ = resolve(None, data, device)
-        assert (config.preset, config.recipe, config.tune.enabled) == (preset, "best", True)
+        assert (config.preset, config.recipe) == (preset, "best")
 
 
 @pytest.mark.parametrize("changes", [{}, {"reflow.iters": 7}, {"distill.iters": 7}, {"distill": "none"}])
@@ -116,7 +116,7 @@ def test_comparison_arms_follow_the_main_arms_budget_and_can_be_removed():
         ({"data": "x.csv"}, "data is a table of settings"),
         ({"preset": "gmm"}, "dsrf run gmm"),
         ({"recipe": "bets"}, "'paper' or 'best'"),
-        ({"compare.odd.train.lr": 1}, "only pairs, reflow and distill"),
+        ({"compare.odd.train.lr": 1}, "only pairs, reflow, distill and refine"),
         ({"compare.odd.pairs.cuont": 1}, "Did you mean 'count'"),
     ],
 )
@@ -130,7 +130,7 @@ def test_a_file_reads_the_same_however_it_was_saved_and_finds_data_beside_it(tmp
     path = tmp_path / "Mine.TOML"
     path.write_bytes('# caf\xe9\r\n[data]\r\npath = "points.npy"\r\n[train]\r\nlr = 0.25\r\n'.encode(encoding))
     config, data = resolve(str(path), {}, CPU)
-    assert (config.preset, config.train.lr, len(data)) == ("table", 0.25, 50)
+    assert (config.preset, config.train.lr, len(data)) == ("points", 0.25, 50)
 
 
 @pytest.mark.parametrize(

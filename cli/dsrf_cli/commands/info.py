@@ -36,9 +36,27 @@ def info(
         facts = {"kind": "export", **asdict(read_metadata(path))}
     else:
         facts = dsrf.describe(path, o.changes(assignments, o.data_flags(None, size, columns)))
-    say_json(facts) if as_json else say("\n".join(_lines(facts)))
+    say_json(facts) if as_json else say("\n".join(_lines(_for_reading(facts))))
     if failed := [result["kernel"] for result in facts.get("checks", ()) if not result["ok"]]:
         raise dsrf.DsrfError(f"These kernels disagree with their twins: {', '.join(failed)}. Set DSRF_KERNELS=torch.")
+
+
+def _for_reading(facts: dict[str, Any]) -> dict[str, Any]:
+    """A table is told by its columns, one a line. Its quantiles and levels are left to --json."""
+    if "types" in facts:
+        shown = {key: value for key, value in facts.items() if key not in ("shape", "columns", "types")}
+        lines = [
+            (
+                column["name"],
+                f"{column['type']}, as {column['reason']}" + f"; {column['gaps']:,} gap(s)" * bool(column["gaps"]),
+            )
+            for column in facts["types"]
+        ]
+        return {**shown, "kind": "table", "columns": dict(lines)}
+    if "schema" in facts.get("space", ()):
+        columns = {column["name"]: column["type"] for column in facts["space"]["schema"]}
+        return {**facts, "space": {"name": "table", "columns": columns}}
+    return facts
 
 
 def _lines(facts: dict[str, Any], indent: str = "") -> Iterator[str]:

@@ -1,7 +1,6 @@
 """`dsrf export` and `dsrf sample`."""
 
 import itertools
-import math
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -50,7 +49,7 @@ def sample(
     steps: Annotated[int | None, Option(min=1, help="Euler steps, for a model. By default 1.")] = None,
     label: Annotated[str | None, Option(metavar="A,B,...", help="Classes to draw, by name or number.")] = None,
     out: Annotated[
-        Path | None, Option(metavar="PATH", help=".npy, .npz, .csv, .png (a grid or a plot), or a folder of PNGs.")
+        Path | None, Option(metavar="PATH", help=".npy, .npz, .csv, .parquet, .xlsx, .png, or a folder of PNGs.")
     ] = None,
     batch_size: Annotated[int | None, Option(min=1, help="Samples that are made at once.")] = None,
     model: o.Model = None,
@@ -60,12 +59,16 @@ def sample(
     overwrite: o.Overwrite = False,
     trust_code: o.TrustCode = False,
     as_json: o.Json = False,
+    columns: Annotated[
+        str | None, Option(metavar="all|A,B,...", help="A table's columns to write. By default its numeric ones.")
+    ] = None,
 ) -> None:
     """Draw samples from an export or a model. A seed gives the same ones from both.
 
     Example: dsrf sample dsrf-run/generator.onnx --count 1000 --out samples.npy
     """
-    from dsrf_export import Sampler, write_samples
+    from dsrf_export import Sampler
+    from dsrf_export.forms import form_of
 
     if file and model:
         raise dsrf.InputError("Both a file and --model were given. Sample from one of them.")
@@ -77,21 +80,18 @@ def sample(
                 f"{named} has {sampler.metadata.steps} step(s) built in. Export again with --steps {steps}."
             )
         tell(f"Sampling on {sampler.provider}.")
-        shape, columns = sampler.metadata.shape, sampler.metadata.columns
-        count = count or _default_count(shape)
-        batches = sampler.batches(count, seed or 0, o.listed(label), batch_size)
+        form = form_of(sampler.metadata.space, o.listed(columns))
+        count = count or form.count
+        batches = sampler.row_batches(count, seed or 0, o.listed(label), batch_size)
     else:
+        from dsrf.settings import to_record
+
         flow = dsrf.Run(run, device, trust_code=trust_code).load(named)
-        shape, columns = flow.shape, getattr(flow.spec.space, "columns", ())
-        count = count or _default_count(shape)
-        batches = flow.batches(count, seed or 0, o.listed(label), steps, batch_size)
-    is_table = len(shape) == 1 and (bool(columns) or math.prod(shape) != 2)
-    path = write_samples(batches, count, out or _free_name(".csv" if is_table else ".png"), columns, overwrite)
+        form = form_of(to_record(flow.spec.space), o.listed(columns))
+        count = count or form.count
+        batches = flow.row_batches(count, seed or 0, o.listed(label), steps, batch_size)
+    path = form.write(batches, count, out or _free_name(form.suffix), overwrite)
     finish(as_json, {"samples": path}, "", count=count)
-
-
-def _default_count(shape: tuple[int, ...]) -> int:
-    return 64 if len(shape) > 1 else 5000
 
 
 def _free_name(suffix: str) -> Path:

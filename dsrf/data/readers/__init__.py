@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from dsrf.data.files import Location
-from dsrf.data.readers import celeba, cifar, idx, images, npy, table
+from dsrf.data.readers import celeba, cifar, idx, images, npy, parquet, table, workbook
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 
@@ -11,10 +11,12 @@ Reader = Callable[[Location, DataSettings], Reading | None]
 
 # The first to accept the files reads them, so the particular come before the general.
 READERS: list[Reader] = [
+    workbook.read,
     celeba.read,
     idx.read,
     cifar.read,
     npy.read,
+    parquet.read,
     images.read,
     table.read,
 ]

@@ -1,26 +1,28 @@
-"""CSV, TSV and other delimited text, with one point a row."""
+"""CSV, TSV and other delimited text."""
 
 import re
+from functools import cache
+from itertools import chain
+
+import numpy as np
 
 from dsrf.data.files import File, Location, is_archive
 from dsrf.data.limits import MAX_TABLE_BYTES
 from dsrf.data.reading import Reading, refuse_web_page
 from dsrf.data.settings import DataSettings
 from dsrf.data.tables.body import BLOCK_CELLS, BLOCK_ROWS, Body
+from dsrf.data.tables.filling import fill
 from dsrf.data.tables.layout import Layout, find_layout
-from dsrf.data.tables.numbers import detect_decimal
-from dsrf.data.tables.rows import DELIMITERS, detect_delimiter, split_rows, take_rows
+from dsrf.data.tables.rows import DELIMITERS, detect_delimiter, split_rows, start_of_line, take_rows
 from dsrf.errors import InputError
 from dsrf.progress import Message, Progress, reporting_to
 from dsrf.settings.text import decode_text
 
-_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]|\0\0\0\0|^%PDF|^PAR1|^BZh\d|^\xfd7zXZ|^7z\xbc|^Rar!")
+_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]|\0\0\0\0|^%PDF|^BZh\d|^\xfd7zXZ|^7z\xbc|^Rar!")
 _UNICODE_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")
 
 
 def read(source: Location, settings: DataSettings) -> Reading | None:
-    if any(file.name == "xl/workbook.xml" or file.name == "content.xml" for file in source.files):
-        raise InputError(f"{source.path} is a workbook. Save its sheet as CSV, and give that to --data.")
     file, head = source.files[0], source.head(source.files[0])
     if len(source.files) > 1 or (_BINARY.search(head) and not head.startswith(_UNICODE_MARKS)):
         return None
@@ -36,13 +38,28 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     layout = find_layout(take_rows(rows, BLOCK_ROWS, BLOCK_CELLS), settings, origin, reading)
     if delimiter == "," and not settings.delimiter:
         _check_commas_separate(layout, reading, origin)
-    cells = ((row.line, cell) for row in layout.body for at in layout.chosen for cell in row.cells[at : at + 1])
-    decimal = settings.decimal or detect_decimal(cells, delimiter, origin)
-    if layout.names:
-        reading.columns = tuple(layout.names[at] or f"column {at + 1}" for at in layout.chosen)
-    reading.count = text.count("\n") + (not text.endswith("\n")) - (layout.body[0].line - 1 if layout.body else 0)
-    reading.blocks = Body(layout, decimal, settings.skip_bad, origin, reading.skipped).blocks(rows)
-    return reading
+    body = Body(layout, layout.decimal(settings, delimiter, origin), settings.skip_bad, origin, reading.skipped)
+
+    @cache
+    def lines() -> list[int]:
+        return [row.line for row in split_rows(text, delimiter, origin) if row.line >= layout.body[0].line]
+
+    grid = None
+    if _suits_pyarrow(rest := text[start_of_line(text, layout.body[0].line) :].encode(), delimiter):
+        grid = body.from_text(rest, delimiter, lambda row: lines()[row])
+    return fill(reading, grid or body.from_rows(chain(layout.body, rows)), settings)
+
+
+def _suits_pyarrow(text: bytes, delimiter: str) -> bool:
+    """pyarrow knows no runs of spaces and no space before a quote, and cannot tell a stray quote from a long cell."""
+    if delimiter == " " and any(mark in text for mark in (b"  ", b"\t", b"\n ", b" \n")):
+        return False
+    if b'"' in text:
+        codes = np.frombuffer(text, np.uint8)
+        quotes_before = np.searchsorted(np.flatnonzero(codes == ord('"')), np.flatnonzero(codes == ord("\n")))
+        if (quotes_before % 2).any() or any(f'{start} "'.encode() in text for start in (delimiter, " ", "\n")):
+            return False
+    return delimiter.isascii()
 
 
 def _check_commas_separate(layout: Layout, reading: Reading, origin: str) -> None:

@@ -1,1 +1,4 @@
-"""Delimited text as people and spreadsheets write it: its numbers, its delimiter and its layout."""
+"""Tables as people and programs write them. A reader makes a `Grid`, and `filling` turns that into typed rows.
+
+Delimited text and worksheets go through `rows`, `layout` and `body`. `detection` says what type a column has.
+"""

@@ -1,30 +1,34 @@
-"""From the rows below a table's header to points."""
+"""From the rows below a table's header to its columns."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
 from dsrf.data.dataset import Skipped
 from dsrf.data.reading import SKIP_BAD
+from dsrf.data.tables.grid import Grid, RawColumn
 from dsrf.data.tables.layout import Layout
-from dsrf.data.tables.numbers import is_number, is_text, tidy, to_number
+from dsrf.data.tables.numbers import is_number, is_text, tidy
 from dsrf.data.tables.rows import Row, take_rows
 from dsrf.errors import InputError
 
 BLOCK_ROWS = 2000
 BLOCK_CELLS = 50_000
-_LARGEST = 2.0**128 - 2.0**103 - 2.0**75  # Anything larger rounds to infinity in float32.
 _RULE = re.compile(r"[-=_*~`]{3,}")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt)[ :]*", re.IGNORECASE)
+_COMMON_GAPS = ("", "?", " ?", "NA", "N/A", "NULL", "null")  # Known to pyarrow, they keep a column on the quick path.
+_PIECE = 1 << 20
 
 
 @dataclass(frozen=True)
 class Body:
-    """Converts rows by `layout`, and adds those that it leaves out to `skipped`."""
+    """Splits rows into columns by `layout`, and adds those that it leaves out to `skipped`."""
 
     layout: Layout
     decimal: str | None
@@ -32,63 +36,88 @@ class Body:
     origin: str
     skipped: list[Skipped]
 
-    def blocks(self, rest: Iterator[Row]) -> Iterator[np.ndarray]:
-        rows = chain(self.layout.body, rest)
-        while block := take_rows(rows, BLOCK_ROWS, BLOCK_CELLS):
-            points = self._plain(block)
-            if points is None:
-                points = np.array([point for row in block if (point := self._point(row))], np.float32)
-            yield points
+    def from_rows(self, rows: Iterable[Row]) -> Grid:
+        """Row by row, which suits any table."""
+        kept, lines = self._kept(rows), []
+        chunks: list[list[pa.Array]] = [[] for _ in self.layout.chosen]
+        while block := take_rows(kept, BLOCK_ROWS, BLOCK_CELLS):
+            lines += [row.line for row in block]
+            for at, chunk in zip(self.layout.chosen, chunks, strict=True):
+                chunk.append(pa.array([row.cells[at] or None for row in block], pa.string()))
+        return self._grid([pa.chunked_array(chunk, pa.string()) for chunk in chunks], lines.__getitem__)
 
-    def _plain(self, block: list[Row]) -> np.ndarray | None:
-        """The whole block at once, if every row is regular and every number is spelled plainly."""
-        layout = self.layout
-        if any(len(row.cells) != layout.width for row in block):
-            return None
-        if layout.header and any(row.cells == layout.header.cells for row in block):
-            return None
-        if 0 not in layout.chosen and any(row.is_comment or self._is_total(row) for row in block):
-            return None
-        joined = "\0".join([row.cells[at] for row in block for at in layout.chosen])
-        if "_" in joined or (self.decimal == "comma" and "." in joined):  # Python would take 1_0, and misread 1.000.
-            return None
-        cells = (joined.replace(",", ".") if self.decimal == "comma" else joined).split("\0")
+    def from_text(self, text: bytes | memoryview, delimiter: str, line_of: Callable[[int], int]) -> Grid | None:
+        """All at once by pyarrow; None unless every line of `text` is a regular row."""
+        names = [str(at) for at in range(self.layout.width)]
         try:
-            points = np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
+            columns = csv.read_csv(
+                pa.BufferReader(text),
+                csv.ReadOptions(column_names=names, block_size=_PIECE),
+                csv.ParseOptions(delimiter=delimiter),
+                csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=dict.fromkeys(names, pa.string()),
+                    null_values=_COMMON_GAPS,
+                    strings_can_be_null=True,
+                ),
+            ).columns
+        except pa.ArrowInvalid:
             return None
-        return points.astype(np.float32).reshape(len(block), -1) if (abs(points) <= _LARGEST).all() else None
+        for at in self._suspects(columns):
+            cells = [tidy(column[at].as_py() or "") for column in columns]
+            if not any(cells) or self._aside(Row(-1 if at else self.layout.body[0].line, cells)):
+                return None
+        return self._grid([columns[at] for at in self.layout.chosen], line_of)
 
-    def _point(self, row: Row) -> list[float] | None:
-        """The numbers of one row, or None if it is left out."""
-        row = Row(row.line, [tidy(cell) for cell in row.cells])
-        if why := self._aside(row):
-            self.skipped.append(Skipped(f"line {row.line}", why))
-            return None
-        layout, remedy = self.layout, "Mend it"
-        if len(row.cells) <= max(layout.last_numeric, *layout.chosen) or any(row.cells[layout.width :]):
-            why, fault = "it has the wrong number of cells", f"has {len(row.cells)} cells, not {layout.width}"
-        else:
-            point = [to_number(row.cells[at], self.decimal) for at in layout.chosen]
-            bad = [at for at, value in zip(layout.chosen, point, strict=True) if not abs(value) <= _LARGEST]
-            if not bad:
-                return point
-            cell, title = row.cells[bad[0]], layout.title(bad[0])
-            why = f"{title} has no usable number"
-            fault = f"holds {cell[:40]!r} in {title}, which is not a finite number" if cell else f"is empty in {title}"
-            remedy = "Mend it, choose other --columns"
-            if is_number(cell) and np.isnan(to_number(cell, self.decimal)):
-                fault = f"holds {cell[:40]!r} in {title}, with a decimal mark unlike the other cells'"
-                remedy = "Mend it, name the mark with --set data.decimal=point or comma"
-        if not self.skip_bad:
-            raise InputError(
-                f"Line {row.line:,} of {self.origin} {fault}. {remedy}, or leave out such rows with {SKIP_BAD}."
-            )
-        self.skipped.append(Skipped(f"line {row.line}", why))
-        return None
+    def _suspects(self, columns: list[pa.ChunkedArray]) -> list[int]:
+        """The rows that might be no data. Each such row shows it in its first cell, or has no second."""
+        first, header = columns[0], self.layout.header
+        if 0 in self.layout.numeric and not first.null_count and not (header and is_number(header.cells[0])):
+            try:
+                first.cast(pa.float64())
+                return [0]
+            except pa.ArrowInvalid:
+                pass
+        marks = [pc.match_substring_regex(first, rf"(?i)^\W*(#|{_RULE.pattern}|{_TOTAL.pattern}\W*$)").fill_null(False)]
+        if header:
+            marks.append(pc.equal(pc.utf8_trim_whitespace(first), header.cells[0]).fill_null(not header.cells[0]))
+        suspect = np.logical_or.reduce([mark.to_numpy() for mark in marks])
+        empty = np.arange(len(first))
+        for column in columns[1:] or columns:
+            empty = empty[
+                pc.match_substring_regex(column.take(empty), r"^[\s\pZ\pC*=_~`-]*$").fill_null(True).to_numpy()
+            ]
+        suspect[empty] = suspect[0] = True
+        return np.flatnonzero(suspect).tolist()
+
+    def _grid(self, columns: list[pa.ChunkedArray], line_of: Callable[[int], int]) -> Grid:
+        layout = self.layout
+        raw = [
+            RawColumn(at, layout.names[at] if layout.names else "", cells, at in layout.numeric)
+            for at, cells in zip(layout.chosen, columns, strict=True)
+        ]
+        return Grid(self.origin, raw, bool(layout.names), self.decimal, lambda row: f"line {line_of(row):,}")
+
+    def _kept(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """The rows of data, each as wide as the table. A row may leave off the cells after the last number."""
+        width, fewest = self.layout.width, max(self.layout.numeric, default=0) + 1
+        for line, cells in rows:
+            row = Row(line, [tidy(cell) for cell in cells])
+            why = self._aside(row)
+            if not why and (len(row.cells) < fewest or any(row.cells[width:])):
+                why = "it has the wrong number of cells"
+                if not self.skip_bad:
+                    raise InputError(
+                        f"Line {line:,} of {self.origin} has {len(cells)} cells, not {width}. "
+                        f"Mend it, or leave out such rows with {SKIP_BAD}."
+                    )
+            if why:
+                self.skipped.append(Skipped(f"line {line}", why))
+            else:
+                yield Row(line, row.cells + [""] * (width - len(cells)))
 
     def _aside(self, row: Row) -> str | None:
-        """What `row` is, if it was never meant as a point."""
+        """What `row` is, if it was never meant as data."""
         header, filled = self.layout.header, [cell for cell in row.cells if cell]
         if header and row.cells == header.cells:
             return "it repeats the header"
@@ -105,7 +134,7 @@ class Body:
         return None
 
     def _is_units(self, row: Row) -> bool:
-        cells = [cell for at in self.layout.chosen for cell in row.cells[at : at + 1]]
+        cells = [cell for at in self.layout.measured for cell in row.cells[at : at + 1]]
         return len(cells) > 1 and any(is_text(cell) or cell == "-" for cell in cells) and not any(map(is_number, cells))
 
     def _is_total(self, row: Row) -> bool:

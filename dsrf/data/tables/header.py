@@ -4,11 +4,11 @@ import re
 import unicodedata
 from itertools import pairwise
 
+from dsrf.columns.spelling import unguarded
 from dsrf.data.tables.numbers import is_number, is_text
 from dsrf.data.tables.rows import Row
 from dsrf.errors import InputError
 
-_GUARDED = re.compile(r"'(?=\s*[=+\-@])")  # dsrf writes an apostrophe before a name that looks like a formula.
 _YEAR = re.compile(r"(19|20)\d\d")
 _DATE = re.compile(r"\d+[-/.:]\d+[-/.:]\d+")
 
@@ -36,10 +36,24 @@ def find_header(
     return header
 
 
+def header_above_text(regular: list[Row], stated: bool | None, notes: list[str]) -> Row | None:
+    """With no numbers to go by, the first row is the header unless it holds what the rows below it hold."""
+    first, *below = regular
+    if stated is None:
+        named = [(at, cell) for at, cell in enumerate(first.cells) if cell]
+        if sum(row.cells == first.cells for row in below) <= max(1, len(below) / 20):  # The header of a second page.
+            below = [row for row in below if row.cells != first.cells]
+        repeats = sum(any(row.cells[at] == cell for row in below) for at, cell in named)
+        stated = 2 * repeats < len(named) and not any(_DATE.match(cell) for _, cell in named)
+        if not stated:
+            notes.append(f"Line {first.line} is taken as data. --set data.header=true makes it the header.")
+    return first if stated else None
+
+
 def column_names(header: Row, regular: list[list[str]], origin: str) -> list[str]:
     width = len(regular[0])
     cells = header.cells if header.cells[0] == "#" and len(header.cells) == width else _uncommented(header)
-    names = [unicodedata.normalize("NFC", cell[1:] if _GUARDED.match(cell) else cell) for cell in cells]
+    names = [unicodedata.normalize("NFC", unguarded(cell)) for cell in cells]
     if any(cell for cells in regular for cell in cells[len(names) :]):
         first = [cells[0] for cells in regular]
         if len(names) + 1 == width and (counts_rows(first) or all(map(is_text, first))):
@@ -78,7 +92,7 @@ def _worded_header(above: list[Row], regular: list[list[str]]) -> Row | None:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) and not _GUARDED.match(cell)
+    return is_number(cell) and unguarded(cell) == cell
 
 
 def _words(row: Row) -> int:

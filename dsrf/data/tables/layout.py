@@ -1,14 +1,16 @@
-"""Where a table starts, and which of its columns hold measurements."""
+"""Where a table starts, and which of its columns hold numbers."""
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from dsrf.data.dataset import Skipped
 from dsrf.data.reading import Reading, pick_columns
 from dsrf.data.settings import DataSettings
-from dsrf.data.tables.header import column_names, counts_rows, find_header, is_data
-from dsrf.data.tables.numbers import is_missing, is_number, is_text, tidy
+from dsrf.data.tables.header import column_names, counts_rows, find_header, header_above_text, is_data
+from dsrf.data.tables.numbers import are_plain, detect_decimal, is_missing, is_number, tidy
 from dsrf.data.tables.rows import Row
 from dsrf.errors import InputError
 
@@ -21,11 +23,20 @@ class Layout:
     names: list[str]
     """One for each column, or none."""
     width: int
-    last_numeric: int
-    """A row may leave off the cells after this column."""
+    numeric: list[int]
+    """The columns that are mostly numbers."""
     chosen: list[int]
     body: list[Row]
     """Those of the first rows that lie below the header."""
+
+    @property
+    def measured(self) -> list[int]:
+        return [at for at in self.chosen if at in self.numeric]
+
+    def decimal(self, settings: DataSettings, delimiter: str, origin: str) -> str | None:
+        measured = self.measured
+        cells = ((row.line, cell) for row in self.body for at in measured for cell in row.cells[at : at + 1])
+        return settings.decimal or detect_decimal(cells, delimiter, origin)
 
     def title(self, column: int) -> str:
         return f"column '{self.names[column]}'" if self.names and self.names[column] else f"column {column + 1}"
@@ -33,56 +44,70 @@ class Layout:
 
 def find_layout(rows: list[Row], settings: DataSettings, origin: str, reading: Reading) -> Layout:
     """Judge a table by its first `rows`. What that leaves out goes into `reading`."""
-    rows = [Row(row.line, [tidy(cell) for cell in row.cells]) for row in rows]
-    filled = [row for row in rows if not row.is_comment and any(map(is_number, row.cells))]
-    if not filled:
-        raise InputError(
-            f"{origin} holds no numbers in its first rows. Give --data a table with one point a row, or name its "
-            "delimiter, such as --set data.delimiter=semicolon."
-        )
-    width = Counter(len(row.cells) for row in reversed(filled)).most_common(1)[0][0]
-    regular = [row.cells for row in filled if len(row.cells) == width]
-    columns = zip(*(regular[1:] or regular), strict=True)  # The first may be a header with a number in it.
-    numeric = [at for at, cells in enumerate(columns) if _is_numeric(cells)]
-    if not numeric:
-        raise InputError(f"{origin} has no column that is mostly numbers. Give --data a table with one point a row.")
-
-    header = find_header(rows, regular, numeric, settings.header, origin, reading.notes)
-    first = next(row for row in rows if row is filled[0] or all(map(is_missing, row.cells)))
+    rows = [row if are_plain(row.cells) else Row(row.line, list(map(tidy, row.cells))) for row in rows]
+    filled = [row for row in rows if any(map(is_number, row.cells)) and not row.is_comment]
+    regular, numeric = _regular(filled), []
+    if regular:
+        # The first may be a header with a number in it.
+        columns = zip(*(row.cells for row in regular[1:] or regular), strict=True)
+        numeric = [at for at, cells in enumerate(columns) if _is_numeric(cells)]
+    worded = _regular([row for row in rows if not row.is_comment])
+    if len(filled) <= 2 and len(worded) > 10 * len(filled):  # A year in a title makes no column of numbers.
+        numeric = []
+    if numeric:
+        header = find_header(rows, [row.cells for row in regular], numeric, settings.header, origin, reading.notes)
+        first = next(row for row in rows if row is filled[0] or all(map(is_missing, row.cells)))
+    elif worded:
+        used = sum(map(any, zip(*(row.cells for row in worded), strict=True)))
+        regular = [row for row in worded if 2 * sum(map(bool, row.cells)) > used] or worded
+        header, first = header_above_text(regular, settings.header, reading.notes), regular[0]
+    else:
+        raise InputError(f"{origin} holds no numbers or text in its first rows. Give --data a table.")
     body = [row for row in rows if (row.line > header.line if header else row.line >= first.line)]
     above = [row for row in rows[: len(rows) - len(body)] if row is not header]
     reading.skipped += [Skipped(f"line {row.line}", "it lies above the table") for row in above]
-    names = column_names(header, regular, origin) if header else []
-    layout = Layout(header, names, max(width, len(names)), numeric[-1], [], body)
+    names = column_names(header, [row.cells for row in regular], origin) if header else []
+    layout = Layout(header, names, max(len(regular[0].cells), len(names)), numeric, [], body)
     layout.chosen.extend(
-        pick_columns(settings.columns, names, layout.width, origin) or _choose(layout, numeric, reading)
+        pick_columns(settings.columns, names, layout.width, origin) or _choose(layout, settings, reading)
     )
     if not layout.chosen:
-        raise InputError(f"{origin} has no numeric column but an index. If that is the data, name it with --columns.")
+        raise InputError(f"{origin} has no column but an index. If that is the data, name it with --columns.")
+    if not body:
+        raise InputError(f"{origin} holds no numbers or text below its first row. Give --data a table with rows.")
     return layout
 
 
+def _regular(rows: list[Row]) -> list[Row]:
+    """Those of the commonest width."""
+    widths = Counter(len(row.cells) for row in reversed(rows)).most_common(1)
+    return [row for row in rows if len(row.cells) == widths[0][0]]
+
+
 def _is_numeric(cells: tuple[str, ...]) -> bool:
-    numbers = sum(map(is_number, cells))
-    return numbers > 0 and 2 * numbers >= len(cells) - sum(map(is_missing, cells))
+    if are_plain(cells):
+        return True
+    counts = Counter(cells)
+    numbers = sum(count for cell, count in counts.items() if is_number(cell))
+    return numbers > 0 and 2 * numbers >= len(cells) - sum(count for cell, count in counts.items() if is_missing(cell))
 
 
-def _choose(layout: Layout, numeric: list[int], reading: Reading) -> list[int]:
-    chosen = []
-    rows = [row.cells for row in layout.body if is_data(row, numeric)]
-    for at in range(layout.width):
-        cells = [cells[at] for cells in rows if at < len(cells)]
-        name = layout.names[at] if layout.names else None
-        if at not in numeric:
-            if name or any(cells):
-                why = next((f"it holds text, such as {cell[:20]!r}" for cell in cells if is_text(cell)), None)
-                reading.skipped.append(Skipped(layout.title(at), why or "it has no values in the first rows"))
-        elif name is not None and _INDEX_NAME.fullmatch(name) and _is_index(cells):
+def _choose(layout: Layout, settings: DataSettings, reading: Reading) -> list[int]:
+    """Every column but an index."""
+
+    def cells(at: int) -> Iterator[str]:
+        return (row.cells[at] for row in layout.body if at < len(row.cells) and is_data(row, layout.numeric))
+
+    chosen = list(range(layout.width))
+    for at, name in enumerate(layout.names):
+        stated = {name, str(at + 1)} & set(settings.types or ())
+        if at in layout.numeric and _INDEX_NAME.fullmatch(name) and not stated and _is_index(list(cells(at))):
             reading.skipped.append(Skipped(layout.title(at), "it is an index; name it in --columns to keep it"))
-        else:
-            chosen.append(at)
-            if at == 0 and len(cells) > 3 and counts_rows(cells):
-                reading.notes.append("The first column counts the rows, and is kept. --columns can leave it out.")
+            chosen.remove(at)
+    if 0 in chosen and 0 in layout.numeric and not settings.typed:
+        start = list(islice(cells(0), 4))
+        if len(start) > 3 and counts_rows(start) and counts_rows(list(cells(0))):
+            reading.notes.append("The first column counts the rows, and is kept. --columns can leave it out.")
     return chosen
 
 

@@ -9,6 +9,7 @@ from dsrf.errors import InputError
 _ENOUGH_VOTES = 100
 _MISSING = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "\\n", "inf", "-inf", "+inf"}
 _MISSING |= {"infinity", "-infinity", "\u2013", "\u2014", "<na>"}
+_GAPS = {"", "?", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "null", "NULL", "\\N", "<NA>"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # Full-width ASCII.
@@ -17,6 +18,7 @@ _ACCOUNTING = re.compile(r"\((.+)\)|(.+)-")  # Two more ways to write a negative
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")  # Quotes, and the two ways to keep a number as text in a spreadsheet.
 _PLAIN = re.compile(r"-?\d+(\.\d+)?")
+_PLAIN_LINES = re.compile(r"(?:-?[0-9]++(?:\.[0-9]++)?+(?:\0(?!\Z)|\Z))++")
 _THOUSANDS_OR_FRACTION = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(e-2)?")
 
 
@@ -37,12 +39,26 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
+def is_gap(cell: str) -> bool:
+    """Among text, fewer words are gaps than among numbers: "none" and "-" may well be levels."""
+    return cell in _GAPS or (cell.startswith("#") and _SPREADSHEET_ERROR.fullmatch(cell) is not None)
+
+
 def to_number(cell: str, decimal: str | None) -> float:
     """The value of a cell whose decimal mark is a "point", a "comma" or not known. NaN if it is no number."""
+    return float(plain_number(cell, decimal) or math.nan)
+
+
+def plain_number(cell: str, decimal: str | None) -> str | None:
+    """The cell as Python spells a number."""
     text = _bare(cell)
-    if not (found := _PATTERNS[decimal].fullmatch(text)):
-        return math.nan
-    return float(text.replace(found["group"] or " ", "").replace(",", "."))
+    found = _PATTERNS[decimal].fullmatch(text)
+    return text.replace(found["group"] or " ", "").replace(",", ".") if found else None
+
+
+def are_plain(cells: Iterable[str]) -> bool:
+    """Whether all are numbers in the simplest spelling. It takes one call for a whole column."""
+    return _PLAIN_LINES.fullmatch("\0".join(cells)) is not None
 
 
 def is_number(cell: str) -> bool:
@@ -62,6 +78,8 @@ def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str, origin: str
     votes = {"point": 0, "comma": 0}
     doubtful = None
     for line, cell in cells:
+        if cell.isdecimal():
+            continue
         if _THOUSANDS_OR_FRACTION.fullmatch(text := _bare(cell)):
             # Where a point groups thousands, spreadsheets separate cells with semicolons.
             if "," in text or delimiter == ";":

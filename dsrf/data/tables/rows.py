@@ -49,6 +49,12 @@ def split_rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
         raise InputError(f"A cell on line {start:,} of {origin} does not end: {error}. Check its quotes.") from None
 
 
+def start_of_line(text: str, number: int) -> int:
+    """Where the line that `split_rows` gives this `number` starts."""
+    declared = _DECLARED.match(text)
+    return next(islice(_LINE.finditer(text, declared.end() if declared else 0), number - 1, None)).start()
+
+
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     """Whether a stray quote has made one cell of lines that are rows in their own right."""
     inner = (line.split(delimiter) for cell in cells for line in cell.split("\n")[1:])
@@ -70,16 +76,22 @@ def detect_delimiter(text: str, origin: str) -> str:
     """The delimiter that splits the most of the first rows into one number of cells, with a number among them."""
     if declared := _DECLARED.match(text):
         return declared[1]
-    scores = {}
+    scores, even = {}, []
     for delimiter in DELIMITERS.values():
         try:
             rows = take_rows(split_rows(text, delimiter, origin), _TRIAL_ROWS, _TRIAL_CELLS)
         except InputError:  # If this is the right delimiter, reading the table will tell of the stray quote.
             rows = [Row(0, found[0].split(delimiter)) for found in islice(_LINE.finditer(text), _TRIAL_ROWS)]
-        scores[delimiter] = _score([row.cells for row in rows if not row.is_comment])
+        cells = [row.cells for row in rows if not row.is_comment]
+        scores[delimiter] = _score(cells)
+        width, agreeing = max(Counter(map(len, cells)).items(), key=lambda item: item[1], default=(0, 0))
+        if delimiter != " " and width > 1 and agreeing >= max(2, 0.8 * len(cells)):
+            even.append(delimiter)
     if any(score[0] for delimiter, score in scores.items() if delimiter != " ") and scores[" "][2] < 1:
         del scores[" "]  # Text has spaces and numbers in it, too.
-    return max(scores, key=scores.__getitem__)
+    best = max(scores, key=scores.__getitem__)
+    by_numbers = scores[best][2] == 1 or (scores[best][0] and best != " ")
+    return even[0] if even and not by_numbers else best  # A table may be all text.
 
 
 def _score(rows: list[list[str]]) -> tuple[bool, bool, float]:

@@ -15,6 +15,7 @@ from dsrf.settings import Count, settings, tag
 _TIME_OCTAVES = 6
 _STATE_OCTAVES = 3
 _STATE_FREQUENCIES = 48  # Over all coordinates.
+_GAIN_SPEED = 4.0  # Distillation takes the gain at t = 0 from 0 to about 10, and may have few steps for it.
 _LEAST_NOISE = 0.01  # Keeps the velocity finite at t = 1.
 
 
@@ -22,9 +23,9 @@ _LEAST_NOISE = 0.01  # Keeps the velocity finite at t = 1.
 class TableMlp:
     """A residual perceptron that gives logits for a table's categories, and learns them by cross-entropy."""
 
-    width: Count = 256
+    width: Count = 128
     """Units in each hidden layer."""
-    depth: Count = 3
+    depth: Count = 4
     """The number of residual blocks."""
     groups: tuple[Count, ...] = ()
     """The sizes of the one-hot groups that end the state. dsrf fills them in from the table."""
@@ -58,6 +59,8 @@ class TableMlpNetwork(nn.Module):
         self.add_label = AddLabel(classes, spec.width)
         self.first = nn.Linear(size + 2 * octaves * self._normals + self._one_hots, spec.width)
         self.blocks = nn.ModuleList(_Block(spec.width) for _ in range(spec.depth))
+        guessing = range(spec.depth - 1 if spec.groups else 0)
+        self.guesses = nn.ModuleList(nn.Linear(self._one_hots, spec.width, bias=False) for _ in guessing)
         self.last = nn.Linear(spec.width, size)
         for parameter in (*self.gain.parameters(), *self.prior.parameters(), *self.last.parameters()):
             nn.init.zeros_(parameter)
@@ -88,17 +91,19 @@ class TableMlpNetwork(nn.Module):
             time = waves(t, self.time_frequencies)
             variance = t.square() + (1 - t).square()
             # The exact answer for independent columns, and a learned term that lets one step keep its noise.
-            linear = self.gain(time) * x + self.prior(time)
+            linear = _GAIN_SPEED * self.gain(time) * x + self.prior(time)
             drift = linear[:, :count] + (2 * t - 1) / variance * x[:, :count]
             evidence = linear[:, count:] + ONE_HOT * t / (1 - t).clamp(min=_LEAST_NOISE).square() * x[:, count:]
-            features = [x * variance.rsqrt()]
+            features = [x[:, :count] * variance.rsqrt()]
             if len(self.state_frequencies):
-                features.append(waves(features[0][:, :count], self.state_frequencies))
-            if self._groups:
-                features.append(ONE_HOT * self._softmax(evidence))
+                features.append(waves(features[0], self.state_frequencies))
+            if self._groups:  # A softmax hides the noise of the classes that have lost, which would be learnt by heart.
+                features += [ONE_HOT * self._softmax(logits) for logits in (evidence, x[:, count:])]
             h = self.first(torch.cat(features, dim=1)) + self.add_label(self.time(time), label)
-        for block in self.blocks:
+        for block, guess in itertools.zip_longest(self.blocks, self.guesses):
             h = block(h, time)
+            if guess is not None:  # Each column's class so far, for the next block to make the others agree with.
+                h = h + guess(ONE_HOT * self._softmax(evidence + self.last(h)[:, count:]))
         out = self.last(h).float()
         return drift + out[:, :count], evidence + out[:, count:]
 

@@ -1,10 +1,12 @@
-"""Two operations that ONNX lacks, written with those that it has."""
+"""Lookups and rounding in float64, written with operators that ONNX has."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_SHORT = 64  # So few entries are counted, which makes a smaller graph.
 
 
 def constant(values: Sequence[float | None] | np.ndarray) -> Tensor:
@@ -26,6 +28,8 @@ def last_at_most(table: Tensor, first: np.ndarray, last: np.ndarray, values: Ten
 
     It gives the position of the last entry that does not exceed the value, or else `first`.
     """
+    if first.tolist() == [0] and 0 < last[0] <= _SHORT:
+        return (table[1 : last[0] + 1] <= values).sum(1, keepdim=True)
     found, end = torch.zeros_like(values, dtype=torch.int64) + positions(first), positions(last)
     for bit in reversed(range(int((last - first).max(initial=0)).bit_length())):
         further = torch.minimum(found + (1 << bit), end)

@@ -14,11 +14,12 @@ from scipy.stats import rankdata
 from dsrf.columns import DAY, Column, as_numbers, value_range
 from dsrf.models.spaces.table.relations import Lookup, Order, find_relations
 from dsrf.models.spaces.table.space import Table, anchors_of, part_of
-from dsrf.models.spaces.table.variables import Variable
+from dsrf.models.spaces.table.variables import EDGE, Variable
 
 _ONE_HOT_BUDGET = 256  # Over all columns. Past it, the time of every stage grows with the state.
 _MOST_LEVELS = 48
 _FEW_VALUES = 20
+_RARE = 200  # Among many levels, one that fewer than one row in this many holds gets no class.
 _MOST_SPIKES = 16
 _MOST_ATOMS = 1024
 _CORNERS = 128
@@ -38,7 +39,7 @@ def fit_table(rows: np.ndarray, schema: Sequence[Column], columns: Sequence[str]
     bounds = tuple(map(value_range, rows.T))
     variables = tuple(_variables(rows, schema, relations))
     if not any(variable.values or variable.classes > 1 for variable in variables):  # A state cannot be empty.
-        variables += (Variable(0, "gap", shares=(0, 1), values=(0, 0)),)
+        variables += (Variable(0, "gap", scores=(-EDGE, EDGE), values=(0, 0)),)
     table = Table(schema, bounds, variables, relations, (), tuple(columns), mean, scale)
     return replace(table, mixing=_mixing(table, rows[_studied(len(rows))]))
 
@@ -52,7 +53,7 @@ def _variables(
     learnt = [at for at, column in enumerate(schema) if column.type != "id" and only_gaps.get(at, True)]
     most_levels, most_values = _class_limits(rows, schema, learnt)
     studied = rows[_studied(len(rows))]
-    scores = _scores(studied, schema)
+    features = _features(studied, schema)
     numbers = [at for at in learnt if not schema[at].has_levels]
     ranks = _standard(rankdata(np.nan_to_num(studied[:, numbers]), axis=0))
     related = np.abs(ranks.T @ ranks / len(ranks) - np.eye(len(numbers))).max(axis=0, initial=0)
@@ -62,7 +63,7 @@ def _variables(
         column = schema[at]
         has_gaps = bool(np.isnan(rows[:, at]).any()) and at not in only_gaps
         if column.has_levels:
-            others = np.concatenate([part for other, part in enumerate(scores) if other != at] or scores, axis=1)
+            others = np.concatenate([part for other, part in enumerate(features) if other != at] or features, axis=1)
             yield _category(at, rows[:, at], most_levels, studied[:, at], others)
             continue
         low, high = value_range(rows[:, at])
@@ -95,11 +96,11 @@ def _category(at: int, cells: np.ndarray, most: int, studied: np.ndarray, others
     """Common levels each get a class. The rest share one coordinate, sorted by what their rows hold elsewhere."""
     gaps = (None,) * bool(np.isnan(cells).any())
     levels, counts = np.unique(cells[~np.isnan(cells)].astype(np.int64), return_counts=True)
-    if len(levels) <= most:
+    if len(levels) <= most and (len(levels) <= _FEW_VALUES or counts.min() >= len(cells) / _RARE):
         return Variable(at, "value", (*gaps, *levels.tolist()))
     common = np.zeros(len(levels), bool)
     common[np.argsort(-counts, kind="stable")[: most - 1]] = True
-    common &= counts >= len(cells) / 200
+    common &= counts >= len(cells) / _RARE
     rare, counts = levels[~common], counts[~common]
     holds = np.isin(studied, rare)
     places = np.searchsorted(rare, studied[holds])
@@ -108,8 +109,8 @@ def _category(at: int, cells: np.ndarray, most: int, studied: np.ndarray, others
     axis = np.linalg.eigh((sums / (sizes + 1)).T @ sums).eigenvectors[:, -1]
     axis *= np.sign(axis[np.abs(axis).argmax()])
     order = np.argsort(((sums / sizes.clip(1)) @ axis).round(6), kind="stable")
-    shares, values = _corners(np.arange(len(rare)), counts[order], all_atoms=True)
-    return Variable(at, "value", (*gaps, *levels[common].tolist()), shares, values, 1, tuple(rare[order].tolist()))
+    scores, values = _corners(np.arange(len(rare)), counts[order], all_atoms=True)
+    return Variable(at, "value", (*gaps, *levels[common].tolist()), scores, values, 1, tuple(rare[order].tolist()))
 
 
 def _number(variable: Variable, cells: np.ndarray, gaps: bool, few: int, most_spikes: int) -> Variable:
@@ -124,13 +125,13 @@ def _number(variable: Variable, cells: np.ndarray, gaps: bool, few: int, most_sp
     step = variable.step
     if step >= 1 and len(values) >= 10 and np.abs(values).max() < 2**62:
         step *= int(np.gcd.reduce((values / step).round().astype(np.int64)))
-    shares, corners = _corners(values[~is_spike], counts[~is_spike], closed)
+    scores, corners = _corners(values[~is_spike], counts[~is_spike], closed)
     spikes = (*(None,) * gaps, *values[is_spike].tolist())
-    return replace(variable, spikes=spikes, shares=shares, values=corners, step=step)
+    return replace(variable, spikes=spikes, scores=scores, values=corners, step=step)
 
 
 def _corners(values: np.ndarray, counts: np.ndarray, all_atoms: bool) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The quantile function's shares and values. It is flat at an atom, and passes through the others."""
+    """The quantile function's normal scores and values. It is flat at an atom, and passes through the others."""
     total = counts.sum()
     high = np.cumsum(counts) / total
     low = np.append(0, high[:-1])
@@ -142,20 +143,21 @@ def _corners(values: np.ndarray, counts: np.ndarray, all_atoms: bool) -> tuple[t
     shares = np.stack([np.where(is_atom, low, middle), np.where(is_atom, high, middle)], axis=1)
     shares[0, 0], shares[-1, 1] = 0, 1
     needed = np.stack([kept, kept & (shares[:, 0] < shares[:, 1])], axis=1)
-    return tuple(shares[needed].round(9).tolist()), tuple(values.repeat(needed.sum(axis=1)).tolist())
+    scores = ndtri(shares[needed]).clip(-EDGE, EDGE).round(7)
+    return tuple(scores.tolist()), tuple(values.repeat(needed.sum(axis=1)).tolist())
 
 
-def _scores(rows: np.ndarray, schema: tuple[Column, ...]) -> list[np.ndarray]:
+def _features(rows: np.ndarray, schema: tuple[Column, ...]) -> list[np.ndarray]:
     """Each column as a few standardised numbers: its ranks, or whether it holds each of its commonest levels."""
-    scores = []
+    features = []
     for cells, column in zip(np.nan_to_num(rows.T, nan=-1), schema, strict=True):
         if column.has_levels:
             levels, counts = np.unique(cells, return_counts=True)
             members = cells[:, None] == levels[np.argsort(-counts, kind="stable")[:8]]
-            scores.append(members - members.mean(axis=0))
+            features.append(members - members.mean(axis=0))
         else:
-            scores.append(_standard(rankdata(cells)[:, None]) * (column.type != "id"))
-    return scores
+            features.append(_standard(rankdata(cells)[:, None]) * (column.type != "id"))
+    return features
 
 
 def _standard(values: np.ndarray) -> np.ndarray:

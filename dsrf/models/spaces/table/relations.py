@@ -18,7 +18,7 @@ _TRIAL_ROWS = 256  # Most pairs of columns fail on these, which keeps a wide tab
 _EVIDENCE = 20  # A relation is kept if chance would give it with a probability below e to minus this.
 _MOST_KEYS = 10_000
 _MOST_BANDS = 16
-_MOST_EARLIER_NUMBERS = 3
+_MOST_ORDERS_OF_NUMBERS = 16  # Each makes the export longer, and a wide table has many by chance.
 
 
 @settings
@@ -78,20 +78,21 @@ def find_relations(rows: np.ndarray, schema: Sequence[Column]) -> tuple[Order | 
 
 
 def _find_orders(rows: np.ndarray, schema: Sequence[Column], among: list[int], earlier: dict[int, list[int]]) -> None:
-    trial = rows[_spread(len(rows))][:, among]
+    trial, found = rows[_spread(len(rows))][:, among], 0
     for place, at in enumerate(among):
         column, cells = schema[at], rows[:, at]
         holds = ~(floored(trial, column) > trial[:, place, None]).any(axis=0)
         if not column.is_time:  # Numbers on unlike scales are in order with no help, and for no reason.
-            holds &= (trial[::-1] > trial[:, place, None]).mean(axis=0) > 0.01
+            holds &= (trial[::-1] > trial[:, place, None]).any(axis=0)
         for other in (among[index] for index in np.flatnonzero(holds) if index != place):
             distances = cells - floored(rows[:, other], column)
             if (distances < 0).any() or (distances >= 0).sum() < min(10, len(rows)):
                 continue
-            if not column.is_time and len(earlier[at]) == _MOST_EARLIER_NUMBERS:
-                break
+            if not column.is_time and found == _MOST_ORDERS_OF_NUMBERS:
+                return
             if not _precedes(at, other, earlier):
                 earlier[at].append(other)
+                found += 1
 
 
 def _precedes(first: int, second: int, earlier: dict[int, list[int]]) -> bool:

@@ -1,7 +1,7 @@
 """The space of a table's rows."""
 
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -34,6 +34,8 @@ class Table(Space):
     scale: tuple[float, ...] = ()
     """These three describe the columns of the output `sample`."""
     name: Literal["table"] = tag("table")
+
+    mixed_precision: ClassVar[bool] = True
 
     @cached_property
     def coder(self) -> Coder:

@@ -1,8 +1,8 @@
 """The quantities that a table's flow learns, and their map to its states.
 
-A variable takes one of its `spikes`, which are one-hot in the state, or else a value of its quantile function `Q`. The
-state holds such a value `v` as `ndtri(u)`, with `u` drawn from those that have `Q(u) = v`. So each such coordinate
-is standard normal whatever the skew, and every state decodes to a value within the bounds.
+A variable takes one of its `spikes`, which are one-hot in the state, or else the value `Q(z)`, where `Q` rises and
+takes a standard normal `z` to the variable's own distribution. The state of a value `v` is drawn from those `z` that
+have `Q(z) = v`. So each such coordinate is standard normal whatever the skew, and decodes to a value within the bounds.
 """
 
 import math
@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 import torch
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from dsrf.models.spaces.table.arithmetic import constant, last_at_most, on_grid, pick, positions
@@ -19,7 +20,8 @@ from dsrf.settings import settings
 ONE_HOT = 3.0
 """The height of a one-hot state. Against unit noise, a class is settled at about half-way."""
 
-_TAIL = 1e-6
+EDGE = 4.75
+"""`Q` reaches its bounds here, where one draw in a million lies beyond."""
 
 
 @settings
@@ -28,9 +30,9 @@ class Variable:
     role: Literal["value", "day", "clock", "gap", "distance"]
     """The part of the column that it is: all, whole days, the time of day, 0 or a gap, or the way from an anchor."""
     spikes: tuple[float | None, ...] = ()
-    shares: tuple[float, ...] = ()
+    scores: tuple[float, ...] = ()
     values: tuple[float, ...] = ()
-    """With `shares`, the corners of `Q`. A flat piece is a value that many rows hold."""
+    """With the normal `scores`, the corners of `Q`. A flat piece is a value that many rows hold."""
     step: float = 0.0
     codes: tuple[int, ...] = ()
     """For a category with many levels, `values` are places in this list, where like levels lie side by side."""
@@ -56,7 +58,7 @@ class Coder:
         smooth = [variables[at] for at in self._smooth]
         self._steps = [variable.step for variable in smooth]
         self._corners = np.array([len(variable.values) for variable in smooth], np.int64)
-        self._shares = _padded([variable.shares for variable in smooth], self._corners.max(initial=2), math.inf)
+        self._scores = _padded([variable.scores for variable in smooth], self._corners.max(initial=2), math.inf)
         self._values = _padded([variable.values for variable in smooth], self._corners.max(initial=2), math.inf)
         self._codes = {place: np.array(variable.codes) for place, variable in enumerate(smooth) if variable.codes}
         self._places = {place: _inverse(codes) for place, codes in self._codes.items()}
@@ -78,10 +80,10 @@ class Coder:
         for place, inverse in self._places.items():
             smooth[:, place] = inverse.take(smooth[:, place].astype(np.int64), mode="clip")
         half = np.array(self._steps) / 2
-        low = np.where(unused, 0, self._share(smooth - half, right=False))
-        high = np.where(unused, 1, self._share(smooth + half, right=True))
+        low = np.where(unused, 0, ndtr(self._score(smooth - half, right=False)))
+        high = np.where(unused, 1, ndtr(self._score(smooth + half, right=True)))
         shares = low + (high - low) * (0.5 if random is None else random.random(low.shape))
-        states[:, : self.normals] = torch.special.ndtri(torch.from_numpy(shares.clip(_TAIL, 1 - _TAIL))).numpy()
+        states[:, : self.normals] = ndtri(shares).clip(-EDGE, EDGE)
         return states
 
     def decode(self, normals: Tensor, one_hots: Tensor) -> Tensor:
@@ -100,7 +102,7 @@ class Coder:
             values = replaced(values, self._grouped, torch.where(is_spike, spikes, others))
         return values
 
-    def _share(self, values: np.ndarray, right: bool) -> np.ndarray:
+    def _score(self, values: np.ndarray, right: bool) -> np.ndarray:
         """The inverse of `Q`: its least solution, or with `right` its greatest."""
         table, wanted = torch.from_numpy(self._values), torch.from_numpy(values.T.copy())
         after = torch.searchsorted(table, wanted, right=right).numpy().T.clip(1, self._corners - 1)
@@ -108,16 +110,16 @@ class Coder:
         low, high = self._values[own, after - 1], self._values[own, after]
         beyond = (values >= high if right else values > high).astype(np.float64)
         part = np.divide(values - low, high - low, out=beyond, where=high > low).clip(0, 1)
-        return self._shares[own, after - 1] * (1 - part) + self._shares[own, after] * part
+        return self._scores[own, after - 1] * (1 - part) + self._scores[own, after] * part
 
     def _quantiles(self, normals: Tensor) -> Tensor:
-        real = np.isfinite(self._shares)
-        shares, values, ends = self._shares[real], self._values[real], np.cumsum(self._corners)
-        widths = np.diff(shares, append=0)
+        real = np.isfinite(self._scores)
+        scores, values, ends = self._scores[real], self._values[real], np.cumsum(self._corners)
+        widths = np.diff(scores, append=0)
         slopes = np.divide(np.diff(values, append=0), widths, out=np.zeros_like(widths), where=widths > 0)
-        wanted = ((1 + torch.erf(normals * math.sqrt(0.5))) / 2).double()
-        piece = last_at_most(constant(shares), ends - self._corners, ends - 2, wanted)
-        found = pick(constant(values), piece) + (wanted - pick(constant(shares), piece)) * pick(constant(slopes), piece)
+        wanted = normals.clamp(-EDGE, EDGE).double()
+        piece = last_at_most(constant(scores), ends - self._corners, ends - 2, wanted)
+        found = pick(constant(values), piece) + (wanted - pick(constant(scores), piece)) * pick(constant(slopes), piece)
         found = on_grid(found, self._steps)
         for place, codes in self._codes.items():
             found = replaced(found, [place], pick(constant(codes), found[:, place : place + 1].long()))

@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import kstest
+
+from dsrf.columns import DAY, SECOND, Column
+from dsrf.data import load_data
+from dsrf.data.tables.matching import matched
+from dsrf.models.networks.table_mlp import TableMlp
+from dsrf.models.spaces.table import ONE_HOT, fit_table
+from dsrf_export import write_table
+
+REAL = Column("real", "real", step=0.01)
+WHOLE = Column("whole", "whole", step=1)
+TIME = Column("time", "datetime", step=SECOND, format="%Y-%m-%d %H:%M:%S")
+DATE = Column("date", "date", step=DAY, format="%d.%m.%Y")
+
+
+def category(count):
+    return Column("category", "category", step=1, levels=tuple(f"={at:04} é" for at in range(count)))
+
+
+def anything(space, count=4000):
+    """Rows of states that no model would give."""
+    return space.decode(2 * torch.randn(count, *space.shape, generator=torch.Generator().manual_seed(0))).numpy()
+
+
+def fitted(*columns):
+    schema, cells = zip(*columns, strict=True)
+    return fit_table(np.stack(cells, axis=1).astype(np.float64), schema)
+
+
+COLUMNS = [
+    (REAL, lambda random, n: random.lognormal(size=n).round(2)),
+    (REAL, lambda random, n: np.where(random.random(n) < 0.8, 0, random.normal(size=n).round(2))),
+    (WHOLE, lambda random, n: random.poisson(3, n)),
+    (Column("big", "whole", step=1, origin=2**60), lambda random, n: random.integers(0, 50, n)),
+    (category(3), lambda random, n: random.integers(0, 3, n)),
+    (category(60), lambda random, n: np.arange(n) % (n // 4)),
+    (Column("flag", "flag", step=1, levels=("No", "Yes")), lambda random, n: np.arange(n) % 2),
+    (DATE, lambda random, n: random.integers(19_000, 19_400, n) * DAY),
+    (TIME, lambda random, n: (1_700_000_000 + random.integers(0, 10**7, n)) * SECOND),
+]
+
+
+@settings(max_examples=25, deadline=None)
+@given(
+    chosen=st.lists(st.tuples(st.sampled_from(COLUMNS), st.booleans()), min_size=1, max_size=5),
+    suffix=st.sampled_from([".csv", ".parquet", ".xlsx"]),
+    seed=st.integers(0, 100),
+)
+def test_typed_tables_survive_writing_reading_encoding_and_decoding(tmp_path_factory, chosen, suffix, seed):
+    random, count = np.random.default_rng(seed), 240
+    chosen = [(COLUMNS[0], False), *chosen]
+    schema = tuple(Column(**vars(column) | {"name": f"c{at}"}) for at, ((column, _), _) in enumerate(chosen))
+    cells = [np.where(gaps & (random.random(count) < 0.1), np.nan, draw(random, count)) for (_, draw), gaps in chosen]
+    rows = np.stack(cells, axis=1)
+
+    read = load_data(write_table([rows], count, tmp_path_factory.mktemp("t") / f"t{suffix}", schema), typed=True)
+    assert [column.type for column in read.schema] == [column.type for column in schema]
+    assert np.array_equal(matched(read, schema)[:], rows, equal_nan=True)
+    space = fit_table(read[:], read.schema)
+    back = space.decode(space.encode(torch.from_numpy(read[:]))).numpy()
+    assert np.array_equal(np.isnan(back), np.isnan(rows))
+    # A float32 state cannot tell apart the seconds of several months.
+    slack = [10 * SECOND * (column.type == "datetime") for column in schema]
+    assert not (np.abs(back - read[:]) > slack).any()
+
+
+def test_a_skewed_column_with_ties_becomes_standard_normal():
+    random = np.random.default_rng(0)
+    cells = random.geometric(0.05, 5000).astype(np.float64)
+    states = fitted((WHOLE, cells)).encode(torch.from_numpy(cells[:, None]), random)
+    assert kstest(states[:, 0], "norm").pvalue > 0.05
+
+
+def test_no_state_decodes_to_an_impossible_value():
+    random = np.random.default_rng(0)
+    money, counts = random.lognormal(3, size=900).round(2).clip(max=100), 5 * random.integers(-3, 900, 900)
+    levels = np.where(random.random(900) < 0.1, np.nan, 2 * random.integers(0, 200, 900))
+    rows = anything(fitted((REAL, money), (WHOLE, counts), (category(400), levels)))
+    assert (money.min() <= rows[:, 0]).all() and rows[:, 0].max() == 100
+    assert np.array_equal(rows[:, 0], rows[:, 0].round(2))
+    assert set(rows[:, 1]) <= set(range(counts.min(), counts.max() + 1, 5)) and set(rows[:, 1]) - set(counts)
+    assert set(np.nan_to_num(rows[:, 2], nan=-1)) <= set(np.nan_to_num(levels, nan=-1))
+
+
+def test_times_keep_their_order_and_their_distance_however_close_they_lie():
+    random = np.random.default_rng(0)
+    start = (10**9 + random.integers(0, 3 * 10**8, 1000)) * float(SECOND)
+    end = start + random.integers(1, 60, 1000) * SECOND
+    day = (end // DAY + random.integers(0, 3, 1000)) * DAY
+    end[:100], start[50:150] = np.nan, np.nan
+    made_end, made_day, made_start = anything(fitted((TIME, end), (DATE, day), (TIME, start))).T
+    waits = (made_end - made_start) / SECOND
+    assert (np.nanmin(waits), np.nanmax(waits)) == (1, 59)
+    assert not (made_day < made_end // DAY * DAY).any() and not (made_day < made_start // DAY * DAY).any()
+    assert not np.isnan(made_day).any() and np.nanmax(made_end) <= np.nanmax(end)
+    assert (np.isnan(made_start) & ~np.isnan(made_end)).any()
+
+
+def test_one_column_that_decides_another_goes_on_deciding_it():
+    random = np.random.default_rng(0)
+    town, mark, size = random.integers(0, 300, 3000), random.normal(50, 10, 3000), random.integers(0, 99, 3000) ** 2
+    paid = np.where(town % 2, np.nan, random.normal(size=3000).round(2))
+    columns = [(category(7), town % 7), (category(300), town), (Column("mark", "real"), mark), (category(2), mark > 55)]
+    rows = anything(fitted(*columns, (REAL, paid), (WHOLE, size), (category(5), size % 5))).T
+    assert np.array_equal(rows[0], rows[1] % 7) and np.array_equal(rows[6], rows[5] % 5)
+    assert np.array_equal(np.isnan(rows[4]), rows[1] % 2 == 1)
+    assert np.array_equal(rows[3], rows[2] > mark[mark <= 55].max())
+
+
+def test_chance_is_not_taken_for_a_relation():
+    random = np.random.default_rng(0)
+    rare = np.arange(400) == 7
+    space = fitted(
+        (category(2), rare), (REAL, random.normal(size=400).round(2)), (WHOLE, random.permutation(400) - 200)
+    )
+    assert not space.relations
+
+
+def test_a_table_of_constants_has_a_state():
+    assert (anything(fitted((WHOLE, np.full(5, 3)), (category(1), np.zeros(5)))) == [3, 0]).all()
+
+
+@pytest.mark.parametrize("time", [0.0, 0.3, 0.6])
+def test_an_untrained_network_is_the_exact_flow_of_independent_columns(time):
+    network, x = TableMlp(8, 2, (2, 3, 3)).build((9,), 0), torch.randn(5, 9)
+    means = [time * x[:, :1] / (time**2 + (1 - time) ** 2)]
+    for group in x[:, 1:].split([2, 3, 3], dim=1):
+        corners = ONE_HOT * torch.eye(group.shape[1])
+        likelihoods = torch.distributions.Normal(time * corners, 1 - time).log_prob(group[:, None]).sum(2)
+        means.append(likelihoods.softmax(1) @ corners)
+    expected = (torch.cat(means, dim=1) - x) / (1 - time)
+    torch.testing.assert_close(network(torch.full((5,), time), x), expected, atol=1e-4, rtol=1e-4)
