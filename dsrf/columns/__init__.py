@@ -37,6 +37,8 @@ class Column:
     """What each level of a numeric category or flag is in `sample`."""
     format: str = ""
     """How the source spells a time, for `strftime`, or a number, for `format`."""
+    unit: str = ""
+    """What follows each number, such as " kg"."""
     dtype: str = ""
     """Its type in pandas, where the source had one."""
     reason: str = field(default="", compare=False)

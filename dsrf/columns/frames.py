@@ -30,6 +30,8 @@ def _python_values(cells: np.ndarray, column: Column) -> list[Any]:
             return cells.astype(np.int64).tolist()
         is_boolean = column.levels[1].lower() == "true" and column.dtype not in TEXT_TYPES
         return cells.astype(bool).tolist() if is_boolean else spell(cells, column)
+    if column.is_time and column.numeric and column.dtype:  # A day code such as 20240131.
+        return list(map(int, spell(cells, column)))
     if column.is_time:
         times = cells.astype(np.int64).astype("datetime64[us]").tolist()
         part = {"date": datetime.datetime.date, "time": datetime.datetime.time}.get(column.type)

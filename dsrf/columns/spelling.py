@@ -41,10 +41,10 @@ def _spell(cells: np.ndarray, column: Column) -> Any:
     if column.is_time:
         return _spell_times(cells, column.format)
     if column.type != "real":
-        return [format(int(cell) + column.origin, column.format) for cell in cells.tolist()]
+        return [format(int(cell) + column.origin, column.format) + column.unit for cell in cells.tolist()]
     if column.dtype.lower() == "float32":
         return cells.astype(np.float32).astype(str)
-    return [format(cell, column.format) for cell in (cells + 0.0).tolist()]  # Adding 0 turns -0 into 0.
+    return [format(cell, column.format) + column.unit for cell in (cells + 0.0).tolist()]  # -0 plus 0 is 0.
 
 
 def _spell_times(cells: np.ndarray, form: str) -> list[str]:

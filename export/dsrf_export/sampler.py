@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -62,11 +63,22 @@ class Sampler:
         seed = _whole("seed", seed, 0)
         size = self._batch_size if batch_size is None else _whole("batch size", batch_size, 1)
         classes = class_numbers(label, self.metadata.classes, self.metadata.lineage)
-        return (self._rows(seed, rows[start : start + size], classes) for start in rows[::size])
+        parts = (rows[start : start + size] for start in rows[::size])
+        fed = ((part.start, feeds_for(self.metadata, seed, part, classes)) for part in parts)
+        return (self._rows(first, feeds) for first, feeds in (_ahead(fed) if self._session.on_gpu else fed))
 
-    def _rows(self, seed: int, rows: range, classes: tuple[int, ...]) -> np.ndarray:
-        made = self._session.run(feeds_for(self.metadata, seed, rows, classes))
-        return number_from(rows.start, made, self._schema) if self._schema else made
+    def _rows(self, first: int, feeds: Feeds) -> np.ndarray:
+        made = self._session.run(feeds)
+        return number_from(first, made, self._schema) if self._schema else made
+
+
+def _ahead(items: Iterator[tuple[int, Feeds]]) -> Iterator[tuple[int, Feeds]]:
+    """While a GPU works on one batch, the CPU draws the noise of the next."""
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(next, items, None)
+        while item := pending.result():
+            pending = pool.submit(next, items, None)
+            yield item
 
 
 def feeds_for(metadata: Metadata, seed: int, rows: range, classes: tuple[int, ...]) -> Feeds:

@@ -36,6 +36,7 @@ def column(saved):
         ("whole", ["3", "", "-12"]),
         ("whole", ["9007199254740993", "9007199254740995", ""]),
         ("whole", ["20241301", "20240101"]),
+        ("whole", [f"{at % 25} kg" for at in range(30)]),
         ("category", ["00501", "94103", "00501"]),
         ("category", ["None", "-", "None", "", "-"]),
         ("category", ["2", "3+", "3+", "1", "2"]),
@@ -73,6 +74,10 @@ def test_a_date_that_reads_two_ways_names_the_setting_and_no_date_is_made_up(col
     assert "--set data.day_first=true" in messages[-1]
     for day_first, expected in ((True, "2024-02-01"), (False, "2024-01-02")):
         assert column(cells, day_first=day_first).to_pandas()["it"][0] == pd.Timestamp(expected)
+
+
+def test_a_day_code_is_a_date_though_pandas_wrote_it_as_a_float(column):
+    assert spelled(column(["20240131.0", "", "20240201.0"]))["it"] == ["20240131", "", "20240201"]
 
 
 def test_gaps_have_many_spellings(column, messages):

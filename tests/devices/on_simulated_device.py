@@ -46,7 +46,13 @@ def images(folder, random):
     return {"data.path": str(folder / "images.npz"), "train.conditional": True, **small}
 
 
-DATA = {"points": points, "images": images}
+def table(folder, random):
+    lines = [f"{random.normal():.2f},{random.choice(['a', 'b', 'c'])}" for _ in range(40)]
+    (folder / "table.csv").write_text("\n".join(["x,kind", *lines]))
+    return {"data.path": str(folder / "table.csv"), "network.width": 20, "network.depth": 2}
+
+
+DATA = {"points": points, "images": images, "table": table}
 
 
 def small_resnet(*arguments, **keywords):

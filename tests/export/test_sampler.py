@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import torch
 from dsrf.errors import InputError
 from dsrf.progress import reporting_to
 from dsrf_export import Sampler, runtime
+from dsrf_export.sampler import feeds_for
 
 without_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
 
@@ -179,3 +181,18 @@ def test_cuda_gives_the_cpus_samples(sampler_of):
     sampler = sampler_of("unet", device="cuda")
     assert sampler.provider == "CUDAExecutionProvider"
     np.testing.assert_allclose(sampler.sample(9).astype(float), sampler_of("unet").sample(9), atol=1)
+
+
+def test_on_a_gpu_the_next_noise_is_drawn_while_a_batch_runs(sampler_of, monkeypatch):
+    sampler, second_begun = sampler_of("points"), threading.Event()
+    expected, run = sampler.sample(6, batch_size=3), sampler._session.run
+
+    def feeds(metadata, seed, rows, classes):
+        if rows.start:
+            second_begun.set()
+        return feeds_for(metadata, seed, rows, classes)
+
+    monkeypatch.setattr("dsrf_export.sampler.feeds_for", feeds)
+    monkeypatch.setattr(sampler._session, "on_gpu", True)
+    monkeypatch.setattr(sampler._session, "run", lambda feeds: run(feeds) if second_begun.wait(10) else None)
+    assert np.array_equal(sampler.sample(6, batch_size=3), expected)

@@ -23,6 +23,7 @@ MOST_LEVELS = 10_000
 _FLAGS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"), ("off", "on"), ("falsch", "wahr"), ("nein", "ja"))
 _ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid|key|ssn|phone|serial)$|[^a-z](no|nr|number)\.?$", re.IGNORECASE)
 _CAMEL_ID = re.compile(r"[a-z](Id|ID|Key|No|Number)$")
+_UNIT = re.compile(r"(?<=\d)\D{1,12}$")
 _FEW_NUMBERS = 20
 _EXACT = 2**53
 _MOST_DECIMALS = 9
@@ -68,7 +69,7 @@ class Detector:
             return self._times() or self._refuse(f"holds no {self.stated} in a spelling that dsrf knows")
         if pa.types.is_boolean(kind):
             return self._flag() or self._category("")
-        return self._number() or self._flag() or self._times() or self._text()
+        return self._number() or self._flag() or self._times() or self._with_unit() or self._text()
 
     @cached_property
     def _texts(self) -> Texts:
@@ -80,6 +81,23 @@ class Detector:
 
     def _column(self, kind: ColumnType, reason: str, **more: Any) -> Column:
         return Column(self.raw.label, kind, dtype=self.raw.dtype, reason=reason, **more)
+
+    def _of(self, cells: pa.Array) -> "Detector":
+        return replace(self, raw=replace(self.raw, cells=pa.chunked_array([cells])))
+
+    def _with_unit(self) -> tuple[Column, np.ndarray] | None:
+        """Numbers that all end in one word, as "12 kg" does. A few of them serve better as levels."""
+        texts = self._texts
+        found = _UNIT.search(texts.distinct[0]) if len(texts.distinct) > _FEW_NUMBERS else None
+        if not found or not all(
+            text.endswith(found[0]) and is_number(text[: -len(found[0])]) for text in texts.distinct
+        ):
+            return None
+        bare = pa.array([text.removesuffix(found[0]) for text in texts.distinct])
+        number = self._of(bare.take(pa.array(texts.codes, mask=texts.codes < 0)))._number()
+        if number is None or number[0].type not in ("real", "whole"):
+            return None
+        return replace(number[0], unit=found[0], numeric=False), number[1]
 
     def _number(self) -> tuple[Column, np.ndarray] | None:
         raw = self.raw
@@ -134,8 +152,10 @@ class Detector:
         unique = len(distinct) == len(filled) >= _FEW_NUMBERS
         if self._named_as_id and len(distinct) > max(len(filled) / 2, _FEW_NUMBERS / 2):
             return self._id(column.origin + int(distinct[-1]), "its name says so, and most values occur once")
-        if not large and distinct[0] >= 1900_01_01 and distinct[-1] <= 2100_12_31 and (dates := self._times(1)):
-            return dates
+        if not large and distinct[0] >= 1900_01_01 and distinct[-1] <= 2100_12_31:
+            digits = pa.array(values, from_pandas=True).cast(pa.int64()).cast(pa.string())  # No "20240101.0".
+            if dates := self._of(digits)._times(least_share=1):
+                return dates
         counts_rows = self.raw.position == 0 and distinct[-1] - distinct[0] < len(distinct) and distinct[0] < 1000
         if unique and (is_code or counts_rows or filled.max() >= _EXACT):
             return self._id(column.origin + int(distinct[-1]), "every value occurs once")
