@@ -1,8 +1,13 @@
+import numpy as np
 import pytest
 import torch
 from torch.backends import cudnn
+from torch.nn.modules.module import register_module_forward_pre_hook
 
+from dsrf.data import Dataset
 from dsrf.devices import without_tf32
+from dsrf.metrics.images import ImageScorer
+from dsrf.metrics.scores import ScoreSettings
 from dsrf.ode import RK45, Euler, Project, Search, integrate
 from dsrf.ode.divergence import estimate_divergence, exact_divergence
 
@@ -33,6 +38,14 @@ def test_work_that_needs_float32_gets_it_and_puts_the_switches_back(work):
     work(velocity)
     assert seen == {(False, "ieee")}
     assert switches() == (True, "tf32")
+
+
+def test_the_features_behind_scores_are_taken_in_float32():
+    images, seen = np.zeros((4, 2, 2, 1), np.uint8), set()
+    scorer = ImageScorer(Dataset.from_array(images), ScoreSettings(), torch.device("cpu"), seed=0)
+    with register_module_forward_pre_hook(lambda *_: seen.add(switches())):
+        scorer.embed(images)
+    assert seen == {(False, "ieee")}
 
 
 def test_a_caller_s_own_choice_for_each_operation_survives(monkeypatch):
