@@ -21,6 +21,8 @@ from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 from dsrf.store.couplings import Tally, search_precision
 
+_BLOCK = 128
+
 
 @dataclass(frozen=True)
 class Pairs:
@@ -132,14 +134,22 @@ class PairMaker:
     def _from_data(self, numbers: np.ndarray) -> dict[str, Tensor]:
         assert self.data is not None and self._data_order is not None
         indices = self._data_order[numbers % len(self.data)]
-        rows, random = torch.from_numpy(self.data.take(indices)), np.random.default_rng([self.seed, numbers[0]])
-        x1 = self.model.spec.space.encode(rows, random).to(self.model.device)
+        first, last = numbers[0] // _BLOCK, numbers[-1] // _BLOCK
+        blocks = torch.cat([self._real_states(block) for block in range(first, last + 1)])
+        x1 = blocks[numbers - first * _BLOCK].to(self.model.device)
         label = None
         if classes := self.model.spec.classes:
             labels = np.full(len(indices), len(classes)) if self.data.labels is None else self.data.labels[indices]
             label = torch.from_numpy(labels).to(self.model.device)
         x0, rest = self._solve(Reversed(self.velocity), x1, label)
         return {"x0": x0, "x1": x1, **rest}
+
+    def _real_states(self, block: int) -> Tensor:
+        """A space may draw as it encodes, so real rows are encoded in blocks that no batch size moves."""
+        assert self.data is not None and self._data_order is not None
+        indices = self._data_order[np.arange(block * _BLOCK, (block + 1) * _BLOCK) % len(self.data)]
+        random = np.random.default_rng([self.seed, block])
+        return self.model.spec.space.encode(torch.from_numpy(self.data.take(indices)), random)
 
     def _solve(
         self,

@@ -1,0 +1,15 @@
+import numpy as np
+
+import dsrf
+
+
+def test_a_table_s_real_pairs_do_not_depend_on_the_batch_size(tmp_path, read_pairs):
+    (tmp_path / "rows.csv").write_text("count,kind\n" + "".join(f"{i % 30},{'ab'[i % 2]}\n" for i in range(60)))
+    run = dsrf.Run(tmp_path / "run", "cpu")
+    dsrf.train(run, None, {"data.path": str(tmp_path / "rows.csv"), "train.iters": 1, "network.width": 4})
+    settings = {"pairs.real": 1, "pairs.count": 20, "pairs.solver": {"name": "euler", "steps": 1}}
+    whole, split = (
+        read_pairs(dsrf.generate_pairs(run, "base", settings | {"pairs.batch_size": size}, tmp_path / str(size)))["x1"]
+        for size in (20, 7)
+    )
+    np.testing.assert_equal(split, whole)
