@@ -100,6 +100,11 @@ def test_ids_and_free_text_are_left_out_by_name_or_numbered_afresh(column, messa
     assert (made.type, spell(np.arange(2.0), made)) == ("id", ["00204", "00205"])
 
 
+@pytest.mark.parametrize(("name", "kind"), [("userid", "id"), ("day", "whole")])
+def test_rising_numbers_are_an_id_only_under_a_fitting_name(column, name, kind):
+    assert column(range(1, 31), name=name).schema[1].type == kind
+
+
 def test_a_setting_overrides_any_type(column):
     assert column(["1", "2", "7"], types={"it": "category"}).schema[1].levels == ("1", "2", "7")
     assert column(["007", "012"], types={"it": "whole"})[:][:, 1].tolist() == [7, 12]

@@ -44,7 +44,7 @@ def test_the_export_gives_pytorchs_rows_with_the_types_of_the_source(made):
     pd.testing.assert_frame_equal(samples, model.frame(50, seed=3))
     assert samples.dtypes.equals(frame.dtypes)
     assert samples["order_id"].tolist() == list(range(2**54 + 60, 2**54 + 110))
-    assert (pd.to_datetime(samples["day"], format="%Y%m%d") <= samples["shipped"]).all()
+    assert (pd.to_datetime(samples["day"].astype(str), format="%Y%m%d") <= samples["shipped"]).all()
     expected = samples[["order_id", "day", "paid"]].to_numpy(np.float32)
     assert np.array_equal(Sampler(path).sample(50, seed=3), expected)
     assert np.array_equal(model.sample(50, seed=3), expected)

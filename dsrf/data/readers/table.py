@@ -13,12 +13,14 @@ from dsrf.data.settings import DataSettings
 from dsrf.data.tables.body import BLOCK_CELLS, BLOCK_ROWS, Body
 from dsrf.data.tables.filling import fill
 from dsrf.data.tables.layout import Layout, find_layout
+from dsrf.data.tables.numbers import is_number
 from dsrf.data.tables.rows import DELIMITERS, detect_delimiter, split_rows, start_of_line, take_rows
 from dsrf.errors import InputError
 from dsrf.progress import Message, Progress, reporting_to
 from dsrf.settings.text import decode_text
 
 _BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]|\0\0\0\0|^%PDF|^BZh\d|^\xfd7zXZ|^7z\xbc|^Rar!")
+_FRACTION = re.compile(r"-?\d*\.0*[1-9]\d*([eE]-\d+)?")
 _UNICODE_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")
 
 
@@ -46,8 +48,15 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
 
     grid = None
     if _suits_pyarrow(rest := text[start_of_line(text, layout.body[0].line) :].encode(), delimiter):
-        grid = body.from_text(rest, delimiter, lambda row: lines()[row])
+        grid = body.from_text(rest, delimiter, lambda row: lines()[row], _floats(layout, body.decimal, settings))
     return fill(reading, grid or body.from_rows(chain(layout.body, rows)), settings)
+
+
+def _floats(layout: Layout, decimal: str | None, settings: DataSettings) -> list[int]:
+    """The columns whose spelling tells nothing more: unlike a whole number, a fraction is no code and no date."""
+    if decimal == "comma" or settings.types or (layout.header and any(map(is_number, layout.header.cells))):
+        return []
+    return [at for at in layout.numeric if not settings.typed or any(map(_FRACTION.fullmatch, layout.examples(at)))]
 
 
 def _suits_pyarrow(text: bytes, delimiter: str) -> bool:

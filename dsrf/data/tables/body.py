@@ -1,5 +1,6 @@
 """From the rows below a table's header to its columns."""
 
+import contextlib
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -23,7 +24,6 @@ BLOCK_CELLS = 50_000
 _RULE = re.compile(r"[-=_*~`]{3,}")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt)[ :]*", re.IGNORECASE)
 _COMMON_GAPS = ("", "?", " ?", "NA", "N/A", "NULL", "null")  # Known to pyarrow, they keep a column on the quick path.
-_PIECE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -46,25 +46,27 @@ class Body:
                 chunk.append(pa.array([row.cells[at] or None for row in block], pa.string()))
         return self._grid([pa.chunked_array(chunk, pa.string()) for chunk in chunks], lines.__getitem__)
 
-    def from_text(self, text: bytes | memoryview, delimiter: str, line_of: Callable[[int], int]) -> Grid | None:
-        """All at once by pyarrow; None unless every line of `text` is a regular row."""
-        names = [str(at) for at in range(self.layout.width)]
+    def from_text(
+        self, text: bytes, delimiter: str, line_of: Callable[[int], int], as_floats: list[int]
+    ) -> Grid | None:
+        """All at once by pyarrow; None unless every line of `text` is a regular row.
+
+        The columns `as_floats` are parsed on the way, which is quicker than keeping their text.
+        """
+        types = {str(at): pa.float64() if at in as_floats else pa.string() for at in range(self.layout.width)}
         try:
             columns = csv.read_csv(
                 pa.BufferReader(text),
-                csv.ReadOptions(column_names=names, block_size=_PIECE),
+                csv.ReadOptions(column_names=list(types)),
                 csv.ParseOptions(delimiter=delimiter),
                 csv.ConvertOptions(
-                    check_utf8=False,
-                    column_types=dict.fromkeys(names, pa.string()),
-                    null_values=_COMMON_GAPS,
-                    strings_can_be_null=True,
+                    check_utf8=False, column_types=types, null_values=_COMMON_GAPS, strings_can_be_null=True
                 ),
             ).columns
         except pa.ArrowInvalid:
-            return None
+            return self.from_text(text, delimiter, line_of, []) if as_floats else None
         for at in self._suspects(columns):
-            cells = [tidy(column[at].as_py() or "") for column in columns]
+            cells = [tidy(str(column[at].as_py())) if column[at].is_valid else "" for column in columns]
             if not any(cells) or self._aside(Row(-1 if at else self.layout.body[0].line, cells)):
                 return None
         return self._grid([columns[at] for at in self.layout.chosen], line_of)
@@ -73,11 +75,10 @@ class Body:
         """The rows that might be no data. Each such row shows it in its first cell, or has no second."""
         first, header = columns[0], self.layout.header
         if 0 in self.layout.numeric and not first.null_count and not (header and is_number(header.cells[0])):
-            try:
+            with contextlib.suppress(pa.ArrowInvalid):
                 first.cast(pa.float64())
                 return [0]
-            except pa.ArrowInvalid:
-                pass
+        first = first.cast(pa.string())
         marks = [pc.match_substring_regex(first, rf"(?i)^\W*(#|{_RULE.pattern}|{_TOTAL.pattern}\W*$)").fill_null(False)]
         if header:
             marks.append(pc.equal(pc.utf8_trim_whitespace(first), header.cells[0]).fill_null(not header.cells[0]))
@@ -85,7 +86,9 @@ class Body:
         empty = np.arange(len(first))
         for column in columns[1:] or columns:
             empty = empty[
-                pc.match_substring_regex(column.take(empty), r"^[\s\pZ\pC*=_~`-]*$").fill_null(True).to_numpy()
+                pc.match_substring_regex(column.take(empty).cast(pa.string()), r"^[\s\pZ\pC*=_~`-]*$")
+                .fill_null(True)
+                .to_numpy()
             ]
         suspect[empty] = suspect[0] = True
         return np.flatnonzero(suspect).tolist()
@@ -93,7 +96,9 @@ class Body:
     def _grid(self, columns: list[pa.ChunkedArray], line_of: Callable[[int], int]) -> Grid:
         layout = self.layout
         raw = [
-            RawColumn(at, layout.names[at] if layout.names else "", cells, at in layout.numeric)
+            RawColumn(
+                at, layout.names[at] if layout.names else "", cells, at in layout.numeric, examples=layout.examples(at)
+            )
             for at, cells in zip(layout.chosen, columns, strict=True)
         ]
         return Grid(self.origin, raw, bool(layout.names), self.decimal, lambda row: f"line {line_of(row):,}")

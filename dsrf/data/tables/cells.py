@@ -56,7 +56,7 @@ def parse_numbers(cells: pa.ChunkedArray, decimal: str | None) -> tuple[np.ndarr
 def _cast(cells: pa.ChunkedArray, decimal: str | None) -> np.ndarray | None:
     """The whole column at once, if every number in it is spelled plainly."""
     if not is_text_type(cells.type):
-        return cells.cast(pa.float64(), safe=False).to_numpy()
+        return _to_numpy(cells.cast(pa.float64(), safe=False))
     if decimal == "comma":
         if pc.any(pc.match_substring(cells, ".")).as_py():  # It groups thousands.
             return None
@@ -64,10 +64,17 @@ def _cast(cells: pa.ChunkedArray, decimal: str | None) -> np.ndarray | None:
     for prepare in (lambda part: part, pc.utf8_trim_whitespace):
         try:
             prepare(cells[:64]).cast(pa.float64())  # A cast that fails on every cell is slow.
-            return prepare(cells).cast(pa.float64()).to_numpy()
+            return _to_numpy(prepare(cells).cast(pa.float64()))
         except pa.ArrowInvalid:
             continue
     return None
+
+
+def _to_numpy(numbers: pa.ChunkedArray) -> np.ndarray:
+    """pyarrow's own conversion imports pandas, which takes longer than reading most tables."""
+    if numbers.null_count or not len(numbers):
+        return numbers.to_numpy()
+    return np.concatenate([np.from_dlpack(chunk) for chunk in numbers.chunks])
 
 
 def is_text_type(kind: pa.DataType) -> bool:

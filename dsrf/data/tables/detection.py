@@ -22,6 +22,7 @@ MOST_LEVELS = 10_000
 
 _FLAGS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"), ("off", "on"), ("falsch", "wahr"), ("nein", "ja"))
 _ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid|key|ssn|phone|serial)$|[^a-z](no|nr|number)\.?$", re.IGNORECASE)
+_SERIAL_NAME = re.compile(r"(^|id|no|nr|num|number|row|index|record)$", re.IGNORECASE)
 _CAMEL_ID = re.compile(r"[a-z](Id|ID|Key|No|Number)$")
 _UNIT = re.compile(r"(?<=\d)\D{1,12}$")
 _FEW_NUMBERS = 20
@@ -83,7 +84,7 @@ class Detector:
         return Column(self.raw.label, kind, dtype=self.raw.dtype, reason=reason, **more)
 
     def _of(self, cells: pa.Array) -> "Detector":
-        return replace(self, raw=replace(self.raw, cells=pa.chunked_array([cells])))
+        return replace(self, raw=replace(self.raw, cells=pa.chunked_array([cells]), examples=()))
 
     def _with_unit(self) -> tuple[Column, np.ndarray] | None:
         """Numbers that all end in one word, as "12 kg" does. A few of them serve better as levels."""
@@ -129,7 +130,7 @@ class Detector:
         places = _decimals(filled, np.float32 if single else np.float64)
         if places is None:
             return self._column("real", "it has fractions", numeric=self.raw.numeric), values
-        examples = [text for text in self.raw.cells[:200].to_pylist() if isinstance(text, str) and is_number(text)]
+        examples = list(filter(is_number, self.raw.examples))
         padded = examples and all(re.search(rf"[.,]\d{{{places}}}\D*$", text) for text in examples)
         column = self._column("real", f"it has up to {places} decimal place(s)", numeric=self.raw.numeric)
         return replace(column, step=10.0**-places, format=f".{places}f" if padded else ""), values.round(places)
@@ -156,7 +157,9 @@ class Detector:
             digits = pa.array(values, from_pandas=True).cast(pa.int64()).cast(pa.string())  # No "20240101.0".
             if dates := self._of(digits)._times(least_share=1):
                 return dates
-        counts_rows = self.raw.position == 0 and distinct[-1] - distinct[0] < len(distinct) and distinct[0] < 1000
+        # Under a name such as "day", rising numbers may be what the other columns depend on.
+        may_count = _SERIAL_NAME.search(self.raw.name) and len(self.grid.columns) > 1
+        counts_rows = may_count and bool((np.diff(filled) == 1).all())
         if unique and (is_code or counts_rows or filled.max() >= _EXACT):
             return self._id(column.origin + int(distinct[-1]), "every value occurs once")
         if (is_code or filled.max() >= _EXACT) and len(distinct) <= MOST_LEVELS:

@@ -17,6 +17,8 @@ class RawColumn:
     """Whether the source means it as numbers: it has such a type, or most of its first cells are numbers."""
     dtype: str = ""
     """As in `Column`."""
+    examples: tuple[str, ...] = ()
+    """How a file of text spells the first cells."""
 
     @property
     def label(self) -> str:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from dsrf.data.dataset import Skipped
 from dsrf.data.reading import Reading, pick_columns
@@ -14,6 +14,7 @@ from dsrf.data.tables.numbers import are_plain, detect_decimal, is_missing, is_n
 from dsrf.data.tables.rows import Row
 from dsrf.errors import InputError
 
+_EXAMPLES = 100
 _INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|row|no\.?|nr\.?|\.\.\.1", re.IGNORECASE)
 
 
@@ -33,6 +34,9 @@ class Layout:
     def measured(self) -> list[int]:
         return [at for at in self.chosen if at in self.numeric]
 
+    def examples(self, column: int) -> tuple[str, ...]:
+        return tuple(row.cells[column] for row in self.body[:_EXAMPLES] if column < len(row.cells))
+
     def decimal(self, settings: DataSettings, delimiter: str, origin: str) -> str | None:
         measured = self.measured
         cells = ((row.line, cell) for row in self.body for at in measured for cell in row.cells[at : at + 1])
@@ -44,14 +48,17 @@ class Layout:
 
 def find_layout(rows: list[Row], settings: DataSettings, origin: str, reading: Reading) -> Layout:
     """Judge a table by its first `rows`. What that leaves out goes into `reading`."""
-    rows = [row if are_plain(row.cells) else Row(row.line, list(map(tidy, row.cells))) for row in rows]
-    filled = [row for row in rows if any(map(is_number, row.cells)) and not row.is_comment]
+    # Rows of plain numbers need no look at each cell.
+    plain = rows[_EXAMPLES:] if are_plain(chain.from_iterable(row.cells for row in rows[_EXAMPLES:])) else []
+    rows = [Row(row.line, list(map(tidy, row.cells))) for row in rows[: len(rows) - len(plain)]]
+    filled = [row for row in rows if any(map(is_number, row.cells)) and not row.is_comment] + plain
+    rows += plain
     regular, numeric = _regular(filled), []
     if regular:
         # The first may be a header with a number in it.
         columns = zip(*(row.cells for row in regular[1:] or regular), strict=True)
         numeric = [at for at, cells in enumerate(columns) if _is_numeric(cells)]
-    worded = _regular([row for row in rows if not row.is_comment])
+    worded = _regular([row for row in rows if not row.is_comment]) if len(filled) <= 2 or not numeric else []
     if len(filled) <= 2 and len(worded) > 10 * len(filled):  # A year in a title makes no column of numbers.
         numeric = []
     if numeric:

@@ -77,7 +77,8 @@ def detect_delimiter(text: str, origin: str) -> str:
     if declared := _DECLARED.match(text):
         return declared[1]
     scores, even = {}, []
-    for delimiter in DELIMITERS.values():
+    absent = [delimiter for delimiter in DELIMITERS.values() if delimiter != " " and delimiter not in text]
+    for delimiter in (delimiter for delimiter in DELIMITERS.values() if delimiter not in absent[1:]):  # They tie.
         try:
             rows = take_rows(split_rows(text, delimiter, origin), _TRIAL_ROWS, _TRIAL_CELLS)
         except InputError:  # If this is the right delimiter, reading the table will tell of the stray quote.

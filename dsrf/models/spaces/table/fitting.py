@@ -63,8 +63,7 @@ def _variables(
         column = schema[at]
         has_gaps = bool(np.isnan(rows[:, at]).any()) and at not in only_gaps
         if column.has_levels:
-            others = np.concatenate([part for other, part in enumerate(features) if other != at] or features, axis=1)
-            yield _category(at, rows[:, at], most_levels, studied[:, at], others)
+            yield _category(at, rows[:, at], most_levels, studied[:, at], features)
             continue
         low, high = value_range(rows[:, at])
         roles: list[Any] = ["day", "clock"] if column.type == "datetime" and high - low > 3 * DAY else ["value"]
@@ -92,7 +91,7 @@ def _class_limits(rows: np.ndarray, schema: tuple[Column, ...], learnt: list[int
     return most, _FEW_VALUES if needed <= _ONE_HOT_BUDGET else 1
 
 
-def _category(at: int, cells: np.ndarray, most: int, studied: np.ndarray, others: np.ndarray) -> Variable:
+def _category(at: int, cells: np.ndarray, most: int, studied: np.ndarray, features: list[np.ndarray]) -> Variable:
     """Common levels each get a class. The rest share one coordinate, sorted by what their rows hold elsewhere."""
     gaps = (None,) * bool(np.isnan(cells).any())
     levels, counts = np.unique(cells[~np.isnan(cells)].astype(np.int64), return_counts=True)
@@ -102,6 +101,7 @@ def _category(at: int, cells: np.ndarray, most: int, studied: np.ndarray, others
     common[np.argsort(-counts, kind="stable")[: most - 1]] = True
     common &= counts >= len(cells) / _RARE
     rare, counts = levels[~common], counts[~common]
+    others = np.concatenate(features[:at] + features[at + 1 :] or features, axis=1)
     holds = np.isin(studied, rare)
     places = np.searchsorted(rare, studied[holds])
     sums, sizes = np.zeros((len(rare), others.shape[1])), np.bincount(places, minlength=len(rare))[:, None]

@@ -17,6 +17,7 @@ _GAP_KEY = 1e300
 _TRIAL_ROWS = 256  # Most pairs of columns fail on these, which keeps a wide table quick.
 _EVIDENCE = 20  # A relation is kept if chance would give it with a probability below e to minus this.
 _MOST_KEYS = 10_000
+_WIDE = 100
 _MOST_BANDS = 16
 _MOST_ORDERS_OF_NUMBERS = 16  # Each makes the export longer, and a wide table has many by chance.
 
@@ -133,6 +134,8 @@ def _find_lookups(
         ties = np.flatnonzero(keys[1:] == keys[:-1])
         ties = ties[_spread(len(ties))]
         possible = (keyed[order[ties]] == keyed[order[ties + 1]]).all(axis=0)
+        if len(schema) > _WIDE:  # Nearly constant columns pass that test, and each would cost a pass over all rows.
+            possible &= (keyed[order[ties]] != keyed[order[ties[:1]]]).any(axis=0)
         if not repeats:
             trial = keyed[order[_spread(len(rows))]]
             possible &= (trial[1:] != trial[:-1]).sum(axis=0) < _MOST_BANDS
