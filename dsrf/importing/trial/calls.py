@@ -38,7 +38,7 @@ def adapt_to_whole_steps(imported: Imported) -> Imported:
             return None
 
     between = predict(middle + 0.4)
-    if (whole := predict(middle)) is None or (between is not None and not torch.equal(between, whole)):
+    if (at_step := predict(middle)) is None or (between is not None and not torch.equal(between, at_step)):
         return imported
     note("The network takes only whole steps, so each time is rounded to the nearest.")
     return imported.read_with(diffusion=dataclasses.replace(diffusion, whole_steps=True))
