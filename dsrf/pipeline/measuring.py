@@ -16,7 +16,7 @@ from dsrf.models.files import read_spec
 from dsrf.pipeline import stages
 from dsrf.pipeline.config import Changes
 from dsrf.pipeline.config.resolve import adjust, resolve
-from dsrf.pipeline.datasets import KINDS, conform, open_split
+from dsrf.pipeline.datasets import KINDS, open_samples, open_split
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import BASE, Run
 from dsrf.pipeline.stages.tune import passes_budget
@@ -44,10 +44,11 @@ def evaluate(run: Run, models: Models = (), settings: Changes | None = None) -> 
 
 def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = None) -> list[ModelScore]:
     """Score the samples in a file or folder against `data.path`, by default the run's data. Their `nfe` is 0."""
-    settings = dict(settings or {})
-    rows = load_data(samples)
+    settings = run.with_saved_frame(settings or {})
     if "data.path" in settings:
-        config, data = resolve(None, settings, run.device, "paper", KINDS[rows.kind].fit(rows))
+        found = load_data(samples, typed=True)
+        size = KINDS[found.kind].fit(found) if found.kind == "images" else None  # The data is read at their size.
+        config, data = resolve(None, {"holdout": 0, **settings}, run.device, "paper", size)
         assert data is not None
         space = KINDS[data.kind].fit(data)
         evaluator = Evaluator(run, config, open_split(config, space, data))
@@ -56,7 +57,7 @@ def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = N
         evaluator = Evaluator.of(run, settings, space)
     else:
         raise InputError("Samples are scored against data. Give --data PATH, or the --run that has it.")
-    rows = conform(rows, space)
+    rows = open_samples(samples, space)
     scores = evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches(256)))
     return [ModelScore(Path(samples).name, 0, **asdict(score)) for score in scores]
 

@@ -11,6 +11,7 @@ from torch import nn
 
 from dsrf import workers
 from dsrf.data import Dataset
+from dsrf.data.tables.arrow import is_frame, save_frame
 from dsrf.devices import pick_device
 from dsrf.errors import InputError
 from dsrf.models.files import load_model, read_spec
@@ -132,7 +133,7 @@ class Run:
         self, preset: str | Path | None, changes: Changes, recipe: str | None = None, space: Space | None = None
     ) -> tuple[Config, Dataset | None]:
         """The settings and data of a command that may start this run, or go on with it. `recipe` is its default."""
-        stored = self.stored_config()
+        stored, changes = self.stored_config(), self.with_saved_frame(changes)
         if stored and preset is None and "data.path" not in changes:
             return resolve(self.config_path, changes, self.device, recipe, space)
         has_work = any((self.folder / part).exists() for part in ("models", "training"))
@@ -146,7 +147,13 @@ class Run:
         """The run's settings with `changes`. A folder that has none gets those that suit a model of `space`."""
         config = self.stored_config() or resolve(None, {}, self.device, "paper", space)[0]
         config = config.arm(arm, space.shape) if arm and arm in config.compare else self.as_tuned(config) or config
-        return adjust(config, changes or {}, space.shape)
+        return adjust(config, self.with_saved_frame(changes or {}), space.shape)
+
+    def with_saved_frame(self, changes: Changes) -> Changes:
+        """A DataFrame that is given as `data.path` becomes a file of the run, so that the run can resume."""
+        if not is_frame(frame := changes.get("data.path")):
+            return changes
+        return {**changes, "data.path": str(workers.on_leader(lambda: save_frame(frame, self.folder / "data")))}
 
     def as_tuned(self, config: Config) -> Config | None:
         """`config` with the solver and the correction of the run's first pairs, if it tunes and they exist."""

@@ -13,6 +13,7 @@ from dsrf import workers
 from dsrf.errors import InputError
 from dsrf.models.networks import Lean
 from dsrf.pipeline.config import Config
+from dsrf.pipeline.config.defaults import with_student_rates
 from dsrf.pipeline.config.files import read_preset
 from dsrf.pipeline.costs import reference_seconds, scoring_seconds
 from dsrf.pipeline.plan import Plan
@@ -88,6 +89,10 @@ class _Timing:
             affordable = int(config.eval.count * _SCORING_SHARE * 60 * config.minutes / scoring) // 100 * 100
             self._scored = min(config.eval.count, max(_FEWEST_SCORED, affordable))
         self._fixed += scoring * self._scored / config.eval.count + reference_seconds(planned, timer)
+        # A student's steps are cheap beside its teacher's pairs, so each side gets half of the time.
+        pairs = self._scaled.get("pairs.count", 0)
+        others = sum(self._scaled.values()) - pairs
+        self._pairs_share = min(1, others / pairs) if config.student and pairs and others else 1
         self.ceilings = _ceilings(planned)
 
     def seconds(self, factor: float) -> float:
@@ -106,7 +111,7 @@ class _Timing:
         return counts | {"eval.count": self._scored}
 
     def _own(self, key: str, factor: float) -> float:
-        return min(factor, self.ceilings.get(key, math.inf))
+        return min(factor * (self._pairs_share if key == "pairs.count" else 1), self.ceilings.get(key, math.inf))
 
 
 def _ceilings(planned: Plan) -> dict[str, float]:
@@ -124,7 +129,7 @@ def _with_fitting_network(planned: Plan, factor: float) -> Config:
             return config
         own = read_preset(config.preset)["network"]
         note(f"The base model is too slow to retrain in this time, so a {own['name']} student learns from its pairs.")
-        return dataclasses.replace(config, student=parse(Config, {"student": own}).student)
+        return with_student_rates(dataclasses.replace(config, student=parse(Config, {"student": own}).student))
     if not isinstance(config.network, Lean) or "network" in config.named or _has_base(planned) or split is None:
         return config
     wanted = config.network.width * factor ** (1 / math.log2(_FACTOR_A_DOUBLING))

@@ -102,7 +102,9 @@ def refine(run: Run, model: str | Path | None = None, settings: Changes | None =
     parent = run.find_model(model or _newest_unrefined(run))
     flow, arm = run.load(parent), run.arm_of(parent)
     space = flow.spec.space
-    config = adjust(with_stage(run.config(None, space, arm), "refine", space), settings or {}, space.shape)
+    config = adjust(
+        with_stage(run.config(None, space, arm), "refine", space), run.with_saved_frame(settings or {}), space.shape
+    )
     if config.refine is None:
         raise InputError("refine=none leaves this command nothing to do. Leave that setting out.")
     if not flow.spec.distilled_steps and not flow.reflow_rounds:

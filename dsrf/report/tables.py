@@ -41,7 +41,7 @@ def score_table(content: Content, metric: str) -> TextTable:
             rows.append(Row(model, [cells.get(nfe, "") for nfe in counts], badge * exported, exported))
     caption = capitalised(metric_name(metric))
     if floor := content.floor(metric):
-        caption += f", floor {number(floor)}"
+        caption += f", floor {number(floor, share=is_share(metric))}"
     return TextTable(["Model", *(steps(nfe) if nfe else "Samples" for nfe in counts)], rows, caption)
 
 

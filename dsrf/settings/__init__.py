@@ -2,7 +2,7 @@
 
 from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, added, settings, tag
 from dsrf.settings.records import from_record, to_record
-from dsrf.settings.tables import Record, Table, differences, merge, parse, to_table
+from dsrf.settings.tables import Record, differences, merge, parse, to_table
 
 __all__ = [
     "Count",
@@ -11,7 +11,6 @@ __all__ = [
     "Positive",
     "Record",
     "Seed",
-    "Table",
     "added",
     "differences",
     "from_record",

@@ -11,7 +11,6 @@ import pydantic
 from dsrf.errors import InputError
 
 Record = dict[str, Any]
-Table = Record
 T = TypeVar("T")
 
 _adapter: Callable[[Any], pydantic.TypeAdapter[Any]] = cache(pydantic.TypeAdapter)

@@ -8,6 +8,7 @@ from torch import Tensor
 _COMPONENTS = 192
 _SPACING_ROWS = 1024
 _MOST_KERNELS = 6
+_OFFSET_ROWS = 256
 
 
 class FeatureMatch:
@@ -37,7 +38,7 @@ class FeatureMatch:
         x, y = self._project(features), self._real[real_rows]
         own, push = self._kernel(x, x)
         cross, pull = self._kernel(x, y)
-        n, few = len(x), y[: 4 * len(x)]  # This last term moves nothing. It only makes 0 mean a match.
+        n, few = len(x), y[:_OFFSET_ROWS]  # This last term moves nothing. It only makes 0 mean a match.
         loss = self._off_diagonal(own) - 2 * cross.mean() + self._off_diagonal(self._kernel(few, few)[0])
         gradient = _towards(x, x, push) / (n - 1) - _towards(x, y, pull) / len(y)
         return loss, 4 / n * gradient @ self._projection.T

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from dsrf import workers
-from dsrf.devices import seeded
+from dsrf.devices import seeded, upload
 from dsrf.errors import InputError
 from dsrf.models.model import Model
 from dsrf.seeds import derive_seed
+from dsrf.training.critic import Critic
 from dsrf.training.matching import FeatureMatch
 from dsrf.training.settings import RefineSettings
 from dsrf.training.trainer import Trainer
@@ -43,6 +44,10 @@ class Group:
     rows: slice
     real_rows: Tensor
 
+    @property
+    def size(self) -> int:
+        return self.rows.stop - self.rows.start
+
 
 @dataclass(frozen=True)
 class Draw:
@@ -70,6 +75,11 @@ class Refiner(Trainer[Draw]):
         self._features, self._seed, self._any_class = features, seed, any_class
         self._matches = [FeatureMatch(real) for real in reference.features]
         self._labels, self._count = reference.labels, len(reference.features[0])
+        self._critic = None
+        if settings.adversarial:
+            real, classes = torch.cat(reference.features, dim=1), len(model.spec.classes)
+            self.others["critic"] = self._critic = Critic(real, classes, settings, derive_seed(seed, "critic"))
+        self._adversarial = settings.adversarial
         self._micro_batch = self.fitting_micro_batch(micro_batch, self._try)
         self.learner.share_gradients()
 
@@ -95,7 +105,9 @@ class Refiner(Trainer[Draw]):
         with torch.set_grad_enabled(len(passes) == 1):
             parts = [self._sample(drawn, rows) for rows in passes]
         own_features = [torch.cat(sets).detach() for sets in zip(*parts, strict=True)]
-        loss, gradients = self._match(_of_all_ranks(own_features), drawn.groups)
+        loss, gradients = self._match(every := _of_all_ranks(own_features), drawn.groups)
+        if self._critic:
+            gradients = self._with_critic(self._critic, gradients, every, drawn)
         for rows, features in zip(passes, parts, strict=True):
             with self.learner.accumulating(rows.stop < own.stop):
                 features = features if len(passes) == 1 else self._sample(drawn, rows)
@@ -105,18 +117,27 @@ class Refiner(Trainer[Draw]):
 
     def _sample(self, drawn: Draw, rows: slice) -> list[Tensor]:
         device = self.learner.device
-        noise = drawn.noise[rows].to(device, non_blocking=True)
-        label = None if drawn.label is None else drawn.label[rows].to(device, non_blocking=True)
+        noise = upload(drawn.noise[rows], device)
+        label = None if drawn.label is None else upload(drawn.label[rows], device)
         with seeded(device, derive_seed(self._seed, "dropout", self.step, rows.start)):
             return self._features(self.learner.call(_generate, noise, label, self.model.step_count(None)))
 
     def _match(self, features: list[Tensor], groups: list[Group]) -> tuple[Tensor, list[Tensor]]:
         losses, gradients = [], []
         for match, part in zip(self._matches, features, strict=True):
-            results = [match(part[group.rows], group.real_rows.to(part.device, non_blocking=True)) for group in groups]
+            results = [match(part[group.rows], upload(group.real_rows, part.device)) for group in groups]
             losses += [loss for loss, _ in results]
             gradients.append(torch.cat([gradient for _, gradient in results]) / len(groups))
         return torch.stack(losses).sum() / len(groups), gradients
+
+    def _with_critic(
+        self, critic: Critic, gradients: list[Tensor], features: list[Tensor], drawn: Draw
+    ) -> list[Tensor]:
+        rows = [group.real_rows[torch.arange(group.size) % len(group.real_rows)] for group in drawn.groups]
+        label = None if drawn.label is None else upload(drawn.label, critic.device)
+        joined = critic.learn(self.step, torch.cat(features, dim=1), upload(torch.cat(rows), critic.device), label)
+        parts = joined.split([part.shape[1] for part in features], dim=1)
+        return [gradient + self._adversarial * part for gradient, part in zip(gradients, parts, strict=True)]
 
     def _try(self, rows: int) -> None:
         torch.stack([part.sum() for part in self._sample(self.draw(0), slice(0, rows))]).sum().backward()

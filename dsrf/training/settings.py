@@ -100,6 +100,8 @@ class RefineSettings(TrainingSettings):
     optimizer: Literal["adam", "muon"] = "muon"
     reference_count: Annotated[int, Field(ge=2)] = 100_000
     """At most this many rows, picked at random, are matched."""
+    adversarial: NonNegative = 0.0
+    """The weight of an adversarial term beside the matching. It sharpens edges in few dimensions."""
     weights: str | None = None
     """For images: a local file with the weights of timm's resnet50.a1_in1k, in place of a download."""
 

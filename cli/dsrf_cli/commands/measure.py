@@ -49,7 +49,7 @@ def tune(
     model: o.Model = None,
     solver: Annotated[str | None, Option(metavar="A,B,...", help="Of euler, midpoint, heun and rk45.")] = None,
     correction: Annotated[
-        str | None, Option(metavar="A,B,...", help="Of jitter, project, search and shared-search, beside none.")
+        str | None, Option(metavar="A,B,...", help="Of jitter, project, search, shared-search and gradient-search.")
     ] = None,
     delta: Annotated[str | None, Option(metavar="A,B,...", help="Values for the search and jitter.")] = None,
     alpha: Annotated[str | None, Option(metavar="A,B,...", help="Values for the projection.")] = None,

@@ -40,7 +40,7 @@ def run(
     Example: dsrf run --data photos/
     """
     from dsrf_cli import tables
-    from dsrf_export import export_onnx
+    from dsrf_export import export_onnx, read_metadata
 
     flags = {
         **o.data_flags(data, size, columns),
@@ -70,5 +70,6 @@ def run(
             tables.show_scores(report.scores)
             say(f"{report.verdict}\n")
         written = {"report": report.page, "picture": report.picture, "model": report.model, "export": report.export}
-        next_step = f"dsrf sample {shlex.quote(str(report.export))}"
+        is_table = report.export is not None and bool(read_metadata(report.export).schema)
+        next_step = f"dsrf sample {shlex.quote(str(report.export))}" + " --columns all" * is_table
         finish(as_json, written, next_step, verdict=report.verdict, scores=report.scores)

@@ -3,6 +3,4 @@
 from dsrf.pipeline.config.overlay import Changes, Shape, nest, overlay
 from dsrf.pipeline.config.schema import Config
 
-lay = overlay
-
 __all__ = ["Changes", "Config", "Shape", "nest", "overlay"]

@@ -13,13 +13,14 @@ import torch
 from dsrf.data import BUILT_IN, Dataset, DataSettings, open_data
 from dsrf.errors import InputError
 from dsrf.models.spaces import Images, Space
+from dsrf.pipeline.config.defaults import defaults, preset_of, with_network_for, with_student_rates
 from dsrf.pipeline.config.files import complete_config, read_config_file, read_preset
 from dsrf.pipeline.config.inheriting import named_keys, recipe_keys, with_keys
 from dsrf.pipeline.config.overlay import Changes, Shape, nest, overlay
 from dsrf.pipeline.config.schema import Config
 from dsrf.pipeline.datasets import KINDS
 from dsrf.progress import note
-from dsrf.settings import Record, differences, merge, parse, to_table
+from dsrf.settings import Record, differences, parse, to_table
 
 _TUNED = {"pairs.solver", "pairs.correction"}
 
@@ -50,9 +51,7 @@ def resolve(
     name, data = earlier.preset if earlier else written.get("preset"), None
     if name is None:
         name, data = _preset_for(asked, device, space)
-    preset = read_preset(name)
-    if space:
-        preset = merge(preset, preset.get("brought_in", {}))
+    preset = preset_of(name, brought_in=space is not None)
     data_table = overlay({}, _only_data(preset), ())
     if earlier:
         data_table = _only_data(with_keys(to_table(earlier), data_table, released))
@@ -64,9 +63,9 @@ def resolve(
     shape = space.shape if space else KINDS[data.kind].state_shape(data) if data else ()
 
     recipe = recipe or default_recipe or preset.get("recipe", "paper")
-    table = _defaults(preset, recipe, shape, data)
+    table = defaults(preset, recipe, shape, data, named | still_named)
     if not earlier:
-        table = _for_named_settings(table, preset.get("rules", {}), layers, named)
+        table = with_network_for(table, preset, layers)
     else:
         released |= recipe_keys(preset.get("best", {})) if recipe != earlier.recipe else set()
         table = with_keys(with_keys(to_table(earlier), table, released), to_table(earlier), still_named)
@@ -75,6 +74,8 @@ def resolve(
     if space:
         table |= {"network": None, "holdout": 0.0}
     config = _without_needless_tuning(_validated(table, shape), earlier)
+    if config.student and not (earlier and earlier.student and recipe == earlier.recipe):
+        config = with_student_rates(config)
     if earlier and recipe != earlier.recipe:
         _tell_recipe_change(earlier, config)
     return config, data
@@ -84,30 +85,6 @@ def _continued(stored: Config | None, preset: str | None) -> Config | None:
     """`stored`, unless the command asks for another preset than that."""
     same = stored and (stored.preset == preset if preset else "preset" not in stored.named)
     return stored if same else None
-
-
-def _defaults(preset: Record, recipe: str, shape: Shape, data: Dataset | None) -> Record:
-    table = overlay(
-        {}, {key: value for key, value in preset.items() if key not in ("best", "brought_in", "rules")}, shape
-    )
-    table = overlay(table, preset.get("best", {}) if recipe == "best" else {}, shape)
-    if data and (epochs := preset.get("rules", {}).get("most_epochs")):
-        train = table["train"]
-        train["iters"] = min(train["iters"], max(1, epochs * len(data) // train["batch_size"]))
-    return table
-
-
-def _for_named_settings(defaults: Record, rules: Record, layers: list[Record], named: set[str]) -> Record:
-    """The preset's `defaults`, less those that the user's own settings contradict."""
-    if "minutes" not in named and any(key.endswith(".iters") for key in named):
-        defaults = {**defaults, "minutes": None}  # Whoever counts steps wants the same run every time.
-    networks = [layer["network"] for layer in layers if "network" in layer]
-    asked = {key for network in networks for key in (network if isinstance(network, dict) else ["name"])}
-    other = rules.get("other_network", {})
-    if "name" not in asked and (foreign := asked & other.keys() - defaults.get("network", {}).keys()):
-        note(f"network.{min(foreign)} is a setting of {other['name']}, so this run uses that network.")
-        defaults = {**defaults, "network": other}
-    return defaults
 
 
 def _without_needless_tuning(config: Config, earlier: Config | None) -> Config:
@@ -134,9 +111,7 @@ def with_stage(config: Config, section: str, space: Space) -> Config:
     """`config` with the stage `section` switched on, as the recipe `best` of its preset has it."""
     if getattr(config, section):
         return config
-    preset = read_preset(config.preset)
-    preset = preset if config.network else merge(preset, preset.get("brought_in", {}))
-    table = preset.get("best", {}).get(section)
+    table = preset_of(config.preset, brought_in=config.network is None).get("best", {}).get(section)
     return adjust(config, {section: table if isinstance(table, dict) else {}}, space.shape)
 
 

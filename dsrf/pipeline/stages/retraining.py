@@ -14,6 +14,7 @@ from dsrf.models.files import read_spec
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.retraining import for_retraining
 from dsrf.pipeline.config import Config
+from dsrf.pipeline.datasets import fitted_network
 from dsrf.pipeline.stages.pairs import MakePairs
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
 from dsrf.seeds import derive_seed
@@ -30,8 +31,9 @@ def starting_model(parent: Model, config: Config) -> Model:
     """A copy of `parent` to train further; or the run's student, afresh, if `parent` is still its teacher."""
     if config.student is None or _is_student(parent.spec):
         return for_retraining(parent)
+    spec = dataclasses.replace(parent.spec, network=fitted_network(config.student, parent.spec.space))
     with seeded(torch.device("cpu"), derive_seed(config.seed, "student")):
-        return Model(dataclasses.replace(parent.spec, network=config.student)).to(parent.device).eval()
+        return Model(spec).to(parent.device).eval()
 
 
 def _is_student(spec: ModelSpec) -> bool:

@@ -1,1 +1,0 @@
-from dsrf.pipeline.config.files import preset_names  # noqa: F401

@@ -1,1 +1,0 @@
-from dsrf.pipeline.run_folder import BASE, Run  # noqa: F401
