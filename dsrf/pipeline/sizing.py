@@ -133,8 +133,8 @@ def _with_fitting_network(planned: Plan, factor: float) -> Config:
     if not isinstance(config.network, Lean) or "network" in config.named or _has_base(planned) or split is None:
         return config
     wanted = config.network.width * factor ** (1 / math.log2(_FACTOR_A_DOUBLING))
-    width = min(wanted, max(config.network.width, len(split.training) / _ROWS_A_CHANNEL))
-    return _with(config, {"network.width": max(_WIDTH_STEP, _WIDTH_STEP * round(width / _WIDTH_STEP))})
+    width = _WIDTH_STEP * int(min(wanted, len(split.training) / _ROWS_A_CHANNEL) / _WIDTH_STEP)
+    return _with(config, {"network.width": max(config.network.width, width)})
 
 
 def _has_base(planned: Plan) -> bool:

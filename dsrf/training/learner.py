@@ -121,9 +121,9 @@ class Learner:
         hidden = hidden_matrices(self.network) if self.settings.optimizer == "muon" else set()
         optimizers: dict[str, torch.optim.Optimizer] = {}
         if others := [weight for weight in self.weights if weight not in hidden]:
-            optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, fused=self._fused)
+            optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, self.settings.betas, fused=self._fused)
         if matrices := [weight for weight in self.weights if weight in hidden]:
-            optimizers["muon"] = Muon(matrices, self.settings.lr)
+            optimizers["muon"] = Muon(matrices, self.settings.lr, self.settings.betas[0])
         return optimizers
 
     def _clip(self, gradients: list[Tensor], norm: Tensor) -> None:

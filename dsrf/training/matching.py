@@ -9,6 +9,7 @@ _COMPONENTS = 192
 _SPACING_ROWS = 1024
 _MOST_KERNELS = 6
 _OFFSET_ROWS = 256
+_FEW_FEATURES = 16
 
 
 class FeatureMatch:
@@ -22,7 +23,10 @@ class FeatureMatch:
     def __init__(self, real: Tensor) -> None:
         device, real = real.device, real.cpu()  # Not every device has eigh, or float64.
         mean = real.mean(dim=0)
-        variances, axes = torch.linalg.eigh(torch.cov(real.T).reshape(len(mean), -1).double())
+        covariance = torch.cov(real.T).reshape(len(mean), -1).double()
+        # A few coordinates keep their own axes, along which the edges of data tend to run.
+        few = len(mean) <= _FEW_FEATURES
+        variances, axes = (covariance.diag(), torch.eye(len(mean))) if few else torch.linalg.eigh(covariance)
         variances = variances[-_COMPONENTS:].clamp(min=0)
         projection = (axes[:, -_COMPONENTS:] / (variances + 1e-4 * variances.mean() + 1e-30) ** 0.25).float()
         some = (real[:_SPACING_ROWS] - mean) @ projection
@@ -31,11 +35,11 @@ class FeatureMatch:
         near = squares.fill_diagonal_(math.inf).amin(dim=1).median().item() / median
         self._kernels = min(_MOST_KERNELS, max(2, round(-math.log(max(near, 1e-9), 4))))
         self._mean, self._projection = mean.to(device), (projection / math.sqrt(median)).to(device)
-        self._real = self._project(real.to(device))
+        self.real = self.project(real.to(device))
 
     def __call__(self, features: Tensor, real_rows: Tensor) -> tuple[Tensor, Tensor]:
         """The unbiased squared MMD against the real rows with these numbers, and its gradient in `features`."""
-        x, y = self._project(features), self._real[real_rows]
+        x, y = self.project(features), self.real[real_rows]
         own, push = self._kernel(x, x)
         cross, pull = self._kernel(x, y)
         n, few = len(x), y[:_OFFSET_ROWS]  # This last term moves nothing. It only makes 0 mean a match.
@@ -43,7 +47,7 @@ class FeatureMatch:
         gradient = _towards(x, x, push) / (n - 1) - _towards(x, y, pull) / len(y)
         return loss, 4 / n * gradient @ self._projection.T
 
-    def _project(self, features: Tensor) -> Tensor:
+    def project(self, features: Tensor) -> Tensor:
         return (features - self._mean) @ self._projection
 
     def _kernel(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

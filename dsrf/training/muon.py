@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from dsrf.devices import has_bf16
 
-_MOMENTUM = 0.9
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 5
 _ADAM_RMS = 0.2  # Updates as large as Adam's let the two share a learning rate (Liu and others, 2025).
@@ -43,8 +42,9 @@ class Muon(torch.optim.Optimizer):
     found_inf: Tensor | None = None
     """As on PyTorch's fused optimizers: where this is 1, a step changes nothing, and the host need not look."""
 
-    def __init__(self, weights: list[Tensor], lr: float) -> None:
+    def __init__(self, weights: list[Tensor], lr: float, momentum: float) -> None:
         super().__init__(weights, {"lr": lr})
+        self._momentum = momentum
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -66,4 +66,4 @@ class Muon(torch.optim.Optimizer):
         if not (state := self.state[weight]):
             state["momentum"] = torch.zeros_like(weight)
         gradient = weight.grad if self.found_inf is None else weight.grad.where(self.found_inf == 0, state["momentum"])
-        return gradient.lerp(state["momentum"].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM)
+        return gradient.lerp(state["momentum"].lerp_(gradient, 1 - self._momentum), self._momentum)

@@ -77,8 +77,8 @@ class Refiner(Trainer[Draw]):
         self._labels, self._count = reference.labels, len(reference.features[0])
         self._critic = None
         if settings.adversarial:
-            real, classes = torch.cat(reference.features, dim=1), len(model.spec.classes)
-            self.others["critic"] = self._critic = Critic(real, classes, settings, derive_seed(seed, "critic"))
+            self._critic = Critic(self._matches, len(model.spec.classes), derive_seed(seed, "critic"))
+            self.others["critic"] = self._critic
         self._adversarial = settings.adversarial
         self._micro_batch = self.fitting_micro_batch(micro_batch, self._try)
         self.learner.share_gradients()
@@ -135,8 +135,7 @@ class Refiner(Trainer[Draw]):
     ) -> list[Tensor]:
         rows = [group.real_rows[torch.arange(group.size) % len(group.real_rows)] for group in drawn.groups]
         label = None if drawn.label is None else upload(drawn.label, critic.device)
-        joined = critic.learn(self.step, torch.cat(features, dim=1), upload(torch.cat(rows), critic.device), label)
-        parts = joined.split([part.shape[1] for part in features], dim=1)
+        parts = critic.learn(self.step, features, upload(torch.cat(rows), critic.device), label)
         return [gradient + self._adversarial * part for gradient, part in zip(gradients, parts, strict=True)]
 
     def _try(self, rows: int) -> None:

@@ -43,6 +43,11 @@ class TrainingSettings:
         fall = (1 + math.cos(math.pi * step / self.iters)) / 2 if self.schedule == "cosine" else 1.0
         return self.lr * rise * fall
 
+    @property
+    def betas(self) -> tuple[float, float]:
+        """Adam's. The first is also Muon's momentum."""
+        return 0.9, 0.999
+
     def ema_decay(self, step: int) -> float:
         return min(self.ema, (1 + step) / (10 + step))
 
@@ -101,9 +106,15 @@ class RefineSettings(TrainingSettings):
     reference_count: Annotated[int, Field(ge=2)] = 100_000
     """At most this many rows, picked at random, are matched."""
     adversarial: NonNegative = 0.0
-    """The weight of an adversarial term beside the matching. It sharpens edges in few dimensions."""
+    """The weight of an adversarial term beside the matching. Alone, it may drop whole modes."""
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
+    """The optimizer's. Where the adversarial term leads, a lower one keeps the two networks from circling."""
     weights: str | None = None
     """For images: a local file with the weights of timm's resnet50.a1_in1k, in place of a download."""
+
+    @property
+    def betas(self) -> tuple[float, float]:
+        return self.momentum, 0.99
 
 
 @settings

@@ -48,7 +48,7 @@ def test_the_discrepancy_is_the_unbiased_estimate_and_its_gradient_matches_finit
     torch.manual_seed(0)
     real, fake = torch.randn(20, 3), torch.randn(6, 3) + 1
     match, rows = FeatureMatch(real), torch.arange(20)
-    x, y = match._project(fake).numpy(), match._project(real).numpy()
+    x, y = match.project(fake).numpy(), match.project(real).numpy()
 
     def kernel(a, b):
         return sum(np.exp(-(4**i) * cdist(a, b, "sqeuclidean")) for i in range(match._kernels))

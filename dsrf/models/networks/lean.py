@@ -71,12 +71,16 @@ class LeanNetwork(nn.Module):
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         with full_precision(x.device):
             embedding = silu(self.add_label(self.time(waves(t[:, None], self.frequencies)), label))
+        return self.velocity(t, x, embedding)
+
+    def velocity(self, t: Tensor, x: Tensor, embedding: Tensor) -> Tensor:
         t = t.view(-1, 1, 1, 1)
         variance = (t * _DATA_SPREAD) ** 2 + (1 - t) ** 2
-        residual = self._unet(x * variance.rsqrt(), embedding)
+        residual = self.unet(x * variance.rsqrt(), embedding)
         return (t * _DATA_SPREAD**2 - (1 - t)) / variance * x + _DATA_SPREAD * variance.rsqrt() * residual
 
-    def _unet(self, x: Tensor, embedding: Tensor) -> Tensor:
+    def unet(self, x: Tensor, embedding: Tensor) -> Tensor:
+        """`F`."""
         h, skips = self.first(pad(x, self.padding) if any(self.padding) else x), []
         for level, blocks in enumerate(self.down):
             if level:
