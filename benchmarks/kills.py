@@ -24,9 +24,10 @@ train = { iters = 900, batch_size = 64 }
 pairs = { count = 6400, batch_size = 64 }
 reflow = { rounds = 1, iters = 700, batch_size = 64 }
 distill = { iters = 700, batch_size = 64 }
+refine = { iters = 300, batch_size = 64, adversarial = 1.0 }
 eval = { nfe = [1, 5], count = 4000 }
 tune = { enabled = true, share = 1.0, corrections = ["project"] }
-compare.vanilla = { pairs.correction = "none", distill = "none" }
+compare.vanilla = { pairs.correction = "none", distill = "none", refine = "none" }
 resources.save_seconds = 0.03
 """
 
@@ -37,6 +38,7 @@ STAGES = [
     ("pairs", "pairs/reflow-1/manifest.json", "training/reflow-1"),
     ("reflow", "training/reflow-1/log.jsonl", "models/reflow-1.safetensors"),
     ("distillation", "training/distilled/log.jsonl", "models/distilled.safetensors"),
+    ("refinement", "training/refined/log.jsonl", "models/refined.safetensors"),
     ("pairs", "pairs/vanilla-1/manifest.json", "training/vanilla-1"),
     ("reflow", "training/vanilla-1/log.jsonl", "models/vanilla-1.safetensors"),
     ("export", ".generator.onnx.*", "exports/generator.json"),

@@ -1,6 +1,6 @@
 """An export's latency and throughput against eager PyTorch: python benchmarks/serving.py [MODEL_FILE ...]
 
-Without model files it times three networks with random weights, which cost what trained ones do.
+Without model files it times four networks with random weights, which cost what trained ones do.
 """
 
 import copy
@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +19,13 @@ from _harness import duration, report
 from dsrf import kernels
 from dsrf.models.files import load_model
 from dsrf.models.model import Model, ModelSpec
-from dsrf.models.networks import FourierMlp, Mlp, Ncsnpp
+from dsrf.models.networks import FourierMlp, Lean, Mlp, Ncsnpp
 from dsrf.models.spaces import Images, Points
 from dsrf_export import Sampler, export_onnx
 
 BASE_STEPS = 20
+GREY = Images(channels=1, height=28, width=28)
+EARLIER_DEFAULT = Ncsnpp(width=64, multipliers=(1, 1), blocks=1, attention=(), dropout=0, patch=4)
 ROUNDS = 4
 SECONDS_A_TURN = 0.25
 
@@ -34,13 +37,17 @@ def random_models() -> Iterator[tuple[str, Model]]:
         "Fourier MLP, 2D": ModelSpec(FourierMlp(), plane),
         "paper's MLP, 2D": ModelSpec(Mlp(), plane),
         "NCSN++ of width 32, 32 x 32": ModelSpec(unet, Images(channels=3, height=32, width=32)),
+        "lean, 28 x 28": ModelSpec(Lean(), GREY),
     }
+    return ((name, random_model(spec)) for name, spec in specs.items())
+
+
+def random_model(spec: ModelSpec) -> Model:
     torch.manual_seed(0)
-    for name, spec in specs.items():
-        model = Model(spec).eval().requires_grad_(False)
-        for parameter in model.parameters():
-            parameter += 0.02 * torch.randn_like(parameter)
-        yield name, model
+    model = Model(spec).eval().requires_grad_(False)
+    for parameter in model.parameters():
+        parameter += 0.02 * torch.randn_like(parameter)
+    return model
 
 
 def turn(run: Callable[[], object]) -> list[float]:
@@ -82,6 +89,19 @@ def measure(model: Model, sampler: Sampler, batch: int) -> list[str]:
     return [duration(median), *tails, f"{batch / onnx.mean():,.0f}", *(f"{gain:.1f}x" for gain in gains)]
 
 
+def against_earlier_default(folder: str) -> None:
+    """The default image export beside that of version 0.1.0, both from a seed to uint8 images."""
+    samplers, rows = {}, []
+    for network in (Lean(), EARLIER_DEFAULT):
+        export = export_onnx(random_model(ModelSpec(network, GREY)), Path(folder, f"{network.name}.onnx"))
+        samplers[network.name] = Sampler(export.path, threads=torch.get_num_threads())
+    for batch in (1, 64):
+        runners = {name: partial(sampler.sample, batch, batch_size=batch) for name, sampler in samplers.items()}
+        ours, theirs = (batch / np.median(seconds) for seconds in latencies(runners).values())
+        rows.append([batch, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.2f}x"])
+    report(["default export for 28 x 28, batch", "samples/s", "version 0.1.0's", "ratio"], rows)
+
+
 def main() -> None:
     models = [(Path(path).stem, load_model(path)) for path in sys.argv[1:]] or random_models()
     rows = []
@@ -90,6 +110,8 @@ def main() -> None:
             export = export_onnx(model, Path(folder, "model.onnx"), steps=1, overwrite=True)
             sampler = Sampler(export.path, threads=torch.get_num_threads())
             rows += [[name, batch, *measure(model, sampler, batch)] for batch in (1, 64)]
+        if not sys.argv[1:]:
+            against_earlier_default(folder)
     gains = ["gain over eager", "over eager's best layout", f"over eager's {BASE_STEPS} steps"]
     report(["one-step export", "batch", "median", "p90", "p99", "samples/s", *gains], rows)
     path = kernels.status(torch.device("cpu")).path

@@ -83,6 +83,13 @@ def test_two_ranks_go_on_from_one_and_train_the_model_that_one_trains(tiny, tmp_
     torch.testing.assert_close(dsrf.load_model(shared).state_dict(), dsrf.load_model(alone).state_dict())
 
 
+def test_two_ranks_refine_the_model_that_one_refines(trained):
+    settings = {"refine.iters": 5, "refine.batch_size": 33, "refine.adversarial": 1, "refine.optimizer": "adam"}
+    alone = dsrf.refine(trained, "base", settings, "alone")
+    torchrun("refine", "--run", trained.folder, *(f"--set={key}={value}" for key, value in settings.items()))
+    torch.testing.assert_close(trained.load("refined").state_dict(), trained.load(alone).state_dict())
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="Threads are listed through /proc.")
 def test_the_groups_threads_end_before_python_does(tiny, tmp_path):
     script = f"""

@@ -44,6 +44,7 @@ CALLS = {
     "run": "run",
     "run --dry-run": "run --dry-run",
     "run --seeds": "run dsrf-run/config.toml --seeds 0,1 --run seeds",
+    "refine": "refine --iters 2 --run seeds/seed-0",
     "export": "export --precision fp16",
     "sample": "sample --count 4 --out rows.npy",
     "import": "import net.pt --factory tiny_net:Net --shape 2 --run imported",
