@@ -42,7 +42,7 @@ class Reference:
             expected = space.decode(state)
         if not state.isfinite().all():
             raise InputError("This model gives NaN or infinity, so it was not exported. Use an earlier model.")
-        self._expected = expected.numpy()
+        self._expected, self._outputs = expected.numpy(), space.outputs
         self._gaps = _plain_gaps if metadata.steps is None else space.gaps
         # The last rounding may fall either way: to a grey level, or to a float32 that is far from zero.
         rounding = np.spacing(expected.abs().numpy()) if expected.is_floating_point() else 1.0
@@ -61,6 +61,10 @@ class Reference:
             session = Session(graph, threads=torch.get_num_threads())
             rows = [session.run({name: array[rows] for name, array in self._feeds.items()}) for rows in _BATCHES]
             gaps = self._gaps(np.concatenate(rows), self._expected)
+            if len(session.outputs) > 1:  # The others follow from the whole rows.
+                for name, wanted in self._outputs(torch.from_numpy(rows[-1])).items():
+                    found = session.run({key: array[_BATCHES[-1]] for key, array in self._feeds.items()}, name)
+                    np.testing.assert_array_equal(found, wanted.numpy(), f"The output {name} differs from PyTorch.")
         except Exception as error:  # onnxruntime's errors share no narrower base.
             cause = error.__cause__ or error
             raise DsrfError(f"The exported graph is not valid or does not run, so it was not kept: {cause}") from error
