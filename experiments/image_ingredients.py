@@ -11,7 +11,7 @@ from typing import Any
 from unittest import mock
 
 import dsrf
-from dsrf.models.networks.lean import LeanNetwork
+from dsrf.models.networks.lean import LeanNetwork, LeanUnet
 from dsrf.pipeline.plan import plan
 from dsrf.pipeline.timing import Timer
 
@@ -48,10 +48,6 @@ def step_seconds(settings: dict[str, Any]) -> dict[str, float]:
     return json.loads(path.read_text())
 
 
-def without_preconditioning(network: LeanNetwork, t: Any, x: Any, embedding: Any) -> Any:
-    return network.unet(x, embedding)
-
-
 def show(name: str, run: dsrf.Run, model: Path, nfe: int) -> None:
     scores = {s.metric.partition("_")[0]: s for s in dsrf.evaluate(run, [model], {"eval.nfe": [nfe]})}
     print(f"| {name} | {nfe} | {scores['frechet'].value:.1f} | {scores['recall'].value:.2f} |", flush=True)
@@ -61,8 +57,8 @@ def main(data: str, seconds: float = 45) -> None:
     FOLDER.mkdir(exist_ok=True)
     for number, (name, changes) in enumerate(BASES.items()):
         run, settings = dsrf.Run(FOLDER / f"base-{number}", "cpu"), {"data.path": data, **changes}
-        velocity = without_preconditioning if name == "no preconditioning" else LeanNetwork.velocity
-        with mock.patch.object(LeanNetwork, "velocity", velocity):
+        forward = (LeanUnet if name == "no preconditioning" else LeanNetwork).forward
+        with mock.patch.object(LeanNetwork, "forward", forward):
             iters = round(seconds / step_seconds(settings)["train"])
             show(name, run, dsrf.train(run, None, {**settings, "recipe": "best", "train.iters": iters}), 8)
 

@@ -13,11 +13,17 @@ Preset = Annotated[
     str | None,
     Argument(
         metavar="PRESET or FILE.toml",
-        help="demo, checkerboard, gmm, cifar10, celeba64, table, images-cpu, images-gpu, or your own settings. "
+        help="demo, checkerboard, gmm, cifar10, celeba64, table, array, images-cpu, images-gpu, or your own settings. "
         "By default the run's own settings, else the preset that suits --data, else demo.",
     ),
 ]
-Data = Annotated[str | None, Option(metavar="PATH", help="Images (a folder, zip, .npy, .npz or IDX) or a table.")]
+Data = Annotated[str | None, Option(metavar="PATH", help="Images, arrays or a table: a file, folder or zip.")]
+Given = Annotated[
+    str | None,
+    Option(
+        metavar="A,B|NAME|PATH", help="What to condition on: columns, another array of the file, a file or a folder."
+    ),
+]
 Size = Annotated[int | None, Option(help="Crop and resize images to this side.")]
 Columns = Annotated[str | None, Option(metavar="A,B,...", help="The columns of a table to use.")]
 Recipe = Annotated[
@@ -61,8 +67,8 @@ def changes(assignments: list[str] | None, flags: dict[str, Any]) -> dict[str, A
     return given
 
 
-def data_flags(data: str | None, size: int | None, columns: str | None) -> dict[str, Any]:
-    return {"data.path": data, "data.size": size, "data.columns": columns}
+def data_flags(data: str | None, size: int | None, columns: str | None, given: str | None = None) -> dict[str, Any]:
+    return {"data.path": data, "data.size": size, "data.columns": columns, "data.given": given}
 
 
 def choice(key: str, name: str | None, **own_settings: Any) -> dict[str, Any]:

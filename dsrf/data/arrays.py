@@ -3,108 +3,128 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
-from dsrf.data.dataset import Skipped, blocks_of
-from dsrf.data.files import File, Location, scratch_file
+from dsrf.data.dataset import Provenance, Skipped
 from dsrf.data.fitting import choose_fit
-from dsrf.data.limits import MAX_ARRAY_BYTES, MAX_PIXELS, check_expansion, in_units
-from dsrf.data.reading import SKIP_BAD, Reading, pick_columns
+from dsrf.data.limits import MAX_PIXELS
+from dsrf.data.paging import BLOCK_BYTES, blocks_of, copy_rows
+from dsrf.data.reading import SKIP_BAD, Reading, given_places, pick_columns
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
+from dsrf.layouts import channels_first, guess_channels
+
+AS_ARRAY = "--set data.kind=array"
 
 _CHANNELS = (1, 3, 4)
 _SMALL_BYTES = 16 * 2**20  # A file this small is copied, so that saving over it cannot disturb a run.
 _DIMMEST_WHITE = 16  # Fractions that all stay below this are standardised or overshoot [0, 1]; they are not 0 to 255.
+_STUDIED_ROWS = 256
 
 
-@dataclass(frozen=True)
-class Header:
-    """What a file says of the array that follows its first `offset` bytes."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    offset: int
-    order: Literal["C", "F"] = "C"
-
-
-def map_array(source: Location, file: File, header: Header) -> np.ndarray:
-    """The array, memory-mapped: where it lies, or from an unpacked copy in the cache."""
-    origin, claimed = source.origin(file), math.prod(header.shape) * header.dtype.itemsize
-    claim = f"its header claims shape {header.shape}, which is {in_units(claimed)}"
-    if claimed == 0 or min(header.shape, default=1) < 0:
-        raise InputError(f"{origin} is empty: its shape is {header.shape}. Give --data a file with rows in it.")
-    if claimed > MAX_ARRAY_BYTES:
-        raise InputError(f"{origin} is past the limit of {in_units(MAX_ARRAY_BYTES)}: {claim}. Check the file.")
-
-    def check_length(held: int) -> None:
-        if held != claimed:
-            fault = f"cut off: {claim}, and {in_units(held)} follow" if held < claimed else f"too long: {claim}"
-            raise InputError(f"{origin} is {fault}. Copy or download it again.")
-
-    if path := source.plain_path(file):
-        check_length(file.size - header.offset)
-        return np.memmap(path, header.dtype, "r", header.offset, header.shape, header.order)
-    check_expansion(origin, file.size, claimed)
-    with scratch_file() as copy, source.open(file) as stream:
-        stream.read(header.offset)
-        while copy.tell() <= claimed and (piece := stream.read(2**20)):
-            copy.write(piece)
-        check_length(copy.tell())
-        copy.flush()
-        return np.memmap(copy, header.dtype, "r", 0, header.shape, header.order)
+class _NoPixelsError(InputError):
+    """Why an array cannot be images."""
 
 
 def read_array(
     reading: Reading, array: np.ndarray, labels: np.ndarray | None, settings: DataSettings, origin: str
 ) -> Reading:
-    """Fill `reading` with points from a 1-D or 2-D array, or with images from a 3-D or 4-D one."""
-    if array.dtype.kind not in "fiub" or not 1 <= array.ndim <= 4:
-        raise InputError(
-            f"{origin} holds {array.dtype} of shape {array.shape}. "
-            "Save real numbers: points as (N, d), or images as (N, H, W) or (N, H, W, C)."
-        )
+    """Fill `reading` with points from a 1-D or 2-D array, and else with images if they can be, or with arrays."""
+    if array.dtype.kind not in "fiub" or array.ndim < 1:
+        raise InputError(f"{origin} holds {array.dtype} of shape {array.shape}. Save real numbers, one row a sample.")
     if labels is not None and len(labels) != len(array):
         raise InputError(f"{origin} has {len(array):,} rows but {len(labels):,} labels. Mend or remove the labels.")
-    rows: np.ndarray
-    if array.ndim <= 2:
-        rows = array.reshape(len(array), -1)
-        chosen = pick_columns(settings.columns, (), rows.shape[1], origin) or slice(None)
-        good = _finite_rows(rows, chosen, settings, origin, reading)
-        reading.blocks = (block[:, chosen].astype(np.float32) for block in _kept(rows, good))
-        unchanged = rows.dtype == np.float32 and not settings.columns
+    is_points = array.ndim <= 2 and not settings.kind
+    if settings.given and not is_points:
+        raise InputError(f"--given names columns, and {origin} holds no points. Name another array, or a second file.")
+    rows = array.reshape(len(array), -1) if array.ndim == 1 else array
+    chosen = pick_columns(settings.columns, (), rows.shape[1], origin) if is_points else []
+    good = _finite_rows(rows, chosen or slice(None), settings, origin, reading)
+    if is_points:
+        ready = _points(reading, rows, good, chosen, settings, origin)
+    elif settings.kind == "array":
+        ready = _arrays(reading, rows, good, settings, "")
     else:
-        rows = _channels_last(array, settings, origin)
-        good = _finite_rows(rows, slice(None), settings, origin, reading)
-        black, white = settings.pixel_range or _pixel_range(rows, good, origin, reading)
-        height, width, channels = rows.shape[1:]
-        fit = choose_fit(Counter([(width, height)]), settings, origin, reading.notes)
-        if channels == 4:
-            reading.notes.append("The fourth channel is taken as alpha, and the images are laid on white.")
-        reading.blocks = fit.apply_to_blocks(_to_bytes(block, black, white) for block in _kept(rows, good))
-        unchanged = rows.dtype == np.uint8 and (black, white) == (0, 255) and fit.keeps(rows)
+        try:
+            ready = _images(reading, rows, good, settings, origin)
+        except _NoPixelsError as error:
+            wants_images = settings.kind or settings.size or settings.crop or settings.pixel_range
+            if wants_images or array.dtype == np.uint8:
+                raise InputError(f"{error} To read it as it is, give {AS_ARRAY}.") from None
+            ready = _arrays(reading, rows, good, settings, ", since they cannot be pixels (data.kind=images says why)")
     reading.count = int(good.sum())
     if labels is not None:
         reading.label(labels[good])
-    if unchanged and good.all() and rows.flags.c_contiguous and getattr(array, "filename", None):
-        reading.in_place = rows if rows.nbytes > _SMALL_BYTES else np.array(rows)
+    if ready is not None and good.all() and ready.flags.c_contiguous and getattr(array, "filename", None):
+        reading.in_place = ready if ready.nbytes > _SMALL_BYTES else np.array(ready)
     return reading
 
 
-def _channels_last(array: np.ndarray, settings: DataSettings, origin: str) -> np.ndarray:
+def _points(
+    reading: Reading, rows: np.ndarray, good: np.ndarray, chosen: list[int], settings: DataSettings, origin: str
+) -> np.ndarray | None:
+    """Like the two below, this sets the blocks, and returns the rows if they need no conversion."""
+    read = {at: f"column {at + 1}" for at in chosen or range(rows.shape[1])} if settings.given else {}
+    reading.given_columns = given_places(settings.given, read, origin)
+    reading.blocks = (block[:, chosen or slice(None)].astype(np.float32) for block in _kept(rows, good))
+    return rows if rows.dtype == np.float32 and not chosen else None
+
+
+def _arrays(
+    reading: Reading, rows: np.ndarray, good: np.ndarray, settings: DataSettings, why: str
+) -> np.ndarray | None:
+    count = min(_STUDIED_ROWS, max(2, 4 * BLOCK_BYTES // rows[:1].nbytes))
+    studied = copy_rows(rows, np.flatnonzero(good)[:count])
+    reading.kind, reading.channels = "array", settings.channels or (guess_channels(studied) if good.any() else "none")
+    channels, *sides = channels_first(studied, reading.channels).shape[1:]
+    form = {0: "vectors", 1: "sequences", 2: "fields", 3: "volumes"}.get(len(sides), "arrays")
+    form += f" of {' x '.join(map(str, sides))}" * bool(sides)
+    place = "" if reading.channels == "none" else f" on the {reading.channels} axis"
+    reading.notes.append(
+        f"The rows are read as they are{why}: {form}, with {channels} channel(s){place}. "
+        "--set data.channels=first, last or none moves the channels."
+    )
+    reading.blocks = (block.astype(np.float32) for block in _kept(rows, good))
+    return rows if rows.dtype == np.float32 else None
+
+
+def _images(
+    reading: Reading, array: np.ndarray, good: np.ndarray, settings: DataSettings, origin: str
+) -> np.ndarray | None:
+    candidates = _channels_last(array, settings, origin)
+    black, white = settings.pixel_range or _pixel_range(array, good, origin, reading)
+    if len(candidates) == 2:
+        raise InputError(
+            f"{origin} has shape {array.shape}, so its channels could be first or last. "
+            "Say which: --set data.channels=last."
+        )
+    (rows,) = candidates
+    height, width, channels = rows.shape[1:]
+    fit = choose_fit(Counter([(width, height)]), settings, origin, reading.notes)
+    if channels == 4:
+        reading.notes.append(
+            f"The fourth channel is taken as alpha, and the images are laid on white. For latents, give {AS_ARRAY}."
+        )
+    reading.provenance = replace(reading.provenance, cropped=fit.crops([(width, height)]))
+    reading.blocks = fit.apply_to_blocks(_to_bytes(block, black, white) for block in _kept(rows, good))
+    return rows if rows.dtype == np.uint8 and (black, white) == (0, 255) and fit.keeps(rows) else None
+
+
+def _channels_last(array: np.ndarray, settings: DataSettings, origin: str) -> list[np.ndarray]:
+    """The one or two ways to see `array` as images `(N, H, W, C)`."""
     start = f"{origin} has shape {array.shape}"
+    if array.ndim not in (3, 4):
+        raise _NoPixelsError(f"{start}. Save images as (N, H, W), (N, H, W, C) or (N, C, H, W).")
     if math.prod(array.shape[1:]) > 4 * MAX_PIXELS:
         raise InputError(f"{start}, past the limit of {MAX_PIXELS:,} pixels an image. Save smaller images.")
     if array.ndim == 3:
         if array.shape[2] <= max(_CHANNELS) < array.shape[1]:
-            raise InputError(
-                f"{start}, which looks like one image, or like sets of points. "
-                "Reshape it: points to (N, d), or images to (N, H, W, C)."
+            raise _NoPixelsError(
+                f"{start}, which looks like one image, or like sequences. Save images as (N, H, W, C)."
             )
-        return array[..., None]
+        return [array[..., None]]
     fitting = [side for side, axis in (("first", 1), ("last", 3)) if array.shape[axis] in _CHANNELS]
     if settings.channels:
         fitting = [side for side in fitting if side == settings.channels]
@@ -113,13 +133,11 @@ def _channels_last(array: np.ndarray, settings: DataSettings, origin: str) -> np
     elif len(fitting) == 2 and array.shape[1] != array.shape[2] == array.shape[3]:
         fitting = ["first"]
     if not fitting:
-        raise InputError(
+        raise _NoPixelsError(
             f"{start}, with no axis of 1, 3 or 4 channels {settings.channels or 'first or last'}. "
-            "Save images as (N, H, W, C) or (N, C, H, W), or points as (N, d)."
+            "Save images as (N, H, W, C) or (N, C, H, W)."
         )
-    if len(fitting) == 2:
-        raise InputError(f"{start}, so its channels could be first or last. Say which: --set data.channels=last.")
-    return array if fitting == ["last"] else array.transpose(0, 2, 3, 1)
+    return [array if side == "last" else array.transpose(0, 2, 3, 1) for side in fitting]
 
 
 def _finite_rows(
@@ -138,6 +156,7 @@ def _finite_rows(
             f"all. Mend them, or leave them out with {SKIP_BAD}."
         )
     reading.skipped += [Skipped(f"row {row}", f"it holds {why}") for row in bad]
+    reading.provenance = Provenance(dropped=tuple(bad.tolist()))
     return good
 
 
@@ -167,10 +186,11 @@ def _pixel_range(rows: np.ndarray, good: np.ndarray, origin: str, reading: Readi
         if black - slack <= low and high <= white + slack:
             reading.notes.append(
                 f"Pixels run from {low:g} to {high:g}, so {black} is taken as black and {white} as white. "
-                "--set data.pixel_range=[BLACK,WHITE] changes that."
+                "--set data.pixel_range=[BLACK,WHITE] changes that, "
+                f"and {AS_ARRAY} keeps the values as they are."
             )
             return black, white
-    raise InputError(
+    raise _NoPixelsError(
         f"The pixels of {origin} run from {low:g} to {high:g}, which is not [0, 1], [-1, 1] or [0, 255]. "
         f"Say which values are black and white, such as --set data.pixel_range=[{low:g},{high:g}]."
     )

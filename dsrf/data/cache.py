@@ -18,7 +18,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from dsrf.columns import Column
-from dsrf.data.dataset import Dataset, Skipped
+from dsrf.data.dataset import Dataset, Provenance, Skipped
 from dsrf.data.files import Location
 from dsrf.data.limits import in_units
 from dsrf.data.reading import Reading
@@ -31,7 +31,7 @@ from dsrf.store.cache import cache_folder
 from dsrf.store.formats import Format
 
 # Raise the version whenever a reader starts to give other rows for the same file.
-_FORMAT = Format("rows", 2)
+_FORMAT = Format("rows", 3)
 _LENGTH_BYTES = 8
 _MOVE = "Set the environment variable DSRF_CACHE to another folder"
 
@@ -87,7 +87,7 @@ def _write_rows(stream: IO[bytes], reading: Reading, source: Location) -> tuple[
         for block in filter(len, reading.blocks):
             if count == 0:
                 row_shape = block.shape[1:]
-                _check_space(source, reading.count * block[0].nbytes, images=block.ndim == 4)
+                _check_space(source, reading.count * block[0].nbytes, images=block.dtype == np.uint8)
             content = np.ascontiguousarray(block).data
             stream.write(content)
             digest.update(content)
@@ -107,8 +107,9 @@ def _check_space(source: Location, needed: int, images: bool) -> None:
 
 
 def _facts(reading: Reading) -> dict[str, Any]:
-    facts = {key: getattr(reading, key) for key in ("format", "kind", "classes", "columns", "skipped", "notes")}
-    return {**facts, "schema": [asdict(column) for column in reading.schema]}
+    plain = ("format", "kind", "classes", "columns", "skipped", "notes", "channels", "given_columns")
+    facts = {key: getattr(reading, key) for key in plain}
+    return {**facts, "provenance": vars(reading.provenance), "schema": [asdict(column) for column in reading.schema]}
 
 
 def _load(entry: Path, source: Location, stamp: str) -> Dataset | None:
@@ -134,7 +135,7 @@ def _footer(stream: IO[bytes]) -> dict[str, Any]:
 
 def _map(stream: IO[bytes], facts: dict[str, Any], source: Location) -> Dataset:
     shape = tuple(facts["shape"])
-    dtype = np.float64 if facts["schema"] else np.uint8 if len(shape) == 4 else np.float32
+    dtype = np.float64 if facts["schema"] else np.uint8 if len(shape) == 4 and not facts["channels"] else np.float32
     rows = np.memmap(stream, dtype, "r", shape=shape)
     stream.seek(rows.nbytes)
     labels = np.fromfile(stream, "<i8", len(rows)) if facts["classes"] else None
@@ -144,6 +145,7 @@ def _map(stream: IO[bytes], facts: dict[str, Any], source: Location) -> Dataset:
 
 
 def _dataset(rows: np.ndarray, labels: np.ndarray | None, facts: dict[str, Any], source: Location) -> Dataset:
+    names, dropped, cropped = facts["provenance"].values()
     return Dataset(
         np.asarray(rows),
         source.name,
@@ -154,6 +156,9 @@ def _dataset(rows: np.ndarray, labels: np.ndarray | None, facts: dict[str, Any],
         skipped=tuple(Skipped(*entry) for entry in facts["skipped"]),
         notes=tuple(facts["notes"]),
         schema=tuple(map(Column.from_json, facts["schema"])),
+        channels=facts["channels"],
+        given_columns=tuple(facts["given_columns"]),
+        provenance=Provenance(tuple(names), tuple(dropped), cropped),
         _kind=facts["kind"],
         _digest=facts.get("digest"),
     )

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from dsrf.columns import Column, as_numbers
 from dsrf.columns.frames import to_pandas
+from dsrf.conditions import Conditions
+from dsrf.data.paging import BLOCK_BYTES, blocks_of, copy_rows
 from dsrf.data.toys import Toy
 from dsrf.errors import InputError
-
-BLOCK_BYTES = 4 * 2**20
+from dsrf.layouts import Channels
 
 
 class Skipped(NamedTuple):
@@ -24,15 +25,21 @@ class Skipped(NamedTuple):
     why: str
 
 
-def blocks_of(array: np.ndarray) -> Iterator[np.ndarray]:
-    """Runs of rows that are small enough to convert in memory."""
-    step = max(1, BLOCK_BYTES // max(1, array[:1].nbytes))
-    return (array[start : start + step] for start in range(0, len(array), step))
+@dataclass(frozen=True)
+class Provenance:
+    """How rows came from their source, by which they find their conditions."""
+
+    names: tuple[str, ...] = ()
+    """Each row's file, without its suffix, if it has one of its own."""
+    dropped: tuple[int, ...] = ()
+    """The numbers in the source of the rows that were left out."""
+    cropped: bool = False
+    """Whether images were cut to their central square."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset(Sequence[np.ndarray]):
-    """A sequence of uint8 images `(H, W, C)` or float32 points `(d,)`, or of a typed table's float64 cells.
+    """A sequence of uint8 images `(H, W, C)`, float32 points `(d,)` or arrays, or a typed table's float64 cells.
 
     Rows from files are memory-mapped.
     """
@@ -50,6 +57,13 @@ class Dataset(Sequence[np.ndarray]):
     toy: Toy | None = None
     schema: tuple[Column, ...] = field(default=(), kw_only=True)
     """A typed table's columns."""
+    channels: Channels | None = field(default=None, kw_only=True)
+    """Where an array's rows have their channels."""
+    given: "Dataset | None" = field(default=None, kw_only=True)
+    """Each row's condition."""
+    given_columns: tuple[int, ...] = field(default=(), kw_only=True)
+    """The positions of a table's own columns that are its condition."""
+    provenance: Provenance = field(default=Provenance(), kw_only=True)
     _kind: str | None = field(default=None, kw_only=True)
     _digest: str | None = field(default=None, kw_only=True)
     """The SHA-256 of the bytes of `_rows`, where it is known already."""
@@ -80,6 +94,11 @@ class Dataset(Sequence[np.ndarray]):
             classes = classes or [str(label) for label in range(labels.max(initial=-1) + 1)]
         return cls(array, name, labels=labels, classes=tuple(classes), columns=tuple(columns))
 
+    @classmethod
+    def of_arrays(cls, rows: np.ndarray, channels: Channels, name: str) -> "Dataset":
+        """Wrap float32 rows of any shape that are in memory."""
+        return cls(rows, name, channels=channels, _kind="array")
+
     @property
     def kind(self) -> str:
         """The name of the space that these rows lie in."""
@@ -103,20 +122,44 @@ class Dataset(Sequence[np.ndarray]):
             whole.update(b"none" if part is None else part.astype("<i8").tobytes())
         for column in self.schema:  # What a cell means.
             whole.update(ascii((column.type, column.origin, column.levels)).encode())
+        if self.channels or self.given is not None:
+            whole.update(ascii((self.channels, self.given_columns, self.given and self.given.fingerprint)).encode())
         return whole.hexdigest()
 
     def take(self, indices: ArrayLike) -> np.ndarray:
         """A writable copy of the rows at `indices`, as one array."""
-        return np.ascontiguousarray(self._rows[self._positions(indices)])
+        return copy_rows(self._rows, self._positions(indices))
 
-    def batches(self, size: int) -> Iterator[np.ndarray]:
-        """Every row in order. The last batch may be short."""
+    def batches(self, size: int | None = None) -> Iterator[np.ndarray]:
+        """Every row in order, by default a few megabytes at a time. The last batch may be short."""
+        size = size or max(1, BLOCK_BYTES // max(1, self._rows[:1].nbytes))
         return (self[start : start + size] for start in range(0, len(self), size))
 
     def subset(self, indices: ArrayLike) -> "Dataset":
         """The rows at `indices`, without a copy of them."""
         labels = None if self.labels is None else self.labels[np.asarray(indices, np.int64)]
-        return replace(self, labels=labels, _chosen=self._positions(indices))
+        given = None if self.given is None else self.given.subset(indices)
+        return replace(self, labels=labels, given=given, _chosen=self._positions(indices))
+
+    def conditions(self, seed: int, each: int = 1) -> Conditions:
+        """The rows' conditions, in the order of `shuffled(seed)`."""
+        given = self.shuffled(seed).given
+        assert given is not None
+        return Conditions(given.take, len(given), each)
+
+    def shuffled(self, seed: int) -> "Dataset":
+        return self.subset(np.random.default_rng(seed).permutation(len(self)))
+
+    def only_columns(self, places: Sequence[int]) -> "Dataset":
+        """Some columns of a table or of points, with no condition."""
+        names = tuple(self.columns[at] for at in places if self.columns)
+        schema = tuple(self.schema[at] for at in places if self.schema)
+        plain: dict[str, Any] = {"given": None, "given_columns": (), "_digest": None}
+        return replace(self, _rows=self._rows[:, list(places)], columns=names, schema=schema, **plain)
+
+    def given_own_columns(self, places: Sequence[int]) -> "Dataset":
+        """A typed table, with its columns at `places` as its condition."""
+        return replace(self, given=self.only_columns(places) if places else None, given_columns=tuple(places))
 
     def numbers(self) -> "Dataset":
         """A typed table's numeric columns, as float32 points."""
@@ -143,12 +186,16 @@ class Dataset(Sequence[np.ndarray]):
                 for column, count in zip(self.schema, gaps, strict=True)
             ]
             return {**self.numbers().describe(), "types": types}
+        extras: dict[str, Any] = {"channels": self.channels} if self.channels else {}
+        if (given := self.given) is not None:
+            extras["given"] = {"kind": given.kind, "shape": list(given.row_shape), "columns": list(given.columns)}
         return {
             "name": self.name,
             "format": self.format,
             "kind": self.kind,
             "count": len(self),
             "shape": list(self.row_shape),
+            **extras,
             "columns": list(self.columns),
             "classes": list(self.classes),
             "fingerprint": self.fingerprint,
@@ -168,10 +215,10 @@ class Dataset(Sequence[np.ndarray]):
     @overload
     def __getitem__(self, index: slice) -> Any: ...
     def __getitem__(self, index: int | slice) -> Any:
-        return np.array(self._rows[index if self._chosen is None else self._chosen[index]], order="C")
+        return copy_rows(self._rows, index if self._chosen is None else self._chosen[index])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
     def __repr__(self) -> str:
-        return f"<Dataset {self.name}: {len(self):,} {'rows' if self.schema else self.kind} of shape {self.row_shape}>"
+        return f"<Dataset {self.name}: {len(self):,} {'rows' if self._kind else self.kind} of shape {self.row_shape}>"

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from dsrf.data.dataset import BLOCK_BYTES
 from dsrf.data.limits import MAX_SIDE
+from dsrf.data.paging import BLOCK_BYTES
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
 
@@ -40,6 +40,10 @@ class Fit:
     def keeps(self, rows: np.ndarray) -> bool:
         """Whether images `(n, H, W, C)` are already as this fit would make them."""
         return rows.shape[3] != 4 and not self.crop and (rows.shape[2], rows.shape[1]) == self.size
+
+    def crops(self, sizes: Iterable[Size]) -> bool:
+        """Whether it cuts any images of these sizes to another shape."""
+        return any(width * self.size[1] != height * self.size[0] for width, height in sizes)
 
     def apply_to_blocks(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Fit runs of uint8 images `(n, H, W, C)` that have 1, 3 or 4 channels."""

@@ -9,6 +9,7 @@ from dsrf.data.cache import cached
 from dsrf.data.dataset import Dataset
 from dsrf.data.download import fetch_cifar10
 from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
+from dsrf.data.given import with_conditions
 from dsrf.data.pixels import strict_pillow
 from dsrf.data.readers import READERS
 from dsrf.data.reading import ELSEWHERE, Reading, unused
@@ -22,11 +23,14 @@ from dsrf.settings import parse
 
 BUILT_IN = ("checkerboard", "gmm", "cifar10")
 
-_READABLE = "dsrf reads images (a folder, zip or tar), .npy and .npz, IDX, CIFAR-10, CelebA, CSV, Parquet and .xlsx."
+_READABLE = (
+    "dsrf reads images (a folder, zip or tar), .npy and .npz, HDF5, safetensors, IDX, CIFAR-10, CelebA, CSV, Parquet "
+    "and .xlsx."
+)
 
 
 def load_data(path: str | os.PathLike[str] | Any, size: int | None = None, **settings: Any) -> Dataset:
-    """Read `path` as uint8 images `(H, W, C)` or float32 points. Keywords are the fields of `DataSettings`.
+    """Read `path` as uint8 images `(H, W, C)`, or float32 points or arrays. Keywords are the fields of `DataSettings`.
 
     A table gives its numeric columns, or with `typed=True` all its columns. So does a pandas DataFrame by default.
     """
@@ -44,18 +48,21 @@ def _from_frame(frame: Any, settings: DataSettings) -> Dataset:
         "skipped": tuple(reading.skipped),
         "notes": tuple(reading.notes),
     }
-    return _told(Dataset(rows, name, reading.format, schema=reading.schema, _kind=reading.kind, **facts), settings)
+    data = Dataset(rows, name, reading.format, schema=reading.schema, _kind=reading.kind, **facts)
+    return _told(data.given_own_columns(reading.given_columns), settings)
 
 
 def open_data(settings: DataSettings) -> Dataset:
     """The dataset that `settings` name. Files are decoded once, and then mapped from the cache."""
+    return _told(with_conditions(settings, _open) if settings.given else _open(settings), settings)
+
+
+def _open(settings: DataSettings) -> Dataset:
     if settings.path in ("checkerboard", "gmm"):
         toy = Gmm() if settings.path == "gmm" else Checkerboard(settings.cell_size)
-        dataset = Dataset(toy.rows(), settings.path, "built in", toy=toy)
-    else:
-        with Location(_locate(settings.path)) as source, strict_pillow():
-            dataset = cached(source, settings, _read)
-    return _told(dataset, settings)
+        return Dataset(toy.rows(), settings.path, "built in", toy=toy)
+    with Location(_locate(settings.path)) as source, strict_pillow():
+        return cached(source, settings, _read)
 
 
 def _told(dataset: Dataset, settings: DataSettings) -> Dataset:
@@ -101,8 +108,10 @@ def _check_settings_apply(settings: DataSettings, dataset: Dataset) -> None:
     if dataset.kind != "images" and (settings.size or settings.crop):
         flag = "--size" if settings.size else "data.crop"
         raise InputError(f"{flag} is for images, and {settings.path} holds none. Leave it out.")
-    if settings.columns and (dataset.kind == "images" or dataset.toy):
+    if settings.columns and (dataset.kind in ("images", "array") or dataset.toy):
         raise InputError(f"--columns is for tables and arrays of points, and {settings.path} is neither. Leave it out.")
+    if settings.kind not in (None, dataset.kind):
+        raise InputError(f"data.kind is for files of arrays, and {settings.path} holds {dataset.kind}. Leave it out.")
 
 
 def _tell_skipped(dataset: Dataset, settings: DataSettings) -> None:

@@ -4,12 +4,13 @@ import os
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from posixpath import splitext
 from typing import IO, TypeVar
 
 import numpy as np
 
 from dsrf.data import pixels
-from dsrf.data.dataset import Skipped
+from dsrf.data.dataset import Provenance, Skipped
 from dsrf.data.files import File, Location
 from dsrf.data.fitting import Size, choose_fit
 from dsrf.data.reading import SKIP_BAD, Reading
@@ -79,9 +80,11 @@ def read_pictures(
             lost += [result for result in results if isinstance(result, Skipped)]
             yield np.array([result for result in results if not isinstance(result, Skipped)])
         reading.skipped += lost
+        names = {entry.what for entry in lost}
+        kept = [file for file in usable if file.name not in names]
+        reading.provenance = Provenance(tuple(splitext(file.name)[0] for file in kept), cropped=fit.crops(sizes))
         if class_of:
-            names = {entry.what for entry in lost}
-            reading.label(np.array([class_of(file) for file in usable if file.name not in names]))
+            reading.label(np.array([class_of(file) for file in kept]))
 
     reading.count, reading.blocks = len(usable), blocks()
     return reading

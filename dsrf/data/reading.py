@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dsrf.columns import Column
-from dsrf.data.dataset import Skipped
+from dsrf.data.dataset import Provenance, Skipped
 from dsrf.data.files import File, Location
 from dsrf.errors import InputError
+from dsrf.layouts import Channels
 from dsrf.settings.tables import nearest
 
 SKIP_BAD = "--set data.skip_bad=true"
@@ -21,7 +22,7 @@ class Reading:
 
     format: str
     blocks: Iterable[np.ndarray] = ()
-    """Runs of finished rows: uint8 `(n, H, W, C)` or float32 `(n, d)`."""
+    """Runs of finished rows: uint8 `(n, H, W, C)` or float32 `(n, ...)`."""
     count: int = 0
     """How many rows to expect, for the progress bar and the check of free space."""
     in_place: np.ndarray | None = None
@@ -35,6 +36,10 @@ class Reading:
     """The name of the rows' space, unless they are images or points."""
     schema: tuple[Column, ...] = ()
     """A typed table's columns. Its blocks are float64 cells."""
+    channels: Channels | None = None
+    given_columns: tuple[int, ...] = ()
+    provenance: Provenance = field(default_factory=Provenance)
+    """These three are as in `Dataset`."""
 
     def label(self, values: np.ndarray) -> None:
         """Give each row a class by its entry in `values`. Classes are numbered in sorted order."""
@@ -70,3 +75,19 @@ def pick_columns(wanted: Sequence[str], names: Sequence[str], width: int, origin
             hint = nearest(name, list(filter(None, names))) if names else f"Give positions from 1 to {width}."
             raise InputError(f"--columns asks for '{name}', and {origin} has no such column. {hint}")
     return positions
+
+
+def given_places(wanted: str | None, read: dict[int, str], origin: str) -> tuple[int, ...]:
+    """Where the columns that `--given` names lie among those that are `read`: their names by source position."""
+    by_name = {str(position + 1): at for at, position in enumerate(read)}
+    by_name |= {name: at for at, name in enumerate(read.values())}
+    names = [wanted] if wanted in by_name else [name.strip() for name in wanted.split(",")] if wanted else []
+    if unknown := [name for name in names if name not in by_name]:
+        raise InputError(
+            f"--given asks for '{unknown[0]}', which is neither a file nor a column that is read from {origin}. "
+            f"{nearest(unknown[0], list(read.values()))}"
+        )
+    places = tuple(dict.fromkeys(by_name[name] for name in names))
+    if places and len(places) == len(read):
+        raise InputError(f"--given names every column of {origin}, which leaves nothing to generate. Name fewer.")
+    return places

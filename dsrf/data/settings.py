@@ -1,11 +1,13 @@
 """Which data to read, and what settles a file that could be read in two ways."""
 
+from os import PathLike
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from dsrf.columns import ColumnType
 from dsrf.data.limits import MAX_SIDE
+from dsrf.layouts import Channels
 from dsrf.settings import Count, Positive, added, settings
 
 
@@ -14,6 +16,13 @@ def _names(value: Any) -> Any:
     if isinstance(value, str | int):
         value = str(value).split(",")
     return tuple(str(name).strip() for name in value) if isinstance(value, list | tuple) else value
+
+
+def _joined(value: Any) -> Any:
+    """Accept a list of columns, a position and a path as well as text."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return str(value) if isinstance(value, int | PathLike) else value
 
 
 Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
@@ -38,9 +47,9 @@ class DataSettings:
     skip_bad: bool = False
     """Leave out and list unreadable images and rows that lack a number, be the cell bad or a gap."""
     array: str | None = None
-    """Which array to read, where an .npz file or a folder holds several."""
-    channels: Literal["first", "last"] | None = None
-    """Where an array of images has its channel axis, if its shape does not tell."""
+    """Which array to read, where a file or a folder holds several."""
+    channels: Channels | None = None
+    """Where an array's rows have their channel axis. By default their shape and their values decide."""
     pixel_range: tuple[float, float] | None = None
     """The values of black and white in an array of images. By default [0, 1], [-1, 1] or [0, 255], whichever fits."""
     encoding: str | None = None
@@ -59,6 +68,10 @@ class DataSettings:
     """Whether 01/02/2024 is in February, for a table whose dates leave it open."""
     sheet: str | int | None = added(None)
     """A workbook's sheet, by name or by position from 1. By default the fullest."""
+    kind: Literal["images", "array"] | None = added(None)
+    """Read an array as pixels, or as it is. By default as pixels if its shape and its range could be theirs."""
+    given: Annotated[str | None, BeforeValidator(_joined)] = added(None)
+    """Each row's condition: columns of the table, another array of the file, or a second file or folder."""
 
     @field_validator("pixel_range")
     @classmethod

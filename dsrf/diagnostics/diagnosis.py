@@ -12,7 +12,7 @@ from dsrf.diagnostics.mechanism import Mechanism, estimate, measure
 from dsrf.diagnostics.paths import Paths, follow
 from dsrf.diagnostics.plane import Plane, survey
 from dsrf.errors import InputError
-from dsrf.models.model import Model
+from dsrf.models.model import Model, Wanted
 from dsrf.ode.modes import evaluating
 from dsrf.progress import Task
 
@@ -34,8 +34,8 @@ class Diagnosis:
         """How the numbers were had, in words."""
         if not self.conditional:
             return self._divergence_method
-        maps = " The maps of the field and the drawn paths are those of the first class." if self.plane else ""
-        return f"{self._divergence_method} Paths take the classes in turn.{maps}"
+        maps = " The maps of the field and the drawn paths are those of the first." if self.plane else ""
+        return f"{self._divergence_method} Paths take the classes or the conditions in turn.{maps}"
 
     @property
     def _divergence_method(self) -> str:
@@ -69,10 +69,10 @@ class Diagnosis:
         }
 
 
-def diagnose(model: Model, seed: int = 0, count: int | None = None) -> Diagnosis:
+def diagnose(model: Model, seed: int = 0, count: int | None = None, wanted: Wanted = ()) -> Diagnosis:
     """Diagnose `model` on `count` paths: by default the paper's 6,400 in 2D, and fewer as the dimension grows.
 
-    A conditional model's paths take its classes in turn, as its samples do.
+    A conditional model's paths take its classes in turn, as its samples do, or the conditions `wanted`.
     """
     model.require_velocity()
     if count is None:
@@ -80,7 +80,7 @@ def diagnose(model: Model, seed: int = 0, count: int | None = None) -> Diagnosis
     if count < 3:
         raise InputError(f"A diagnosis needs at least 3 paths, not {count}. Raise --count.")
     with evaluating(model):
-        return diagnose_flow(Flow(model, seed, model.labels(range(count))), model.noise(seed, range(count)))
+        return diagnose_flow(Flow(model, seed, model.labels(range(count), wanted)), model.noise(seed, range(count)))
 
 
 def diagnose_flow(flow: Flow, x0: Tensor) -> Diagnosis:

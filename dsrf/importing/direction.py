@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dsrf.models.model import Model
 from dsrf.models.networks import Diffusers, External
-from dsrf.models.spaces import Points
+from dsrf.models.spaces import Images
 
 _VALUES = 4096  # Enough to settle a variance within a few percent.
 _INSET = 0.03  # At the very ends an exact flow is symmetric: v(1, x) = x mirrors v(0, x) = mean - x.
@@ -41,8 +41,8 @@ def time_direction_warning(model: Model) -> str | None:
     (end, sign), least = min(remainders.items(), key=lambda item: item[1])
     if not least < _CANCELLED < remainders[0, 1] or least > _CLEARLY_LESS * remainders[0, 1]:
         return None
-    # Points have no known range, so a straight flow that widens the noise is as plausible as its reverse.
-    if isinstance(model.spec.space, Points):
+    # Other rows have no known range, so a straight flow that widens the noise is as plausible as its reverse.
+    if not isinstance(model.spec.space, Images):
         bend = velocity(0.5, noise + (0.5 - _INSET) * ends[0]) - ends[0]
         if bend.square().mean() < _STRAIGHT * ends[0].square().mean():
             return None

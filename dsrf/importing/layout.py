@@ -32,7 +32,7 @@ class Imported:
         """The same module and weights behind an adapter with other settings."""
         assert isinstance(self.spec.network, External | Diffusers) and isinstance(self.network, Adapter)
         settings = replace(self.spec.network, **changes)
-        network = settings.adapt(self.network.inner, len(self.spec.classes))
+        network = settings.adapt(self.network.inner, len(self.spec.classes), self.spec.given)
         return replace(self, spec=replace(self.spec, network=settings), network=network)
 
 

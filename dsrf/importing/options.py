@@ -1,11 +1,12 @@
 """What the user says about a checkpoint."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 from dsrf.errors import InputError
 from dsrf.models.networks.adapter import Call
-from dsrf.models.spaces import Images, Points
+from dsrf.models.spaces import AnySpace, Array, Images, Points, Space
 from dsrf.progress import note
 from dsrf.settings import Count, Positive, added, settings
 
@@ -17,7 +18,7 @@ class ImportSettings:
     factory: str | None = None
     """MODULE:FUNCTION, which returns the network. Not needed for a known layout."""
     shape: tuple[Count, ...] | None = None
-    """The shape of one sample: (C, H, W) for images in [-1, 1], or (D,) for points."""
+    """The shape of one sample: (C, H, W) for images in [-1, 1], (D,) for points, and any other for an array."""
     call: Call = "t,x"
     """The order of the arguments of a factory's network."""
     time_scale: Positive | None = None
@@ -36,26 +37,34 @@ class ImportSettings:
     """The classes of a network that takes a class's number as its third argument."""
     revision: str | None = added(None)
     """The branch, tag or commit of a model on the Hugging Face hub."""
+    as_array: bool = added(False)
+    """Samples keep their values, even if their shape could be that of images or points."""
+    condition: AnySpace | None = added(None)
+    """What the network takes as its third argument, in place of a class."""
 
-    def space(self) -> Images | Points:
-        """The space of `shape`. Points keep the units that the network was trained in."""
-        match self.shape:
+    def space(self) -> Space:
+        """The space of `shape`. Points and arrays keep the units that the network was trained in."""
+        if not self.shape:
+            raise InputError(
+                "The shape of one sample is needed. Give --shape C,H,W for images, as in 3,32,32, --shape D for "
+                "points, or any other for an array."
+            )
+        match () if self.as_array else self.shape:
             case (channels, height, width):
                 return Images(channels, height, width)
             case (size,):
                 return Points(mean=(0.0,) * size, scale=(1.0,) * size)
-        problem = "is needed" if self.shape is None else f"cannot be {self.shape}"
-        raise InputError(
-            f"The shape of one sample {problem}. Give --shape C,H,W for images, as in 3,32,32, or --shape D for points."
-        )
+        return Array.unscaled(self.shape)
 
-    def images(self, channels: int, usual_size: tuple[int, int] | None) -> Images:
+    def images(self, channels: int, usual_size: tuple[int, int] | None) -> Space:
         """The space of a known layout, whose weights show the channels but not the size."""
+        if self.condition:
+            raise InputError("This layout's network takes no condition. Leave out --given, or use --factory.")
         if self.shape is None and usual_size:
             note(f"Taking images of {usual_size[0]} x {usual_size[1]}. For another size, give --shape.")
-            return Images(channels, *usual_size)
+            return replace(self, shape=(channels, *usual_size)).space()
         space = self.space()
-        if not isinstance(space, Images) or space.channels != channels:
+        if len(space.shape) != 3 or space.shape[0] != channels:
             raise InputError(
                 f"The shape is {self.shape}, but this network takes images of {channels} channel(s). "
                 f"Give --shape {channels},HEIGHT,WIDTH."

@@ -23,13 +23,19 @@ from dsrf.progress import warn
 def adapt(module: nn.Module, settings: ImportSettings, checkpoint: Checkpoint | None = None) -> Imported:
     """`module` as a dsrf network, with the weights of `checkpoint` or else its own."""
     settings.refuse("heads", layout="a network of your own")
+    if settings.classes and settings.condition:
+        raise InputError("A network takes either a class or a condition. Leave out --classes or --given.")
     _require_storable(module)
     diffusion = read_diffusion(settings)
-    spec = External(settings.factory, settings.call, diffusion=diffusion, conditional=bool(settings.classes))
+    spec = External(
+        settings.factory, settings.call, diffusion=diffusion, conditional=bool(settings.classes or settings.condition)
+    )
     if not diffusion:
         spec = replace(spec, time_scale=settings.time_scale or 1.0, noise_at=settings.noise_at or 0)
-    model_spec = ModelSpec(spec, settings.space(), classes=numbered_classes(settings.classes))
-    network = spec.adapt(module, len(model_spec.classes))
+    model_spec = ModelSpec(
+        spec, settings.space(), classes=numbered_classes(settings.classes), condition=settings.condition
+    )
+    network = spec.adapt(module, len(model_spec.classes), model_spec.given)
     if checkpoint is None:
         return Imported("module", model_spec, network)
     if not diffusion and settings.predicts is None and checkpoint.schedule() is not None:

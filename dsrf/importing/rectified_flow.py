@@ -54,7 +54,7 @@ def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
     except LookupError as error:
         raise InputError(f"{checkpoint.path} is an NCSN++ of an unknown form. {_REMEDY}") from error
     space = settings.images(colours, usual_size=(32, 32))
-    sides = level_sides(space.width, len(levels))
+    sides = level_sides(space.shape[2], len(levels))
     spec = Ncsnpp(
         width=width,
         multipliers=tuple(max(channels // width, 1) for channels, _ in levels),

@@ -57,7 +57,7 @@ def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
     way_down = list(takewhile(bool, (under(f"input_blocks.{index}.", weights) for index in count(1))))
     blocks = len(list(takewhile(lambda stage: "0.in_layers.2.weight" in stage, way_down)))
     levels = [stage for stage in way_down[:: blocks + 1] if "0.in_layers.2.weight" in stage]
-    sides = level_sides(space.width, len(levels))
+    sides = level_sides(space.shape[2], len(levels))
     spec = Adm(
         width=width,
         multipliers=tuple(max(len(level["0.in_layers.2.weight"]) // width, 1) for level in levels),

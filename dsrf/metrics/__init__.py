@@ -6,6 +6,7 @@ import torch
 
 from dsrf.data import Dataset
 from dsrf.errors import InputError
+from dsrf.metrics.arrays import ArrayScorer
 from dsrf.metrics.images import ImageScorer
 from dsrf.metrics.novelty import novelty
 from dsrf.metrics.points import PointScorer
@@ -22,8 +23,8 @@ def _without_features(scorer: Callable[[Dataset, ScoreSettings, int], Scorer]) -
     def make(reference: Dataset, settings: ScoreSettings, device: torch.device, seed: int) -> Scorer:
         if settings.features not in ("pixels", ScoreSettings().features):
             raise InputError(
-                f"--features {settings.features} is for images, and this data is points or a table, which have scores "
-                "of their own. Leave --features out."
+                f"--features {settings.features} is for images, and this data is of a kind that has scores "
+                "of its own. Leave --features out."
             )
         return scorer(reference, settings, seed)
 
@@ -34,6 +35,7 @@ SCORERS: dict[str, _Maker] = {
     "images": ImageScorer,
     "points": _without_features(PointScorer),
     "table": _without_features(TableScorer),
+    "array": _without_features(ArrayScorer),
 }
 """By the name of the reference's space."""
 

@@ -1,11 +1,12 @@
 """The features that refinement matches. Scores never use them, since a generator learns to please its own loss."""
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool1d, avg_pool2d, interpolate, pixel_unshuffle
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from dsrf.devices import has_bf16
@@ -18,6 +19,8 @@ Features = Callable[[Tensor], list[Tensor]]
 RESNET50 = "timm:resnet50.a1_in1k"
 _SMALLEST_SIDE = 32
 _THUMBNAIL_SIDE = 8
+_TILE = 4
+_MOST_VALUES = 512
 _OFFLINE = (
     "Without a connection, give --set refine.weights=FILE, where FILE is model.safetensors of timm/resnet50.a1_in1k; "
     "or do without learned features, for poorer samples and scores: --set refine=none --features pixels."
@@ -25,7 +28,7 @@ _OFFLINE = (
 
 
 class ImageLayers(nn.Module):
-    """The channel means of a frozen ResNet-50's stem and first three stages, and a thumbnail for the layout."""
+    """The channel means of a frozen ResNet-50's stem and first three stages, a thumbnail for the layout, and `_grid`."""
 
     def __init__(self, resnet: nn.Module, mean: Tensor, std: Tensor) -> None:
         super().__init__()
@@ -41,7 +44,20 @@ class ImageLayers(nn.Module):
         h = ((h - self.mean) / self.std).to(next(self.parameters()).dtype, memory_format=torch.channels_last)
         features = [(h := stage(h)).mean(dim=(2, 3)).float() for stage in self.stages]
         block = -(max(height, width) // -_THUMBNAIL_SIDE)
-        return [*features, avg_pool2d(images, (min(block, height), min(block, width)), ceil_mode=True).flatten(1)]
+        return [
+            *features,
+            avg_pool2d(images, (min(block, height), min(block, width)), ceil_mode=True).flatten(1),
+            _grid(images),
+        ]
+
+
+def _grid(images: Tensor) -> Tensor:
+    """How each place in a repeating tile departs from the rest. Strided layers draw such grids, and miss them."""
+    height, width = images.shape[2:]
+    tile = min(_TILE, height, width)
+    places = pixel_unshuffle(images[:, :, : height - height % tile, : width - width % tile], tile).mean(dim=(2, 3))
+    places = places.unflatten(1, (-1, tile**2))
+    return (places - places.mean(dim=2, keepdim=True)).flatten(1)
 
 
 def _image_layers(space: Space, weights: str | None, device: torch.device) -> Features:
@@ -51,6 +67,24 @@ def _image_layers(space: Space, weights: str | None, device: torch.device) -> Fe
     layers = ImageLayers(extractor.get_submodule("network"), *map(extractor.get_buffer, ("mean", "std")))
     layers.stages.to(torch.bfloat16 if has_bf16(device) else torch.float32).to(memory_format=torch.channels_last)
     return layers.to(device).requires_grad_(False)
+
+
+def _array_features(states: Tensor) -> list[Tensor]:
+    """A thumbnail for the layout, and for each scale that it loses, how large each channel's steps are."""
+    textures = []
+    while math.prod(states.shape[1:]) > _MOST_VALUES and (
+        axes := [a for a in range(2, states.dim()) if states.shape[a] > 1]
+    ):
+        for axis in axes:
+            steps = states.diff(dim=axis).flatten(2).square() + 1e-6
+            textures += [steps.mean(dim=2).log(), steps.sqrt().mean(dim=2).log()]
+        for axis in axes:
+            lines = states.movedim(axis, -1)
+            states = (
+                avg_pool1d(lines.flatten(1, -2), 2, ceil_mode=True).unflatten(1, lines.shape[1:-1]).movedim(-1, axis)
+            )
+    sets = [states.flatten(1), *([torch.cat(textures, dim=1)] if textures else [])]
+    return [values[:, :: -(values.shape[1] // -(4 * _MOST_VALUES))] for values in sets]
 
 
 def _fold_batch_norms(network: nn.Module) -> None:
@@ -71,7 +105,7 @@ def matched_network(space: Space) -> str | None:
 
 
 def matched_features(space: Space, weights: str | None, device: torch.device) -> Features:
-    """From states to the sets of features to match. A space with no learned ones matches its states themselves."""
+    """From states to the sets of features to match. A small state is its own."""
     if space.name in _LEARNED:
         return _LEARNED[space.name][1](space, weights, device)
-    return lambda states: [states.flatten(1)]
+    return _array_features if len(space.shape) > 1 else lambda states: [states.flatten(1)]

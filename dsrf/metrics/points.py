@@ -18,14 +18,14 @@ class PointScorer:
 
     primary = "swd"
 
-    def __init__(self, reference: Dataset, settings: ScoreSettings, seed: int) -> None:
+    def __init__(self, reference: Dataset, settings: ScoreSettings, seed: int, standardise: bool = True) -> None:
         self._toy, self._shape, self._seed = reference.toy, reference.row_shape, seed
         if self._toy:
             rows = self._fresh(settings.count, 0)
             self._mean, self._scale = np.zeros(self._shape), np.ones(self._shape)
         else:
             rows = reference.take(pick_rows(reference, settings.reference_count))
-            self._mean, self._scale = column_units(rows)
+            self._mean, self._scale = column_units(rows) if standardise else (np.zeros(1), np.ones(1))
         self._reference = self.embed(rows)
         dimension = self._shape[0]
         self._distance = SlicedWasserstein(self._reference, directions(dimension, settings.projections, seed))

@@ -49,7 +49,7 @@ def load_model(
 
 def _build_network(spec: ModelSpec, trust_code: bool, module: nn.Module | None) -> nn.Module:
     if not isinstance(spec.network, External):
-        return spec.network.build(spec.space.shape, len(spec.classes))
+        return spec.network.build(spec.space.shape, len(spec.classes), spec.given)
     if module is None:
-        return spec.network.build(spec.space.shape, len(spec.classes), trust_code)
-    return spec.network.adapt(copy_network(module), len(spec.classes))
+        return spec.network.build(spec.space.shape, len(spec.classes), spec.given, trust_code)
+    return spec.network.adapt(copy_network(module), len(spec.classes), spec.given)

@@ -1,4 +1,4 @@
-"""A model's network as the ONNX program `velocity(t, x[, label])`."""
+"""A model's network as the ONNX program `velocity(t, x[, label or condition])`."""
 
 import contextlib
 import io
@@ -12,8 +12,9 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from dsrf.conditions import as_input
 from dsrf.errors import InputError
-from dsrf.models.model import Model
+from dsrf.models.model import Model, ModelSpec
 from dsrf.models.weights import copy_network
 
 # Group normalisation changes its form at opset 21, and older runtimes lack that kernel.
@@ -23,12 +24,12 @@ OPSET = 18
 class _Velocity(nn.Module):
     """One signature for every network. It also serves a distilled model, whose own `forward` refuses."""
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: nn.Module, spec: ModelSpec) -> None:
         super().__init__()
-        self.network = network
+        self.network, self.spec = network, spec
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
-        return self.network(t, x, label)
+        return self.network(t, x, self.spec.as_labels(label) if label is not None and self.spec.condition else label)
 
 
 def to_onnx(model: Model) -> torch.onnx.ONNXProgram:
@@ -37,9 +38,11 @@ def to_onnx(model: Model) -> torch.onnx.ONNXProgram:
     example = {"t": torch.full((rows,), 0.5), "x": torch.zeros(rows, *model.shape)}
     if model.spec.classes:
         example["label"] = torch.zeros(rows, dtype=torch.int64)
+    if (conditions := model.conditions(range(rows))) is not None:
+        example["condition"] = torch.from_numpy(as_input(conditions))
     try:
         with silence():
-            program = _capture(model.network, tuple(example.values()))
+            program = _capture(model, tuple(example.values()))
             exported = torch.onnx.export(
                 program, input_names=list(example), output_names=["velocity"], opset_version=OPSET, verbose=False
             )
@@ -69,10 +72,10 @@ def silence() -> Iterator[None]:
         logging.disable(level)
 
 
-def _capture(network: nn.Module, example: tuple[Tensor, ...]) -> torch.export.ExportedProgram:
+def _capture(model: Model, example: tuple[Tensor, ...]) -> torch.export.ExportedProgram:
     def capture(strict: bool) -> torch.export.ExportedProgram:
         # A copy, since a network that caches would be left holding the tracer's fake tensors.
-        module, batch = _Velocity(copy_network(network)).eval(), {0: torch.export.Dim.DYNAMIC}
+        module, batch = _Velocity(copy_network(model.network), model.spec).eval(), {0: torch.export.Dim.DYNAMIC}
         with torch.no_grad():
             return torch.export.export(module, example, dynamic_shapes=[batch] * len(example), strict=strict)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf import workers
+from dsrf.conditions import Conditions, as_input
 from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.labels import knows_any_class
@@ -30,6 +31,8 @@ class Pairs:
 
     tally: Tally
     tensors: dict[str, Tensor]
+    kept: Tensor | None = None
+    """Which rows of the range these are."""
 
     @staticmethod
     def join(parts: "list[Pairs]") -> "Pairs":
@@ -42,19 +45,28 @@ class Pairs:
 
 
 class PairMaker:
-    def __init__(self, model: Model, settings: PairSettings, seed: int, data: Dataset | None = None) -> None:
+    """A model with a condition is given those of `data` in a random order, unless `conditions` say otherwise."""
+
+    def __init__(
+        self,
+        model: Model,
+        settings: PairSettings,
+        seed: int,
+        data: Dataset | None = None,
+        conditions: Conditions | None = None,
+    ) -> None:
         model.require_velocity()
         check_pairing(settings.solver, settings.correction, model.shape)
         if settings.real and data is None:
             raise InputError("pairs.real needs the training data, and this run has none. Set pairs.real=0.")
-        if settings.guidance != 1 and not model.spec.classes:
+        if settings.guidance != 1 and not model.spec.classes and not model.spec.condition:
             raise InputError(
-                "pairs.guidance needs a conditional model. Train with --conditional, or set pairs.guidance=1."
+                "pairs.guidance needs a conditional model. Use --conditional or --given, or set pairs.guidance=1."
             )
-        knows_any = bool(model.spec.classes) and knows_any_class(model.spec.lineage)
+        knows_any = bool(model.spec.classes or model.spec.condition) and knows_any_class(model.spec.lineage)
         if settings.guidance != 1 and not model.reflow_rounds and not knows_any:
             raise InputError(
-                'pairs.guidance needs the label "any class", which this model never learned. '
+                "pairs.guidance needs a model that also learned with its label or condition hidden. "
                 "Set pairs.guidance=1, or train with train.label_dropout above 0."
             )
         if data and settings.real and model.spec.classes and data.classes != model.spec.classes:
@@ -64,8 +76,12 @@ class PairMaker:
             settings,
             # A reflowed model has the guidance in it already.
             guidance=1.0 if model.reflow_rounds else settings.guidance,
-            any_class=settings.any_class if knows_any else 0.0,
+            any_class=settings.any_class if knows_any and model.spec.classes else 0.0,
         )
+        self._conditions = conditions
+        if model.spec.condition and not conditions:
+            assert data is not None
+            self._conditions = data.conditions(derive_seed(seed, "conditions"))
         self._correction = resolve_correction(settings.correction, model.device, model.shape)
         self.velocity: nn.Module = model if self.settings.guidance == 1 else Guided(model, self.settings.guidance)
         self._data_order = np.random.default_rng(seed).permutation(len(data)) if data and settings.real else None
@@ -84,7 +100,7 @@ class PairMaker:
     def origin(self) -> Record:
         """All that was asked of the pairs, as the manifest records it. It is the same on every device."""
         identity = {key: value for key, value in to_record(self.settings).items() if key not in ("count", "batch_size")}
-        data = self.data.fingerprint if self.data and self.settings.real else None
+        data = self.data.fingerprint if self.data and (self.settings.real or self._conditions) else None
         model = {"model": self.model.sha256, "shape": list(self.model.shape), "classes": list(self.model.spec.classes)}
         return {**model, **identity, "seed": self.seed, "data": data}
 
@@ -109,13 +125,16 @@ class PairMaker:
         seconds = time.perf_counter() - started
         counts = (int(ok.sum()), int(nfe.sum()), int(passes.sum()))
         tally = Tally(rows.start, rows.stop, *counts, seconds, precision=getattr(self._correction, "precision", None))
-        return Pairs(tally, {name: tensor[ok] for name, tensor in tensors.items()})
+        return Pairs(tally, {name: tensor[ok] for name, tensor in tensors.items()}, ok)
 
     def endpoints(self, rows: range) -> Iterator[tuple[np.ndarray, Tally]]:
         """The endpoints of `rows` in the data's own units, made by all ranks together."""
         for deal in workers.in_turn(self.make, workers.split(rows, self.rows_per_call)):
             for pairs in deal:
-                yield self.model.spec.space.decode(pairs.tensors["x1"]).numpy(), pairs.tally
+                given = None
+                if self._conditions and pairs.kept is not None:
+                    given = self._conditions.of(range(pairs.tally.start, pairs.tally.stop))[pairs.kept.numpy()]
+                yield self.model.decode(pairs.tensors["x1"], given).numpy(), pairs.tally
 
     def _from_source(self, rows: range) -> dict[str, Tensor]:
         # Each round has its own noise, and none is the noise that `dsrf sample --seed` draws.
@@ -125,6 +144,8 @@ class PairMaker:
 
     def _labels(self, rows: range) -> Tensor | None:
         """Rows of "any class" are spread evenly, and the others take the classes in turn."""
+        if self._conditions:
+            return self.model.labels(rows, self._conditions)
         if not (classes := len(self.model.spec.classes)):
             return None
         any_before = (np.arange(rows.start, rows.stop + 1) * self.settings.any_class).astype(np.int64)
@@ -141,6 +162,9 @@ class PairMaker:
         if classes := self.model.spec.classes:
             labels = np.full(len(indices), len(classes)) if self.data.labels is None else self.data.labels[indices]
             label = torch.from_numpy(labels).to(self.model.device)
+        elif self.model.spec.condition and self.data.given is not None:
+            conditions = torch.from_numpy(as_input(self.data.given.take(indices)))
+            label = self.model.spec.as_labels(conditions.to(self.model.device))
         x0, rest = self._solve(Reversed(self.velocity), x1, label)
         return {"x0": x0, "x1": x1, **rest}
 

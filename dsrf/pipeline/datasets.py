@@ -7,18 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
+from dsrf.conditions import describe
 from dsrf.data import Dataset, Gmm, load_data, open_data
 from dsrf.data.tables.matching import matched
 from dsrf.data.tables.times import day_first
 from dsrf.errors import InputError
+from dsrf.layouts import channels_first
 from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Network
 from dsrf.models.networks.table_mlp import TableMlp
 from dsrf.models.sources import Mixture, Normal
-from dsrf.models.spaces import Images, Points, Space, Table
+from dsrf.models.spaces import Array, Columns, Images, Points, Space, Table
 from dsrf.models.spaces.table import fit_table
 from dsrf.pipeline.config import Config, Shape
 from dsrf.progress import note, reporting_to
+from dsrf.settings import to_record
 
 NOTHING_TO_TRAIN = "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."
 _FEWEST_HELD_OUT = 20
@@ -53,22 +56,41 @@ def open_split(config: Config, space: Space, data: Dataset | None = None) -> Spl
 def conform(data: Dataset, space: Space) -> Dataset:
     """`data` as rows of `space`, or a refusal."""
     if data.schema and isinstance(space, Table):
-        return matched(data, space.schema)
+        return matched(data, space.schema).given_own_columns(space.given)
     data = _without_gaps(data.numbers()) if data.schema else data
-    if isinstance(space, Table) or data.row_shape != space.row_shape:
+    if isinstance(space, Table) or data.row_shape != space.row_shape or isinstance(space, Array) != bool(data.channels):
         wanted = "a typed table" if isinstance(space, Table) else f"states of shape {space.shape}"
         raise InputError(
-            f"The model makes {wanted}, and {data.name} gives {KINDS[data.kind].state_shape(data)}. "
+            f"The model makes {wanted}, and {data.name} gives {data.kind} of shape {KINDS[data.kind].state_shape(data)}. "
             "Give the data that the model was trained on, with the same --size and --columns, "
             "or train a new model in another --run folder."
         )
     return data
 
 
+def require_conditions(data: Dataset | None, spec: ModelSpec) -> None:
+    """Refuse data whose conditions are not those that the model takes."""
+    given = None if data is None else data.given
+    if spec.condition is None:
+        if given is not None:
+            raise InputError("This model takes no condition. Leave --given out, or train a new model.")
+        return
+    wanted = describe(to_record(spec.condition))
+    if given is None:
+        raise InputError(f"This model takes a condition: {wanted}. Give its data with --data and --given.")
+    same_kind = (given.kind == "images") == isinstance(spec.condition, Images)
+    same_columns = not isinstance(spec.condition, Columns) or given.schema == spec.condition.schema
+    if given.row_shape != spec.condition.row_shape or not same_kind or not same_columns:
+        raise InputError(
+            f"This model's condition is {wanted}, and --given has {KINDS[given.kind].phrase(given)}. "
+            "Give the conditions that it was trained on, or train a new model in another --run folder."
+        )
+
+
 def open_samples(path: str | Path, space: Space) -> Dataset:
     """Samples to score. A table's may hold its numeric columns alone, as a plain `dsrf sample` writes them."""
     if not isinstance(space, Table):
-        return conform(load_data(path), space)
+        return conform(load_data(path, kind="array" if isinstance(space, Array) else None), space)
     with reporting_to(lambda event: None):
         found = load_data(path, typed=True)
     numeric = sum(column.numeric for column in space.schema)
@@ -100,8 +122,24 @@ def base_spec(data: Dataset, config: Config) -> ModelSpec:
             f"--conditional needs class labels, and {data.name} has none. "
             "Sort images into one subfolder a class, or put a `labels` array in the .npz."
         )
+    if data.given is not None:
+        if config.train.conditional:
+            raise InputError("A model takes either classes or a condition. Leave out --conditional or --given.")
+        if config.train.flip and data.given.kind != "images":
+            raise InputError("train.flip would mirror the images and not what they are given. Set train.flip=false.")
     source = Mixture(data.toy.source_means, data.toy.variance) if isinstance(data.toy, Gmm) else Normal()
-    return ModelSpec(fitted_network(config.network, space), space, source, data.classes * config.train.conditional)
+    condition = None if data.given is None else _fit_condition(data.given)
+    classes = data.classes * config.train.conditional
+    return ModelSpec(fitted_network(config.network, space), space, source, classes, condition=condition)
+
+
+@lru_cache(1)
+def _fit_condition(given: Dataset) -> Space:
+    if given.schema:
+        return Columns.fit(given[:], given.schema)
+    if given.kind == "images":
+        return _fit_images(given)
+    return Array.fit((given if given.channels else _without_gaps(given)).batches(), given.channels or "first")
 
 
 @dataclass(frozen=True)
@@ -145,7 +183,12 @@ def _without_gaps(data: Dataset) -> Dataset:
 @lru_cache(1)  # Several stages ask for it.
 def _fit_table(data: Dataset) -> Table:
     names = [column.name for column in data.schema if column.numeric and data.columns]
-    return fit_table(data[:], data.schema, names)
+    return fit_table(data[:], data.schema, names, data.given_columns)
+
+
+@lru_cache(1)
+def _fit_array(data: Dataset) -> Array:
+    return Array.fit(data.batches(), data.channels or "none")
 
 
 def _rows_phrase(data: Dataset) -> str:
@@ -166,6 +209,12 @@ KINDS = {
         phrase=_rows_phrase,
         # Two columns may well have a wider state, and some defaults are for the plane alone.
         state_shape=lambda data: _fit_table(data).shape if data.row_shape[0] <= 4 else data.row_shape,
+    ),
+    "array": Kind(
+        _fit_array,
+        preset=lambda device: "array" if device == "cpu" else "array-gpu",
+        phrase=lambda data: f"{len(data):,} arrays of {' x '.join(map(str, data.row_shape))}",
+        state_shape=lambda data: channels_first(data[:0], data.channels or "none").shape[1:],
     ),
 }
 """By the name of the space, which is a dataset's `kind`."""

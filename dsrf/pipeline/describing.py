@@ -16,7 +16,7 @@ from dsrf.pipeline.config.files import preset_names
 from dsrf.pipeline.run_folder import Run
 from dsrf.settings import Record, parse, to_table
 from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling
-from dsrf.store.tensors import read_tensors
+from dsrf.store.tensors import is_foreign, read_tensors
 
 
 def describe(path: str | Path, settings: Changes | None = None) -> Record:
@@ -25,7 +25,7 @@ def describe(path: str | Path, settings: Changes | None = None) -> Record:
     Models and couplings are checked against their checksums. `settings` may hold `data.*` keys.
     """
     place = Path(path)
-    if place.suffix == ".safetensors":
+    if place.suffix == ".safetensors" and not (place.is_file() and is_foreign(place)):
         spec, checksum = read_spec(place)
         weights, _ = read_tensors(place, MODEL)
         values = sum(tensor.numel() for tensor in weights.values())

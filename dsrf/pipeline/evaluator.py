@@ -12,16 +12,18 @@ import numpy as np
 from dsrf import workers
 from dsrf.data import Dataset
 from dsrf.errors import InputError
+from dsrf.layouts import guess_channels
 from dsrf.metrics import Score, Scorer, make_scorer
 from dsrf.metrics.features import architecture
+from dsrf.metrics.paired import SAMPLES_A_CONDITION, PairedScorer
 from dsrf.models.files import read_spec
-from dsrf.models.model import Model
-from dsrf.models.spaces import Space
+from dsrf.models.model import Model, ModelSpec, Wanted
+from dsrf.models.spaces import Array, Space
 from dsrf.ode import RK45
 from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.config import Changes, Config
-from dsrf.pipeline.datasets import Split, open_split
+from dsrf.pipeline.datasets import Split, open_split, require_conditions
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import BASE, Run
 from dsrf.progress import Task, note
@@ -30,6 +32,7 @@ from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 
 _ACCURATE = RK45(rtol=1e-4, atol=1e-4)
+_STUDIED_ROWS = 256
 
 
 class Evaluator:
@@ -63,11 +66,32 @@ class Evaluator:
 
     @cached_property
     def scorer(self) -> Scorer:
+        """For samples of which nothing else is known."""
         return make_scorer(self.reference, self.config.eval, self.run.device, self.seed)
+
+    def scorer_for(self, spec: ModelSpec) -> Scorer:
+        """For a model's samples from the first row on, drawn with what is `wanted`."""
+        return self._paired_scorer if spec.condition else self.scorer
+
+    def wanted(self, spec: ModelSpec) -> Wanted:
+        """A model with a condition is given those of the reference's rows, in the order of `partners`."""
+        if spec.condition is None:
+            return ()
+        require_conditions(self.reference if self.split else None, spec)
+        return self.reference.conditions(self.seed, SAMPLES_A_CONDITION)
+
+    @cached_property
+    def partners(self) -> Dataset:
+        return self.reference.shuffled(self.seed)
+
+    @cached_property
+    def _paired_scorer(self) -> Scorer:
+        return PairedScorer(self.partners, self.scorer, self.seed)
 
     def scores(self, path: Path) -> list[ModelScore]:
         """The scores of the model in `path` at each step count; a distilled model has only its own."""
         spec, checksum = read_spec(path)
+        self.wanted(spec)
         for record in spec.lineage:
             for network in filter(None, (record.get("perceptual"), record.get("features"))):
                 self.refuse_own_features(network)
@@ -96,18 +120,20 @@ class Evaluator:
                 features = self._features(model, steps, task, seconds)
                 if workers.count() > 1:  # The ranks embed together, and the leader alone scores.
                     features = iter([part for part in features if workers.is_leader()])
-                scores = workers.on_leader(partial(self.scorer.score, features))
+                scores = workers.on_leader(partial(self.scorer_for(model.spec).score, features))
                 if self.reference.toy:  # The paper's 2D tables time their samplers.
                     scores.append(Score("seconds_per_100k", sum(seconds) / count * 100_000))
                 rows += [{"nfe": steps, **asdict(score)} for score in scores]
         return rows
 
     def _features(self, model: Model, steps: int, task: Task, seconds: list[float]) -> Iterator[np.ndarray]:
+        scorer, wanted = self.scorer_for(model.spec), self.wanted(model.spec)
+
         def embed(rows: range) -> tuple[np.ndarray, float]:
             started = time.perf_counter()
-            samples = model.rows(rows, self.seed, steps)
+            samples = model.rows(rows, self.seed, steps, wanted)
             spent = time.perf_counter() - started
-            return self.scorer.embed(samples), spent
+            return scorer.embed(samples), spent
 
         for deal in workers.in_turn(embed, workers.split(range(self.config.eval.count), model.batch_size)):
             for features, spent in deal:
@@ -136,4 +162,6 @@ class Evaluator:
                 return np.concatenate(parts)
 
         rows = Results(self.run, "scores", "reference").get_array({**maker.origin, "count": count}, solve)
+        if isinstance(model.spec.space, Array):
+            return Dataset.of_arrays(rows, guess_channels(rows[:_STUDIED_ROWS]), "the base model's samples")
         return Dataset.from_array(rows, "the base model's samples")

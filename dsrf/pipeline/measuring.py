@@ -13,6 +13,7 @@ from dsrf.diagnostics import Diagnosis
 from dsrf.diagnostics import diagnose as diagnose_model
 from dsrf.errors import InputError
 from dsrf.models.files import read_spec
+from dsrf.models.model import Model
 from dsrf.pipeline import stages
 from dsrf.pipeline.config import Changes
 from dsrf.pipeline.config.resolve import adjust, resolve
@@ -46,7 +47,7 @@ def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = N
     """Score the samples in a file or folder against `data.path`, by default the run's data. Their `nfe` is 0."""
     settings = run.with_saved_frame(settings or {})
     if "data.path" in settings:
-        found = load_data(samples, typed=True)
+        found = load_data(samples, typed=True, kind=settings.get("data.kind"))
         size = KINDS[found.kind].fit(found) if found.kind == "images" else None  # The data is read at their size.
         config, data = resolve(None, {"holdout": 0, **settings}, run.device, "paper", size)
         assert data is not None
@@ -96,4 +97,9 @@ def ablate(run: Run, model: str | Path | None = None, settings: Changes | None =
 def diagnose(run: Run, models: Models = (), count: int | None = None, seed: int = 0) -> dict[str, Diagnosis]:
     """Diagnose `models`, by default the run's newest velocity, on `count` paths each."""
     paths = [run.find_model(model) for model in models] or [run.find_model(velocity=True)]
-    return workers.on_leader(lambda: {path.stem: diagnose_model(run.load(path), seed, count) for path in paths})
+
+    def of(model: Model) -> Diagnosis:
+        wanted = Evaluator.of(run, None, model.spec.space).wanted(model.spec) if model.spec.condition else ()
+        return diagnose_model(model, seed, count, wanted)
+
+    return workers.on_leader(lambda: {path.stem: of(run.load(path)) for path in paths})

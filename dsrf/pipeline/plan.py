@@ -8,7 +8,7 @@ from dsrf.models.files import read_spec
 from dsrf.models.model import Model, ModelSpec
 from dsrf.pipeline import stages
 from dsrf.pipeline.config import Changes, Config
-from dsrf.pipeline.datasets import Split, base_spec, open_split
+from dsrf.pipeline.datasets import Split, base_spec, open_split, require_conditions
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import BASE, Run
 from dsrf.pipeline.stages import Context
@@ -58,6 +58,7 @@ def plan(run: Run, preset: str | Path | None, settings: Changes | None, model: s
         given = given or run.find_model(BASE)
         spec = read_spec(given)[0]
         split = open_split(config, spec.space, data)
+        require_conditions(split.training if split else None, spec)
     else:
         split = Split.of(data, config)
         spec = base_spec(split.training, config)

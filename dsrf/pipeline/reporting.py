@@ -17,8 +17,9 @@ from dsrf.metrics import novelty
 from dsrf.metrics.neighbours import nearest_images
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
+from dsrf.models.model import Model
 from dsrf.pipeline import stages
-from dsrf.pipeline.config import Changes, Config
+from dsrf.pipeline.config import Changes
 from dsrf.pipeline.config.files import config_text
 from dsrf.pipeline.datasets import KINDS
 from dsrf.pipeline.evaluator import Evaluator
@@ -87,10 +88,11 @@ def _content(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Path
         count=config.eval.count,
         samples=list(_samples(run, evaluator, arms, shown)),
         reference_rows=reference.take(pick_rows(reference, shown)),
+        partners=_partners(evaluator),
         nearest=_nearest(run, evaluator, final),
         tuning=tuning.trials if tuning and tuning.metric == scores[0].metric else (),
         losses=[curve for path in models if (curve := _loss_curve(run, path.stem)).steps],
-        diagnoses=_diagnoses(run, config, arms) if config.diagnose else {},
+        diagnoses=_diagnoses(run, evaluator, arms) if config.diagnose else {},
         costs=list(_costs(run, models)),
         settings=config_text(config),
         command=f"dsrf run {shlex.quote(str(run.config_path))} --run NEW-FOLDER"
@@ -127,14 +129,26 @@ def _samples(run: Run, evaluator: Evaluator, arms: list[Arm], count: int) -> Ite
         model = run.load(arm.models[-1])
         fewest = model.spec.distilled_steps or min(evaluator.config.eval.nfe)
         for nfe in dict.fromkeys([fewest, max(evaluator.config.eval.nfe)] if arm.name == BASE else [fewest]):
-            yield Samples(arm.models[-1], nfe, model.draw(count, evaluator.seed, steps=nfe))
+            yield Samples(arm.models[-1], nfe, _draw(model, evaluator, count, nfe))
 
 
-def _diagnoses(run: Run, config: Config, arms: list[Arm]) -> dict[str, Diagnosis]:
+def _draw(model: Model, evaluator: Evaluator, count: int, steps: int | None = None) -> np.ndarray:
+    return model.first_rows(count, evaluator.seed, steps, evaluator.wanted(model.spec))
+
+
+def _partners(evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray] | None:
+    if evaluator.reference.given is None or evaluator.partners.given is None:
+        return None
+    return evaluator.partners.given[:_NEAREST_SHOWN], evaluator.partners[:_NEAREST_SHOWN]
+
+
+def _diagnoses(run: Run, evaluator: Evaluator, arms: list[Arm]) -> dict[str, Diagnosis]:
     """The paper's mechanism table sets the base model beside each arm's first round."""
-    models = ((arm.models[0], run.load(arm.models[0])) for arm in arms)
+    config, models = evaluator.config, ((arm.models[0], run.load(arm.models[0])) for arm in arms)
     return {
-        name: diagnose(model, config.seed, min(default_count(model.shape), config.eval.count))
+        name: diagnose(
+            model, config.seed, min(default_count(model.shape), config.eval.count), evaluator.wanted(model.spec)
+        )
         for name, model in models
         if not model.spec.distilled_steps
     }
@@ -148,7 +162,7 @@ def _loss_curve(run: Run, name: str) -> LossCurve:
 def _nearest(run: Run, evaluator: Evaluator, final: Path) -> np.ndarray | None:
     if evaluator.split is None or evaluator.split.training.kind != "images":
         return None
-    samples = run.load(final).draw(min(_NEAREST_SHOWN, evaluator.config.eval.count), evaluator.seed)
+    samples = _draw(run.load(final), evaluator, min(_NEAREST_SHOWN, evaluator.config.eval.count))
     return nearest_images(samples, evaluator.split.training)
 
 
@@ -157,11 +171,10 @@ def _generalisation(run: Run, evaluator: Evaluator, final: Path) -> dict[str, An
         return {}
     training, held_out = evaluator.split.training, evaluator.split.held_out
     rows = training.subset(pick_rows(training, evaluator.config.eval.count))
-    samples: np.ndarray = run.load(final).draw(1000, evaluator.seed)
-    return {
-        "novelty": novelty(samples, training, held_out),
-        "training_score": evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches(1024)))[0],
-    }
+    found: dict[str, Any] = {"novelty": novelty(_draw(run.load(final), evaluator, 1000), training, held_out)}
+    if training.given is None:  # Training rows have no samples for the held-out rows' conditions.
+        found["training_score"] = evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches()))[0]
+    return found
 
 
 def _costs(run: Run, models: Sequence[Path]) -> Iterator[StageCost]:

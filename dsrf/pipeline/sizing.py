@@ -11,7 +11,7 @@ from typing import Any
 
 from dsrf import workers
 from dsrf.errors import InputError
-from dsrf.models.networks import Lean
+from dsrf.models.networks import ArrayNet, Lean
 from dsrf.pipeline.config import Config
 from dsrf.pipeline.config.defaults import with_student_rates
 from dsrf.pipeline.config.files import read_preset
@@ -130,7 +130,12 @@ def _with_fitting_network(planned: Plan, factor: float) -> Config:
         own = read_preset(config.preset)["network"]
         note(f"The base model is too slow to retrain in this time, so a {own['name']} student learns from its pairs.")
         return with_student_rates(dataclasses.replace(config, student=parse(Config, {"student": own}).student))
-    if not isinstance(config.network, Lean) or "network" in config.named or _has_base(planned) or split is None:
+    if (
+        not isinstance(config.network, Lean | ArrayNet)
+        or "network" in config.named
+        or _has_base(planned)
+        or split is None
+    ):
         return config
     wanted = config.network.width * factor ** (1 / math.log2(_FACTOR_A_DOUBLING))
     width = _WIDTH_STEP * int(min(wanted, len(split.training) / _ROWS_A_CHANNEL) / _WIDTH_STEP)

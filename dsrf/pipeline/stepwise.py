@@ -125,7 +125,7 @@ def _newest_unrefined(run: Run) -> str | None:
 
 
 def _make_pairs(run: Run, config: Config, model: Path, space: Space, arm: str | None, folder: Path | None) -> Coupling:
-    split = open_split(config, space) if config.pairs.real else None
+    split = open_split(config, space) if config.pairs.real or read_spec(model)[0].condition else None
     context = Context(run, config, Evaluator(run, config, split), arm, [model])
     MakePairs(context, folder).run()
     assert context.coupling is not None
@@ -143,6 +143,8 @@ def _parent(run: Run, coupling: Coupling, maker: Path | None, model: str | Path 
             f"{len(coupling.origin['classes'])} classes, but {parent} has shape {spec.space.shape} and "
             f"{len(spec.classes)} classes. Give the --model that made them, or run `dsrf gen-pairs` with this one."
         )
+    if maker and read_spec(maker)[0].condition != spec.condition:
+        raise InputError(f"{parent} takes another condition than the pairs have. Give the --model that made them.")
     if maker is None and read_spec(parent)[1] != coupling.origin["model"]:
         warn(f"The pairs in {coupling.folder} were made by another model than {parent.stem}.")
     note(f"Training starts from {parent.stem}.")

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFor
 
 from dsrf.report.content import Arm, Content, ModelScore
 from dsrf.report.panels import ACCENT, CHART, COLOURS, INK, MUTED, NAMED_CHART, Sheet, label, legend
-from dsrf.report.wording import capitalised, higher_is_better, is_share, metric_name
+from dsrf.report.wording import aim, capitalised, is_share, metric_name
 
 Looks = Mapping[str, dict[str, Any]]
 Series = Mapping[str, Sequence[ModelScore]]
@@ -42,7 +42,7 @@ def score_charts(content: Content, looks: Looks) -> Sheet:
             if floor := content.floor(metric):
                 lines["floor"] = axes.axhline(floor, color=INK, linestyle=":", linewidth=1)
                 shown.append(floor)
-            axes.set_ylabel(f"{'higher' if higher_is_better(metric) else 'lower'} is better")
+            axes.set_ylabel(aim(metric))
             if is_share(metric):
                 low, high = axes.get_ylim()
                 axes.set_ylim(max(low, -high / 30), high)

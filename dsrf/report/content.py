@@ -96,6 +96,8 @@ class Content:
     """The samples behind each score."""
     samples: Sequence[Samples] = ()
     reference_rows: np.ndarray | None = None
+    partners: tuple[np.ndarray, np.ndarray] | None = None
+    """The conditions that the first samples were given, two samples each, and the real rows that have them."""
     nearest: np.ndarray | None = None
     """For images: the training image that is nearest to each of the exported model's first samples."""
     tuning: Sequence[Trial] = ()

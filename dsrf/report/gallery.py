@@ -39,3 +39,17 @@ def gallery_sheets(title: str, samples: np.ndarray, real: np.ndarray, nearest: n
         pairs = np.concatenate([samples[start : start + len(found)], found])
         above.append((f"samples {start + 1} to {start + len(found)}", grid(pairs, len(found))))
     return [Sheet("gallery", 2, beside, titled=False), Sheet("nearest", 2, above, titled=False)]
+
+
+def given_sheet(conditions: np.ndarray, real: np.ndarray, samples: np.ndarray) -> Sheet | None:
+    """Where images are given images: each condition above its real image and its two samples."""
+    count = min(8, len(conditions), len(samples) // 2)
+    if conditions.dtype != np.uint8 or real.dtype != np.uint8 or not count:
+        return None
+    down, across = (
+        (np.arange(side) + 0.5) * own // side for side, own in zip(real.shape[1:3], conditions.shape[1:3], strict=True)
+    )
+    enlarged = conditions[:count, down.astype(int)][:, :, across.astype(int)]
+    lines = (enlarged, real[:count], samples[: 2 * count : 2], samples[1 : 2 * count : 2])
+    images = np.concatenate([np.broadcast_to(line, (*line.shape[:3], 3)) for line in lines])
+    return Sheet("given", 1, [("condition, real image and two samples", grid(images, count))], titled=False)

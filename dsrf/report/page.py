@@ -10,7 +10,7 @@ from dsrf.report import tables, wording
 from dsrf.report.charts import line_looks, loss_chart, novelty_chart, score_charts
 from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
-from dsrf.report.gallery import gallery_sheets
+from dsrf.report.gallery import gallery_sheets, given_sheet
 from dsrf.report.panels import Sheet, encode, without_title
 from dsrf.report.samples import PICTURES
 from dsrf.report.verdict import headline, verdict
@@ -57,6 +57,8 @@ def _draw(content: Content) -> list[Sheet]:
         sheets += PICTURES[content.space.name].draw(content.space, rows, exported or rows, content.reference_rows)
         if exported and content.nearest is not None and content.reference_rows is not None:
             sheets += gallery_sheets(*next(iter(exported.items())), content.reference_rows, content.nearest)
+        if exported and content.partners:
+            sheets.append(given_sheet(*content.partners, next(iter(exported.values()))))
     if content.novelty:
         sheets.append(novelty_chart(content.novelty))
     return [sheet for sheet in sheets if sheet]

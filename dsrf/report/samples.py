@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dsrf.errors import InputError
-from dsrf.models.spaces import Images, Points, Table
+from dsrf.models.spaces import Array, Images, Points, Table
+from dsrf.report.arrays import array_samples, spectra
 from dsrf.report.columns import closest_pair, each_column
 from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, PICTURE, Frame, Sheet, bare, label, legend
 
@@ -45,10 +46,19 @@ def _draw_table(space: Table, samples: Sets, exported: Sets, reference: np.ndarr
     return [closest_pair(samples, reference, space.schema), each_column(exported, reference, space.schema)]
 
 
+def _draw_array(space: Array, samples: Sets, exported: Sets, reference: np.ndarray | None) -> list[Sheet | None]:
+    real = {} if reference is None else {"reference": reference}
+    return [
+        array_samples({**real, **samples}, space.channels, bool(real)),
+        spectra({**real, **exported}, space.channels),
+    ]
+
+
 PICTURES = {
     "images": Pictures(64, _draw_images),
     "points": Pictures(5000, _draw_points),
     "table": Pictures(5000, _draw_table),
+    "array": Pictures(128, _draw_array),
 }
 """By the name of the space."""
 

@@ -11,6 +11,7 @@ _REFERENCES = {"data": "data", "held-out": "data", "model": "base model's"}
 _POOR_COVERAGE = 0.25  # Real images have a precision and a recall of 0.7 to 0.8.
 _EASILY_DETECTED = 0.9
 _FAR_ABOVE_THE_FLOOR = 5
+_TOO_ALIKE = 0.7
 
 
 def verdict(content: Content) -> str:
@@ -29,6 +30,7 @@ def verdict(content: Content) -> str:
         result += ": " + listed(clauses, ", and ")
     if evidence := _far_from_reference(content, ours):
         result += f". Its samples are far from the {_REFERENCES[content.reference]} ({evidence})"
+    result += _conditioning(content, ours)
     if content.novelty and content.novelty["copies"]:
         result += ". It appears to copy: its samples lie suspiciously near training rows"
     if ours.metric.endswith("_pixels"):
@@ -59,6 +61,16 @@ def _far_from_reference(content: Content, ours: ModelScore) -> str | None:
     if ours.metric == "swd" and ours.floor and ours.value > _FAR_ABOVE_THE_FLOOR * ours.floor:
         return f"{ours.value / ours.floor:.0f} times the floor"
     return None
+
+
+def _conditioning(content: Content, ours: ModelScore) -> str:
+    scores = {s.metric: s for s in content.scores if (s.model, s.nfe) == (ours.model, ours.nfe)}
+    use, spread = scores.get("condition_use"), scores.get("spread_ratio")
+    if use and use.value <= _STANDARD_ERRORS * (use.error or 0):
+        return ". Its samples do not measurably follow their conditions"
+    if spread and spread.value < _TOO_ALIKE:
+        return f". Its samples for one condition vary too little (their spread ratio is {spread.value:.2f})"
+    return ""
 
 
 def _rivals(content: Content, ours: ModelScore) -> list[ModelScore]:

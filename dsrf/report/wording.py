@@ -11,6 +11,11 @@ _METRICS = {
     "detector_auc": "detector AUC",
     "marginal_error": "marginals' error",
     "pair_error": "pairs' error",
+    "spread_error": "spread's error",
+    "correlation_error": "neighbours' correlation error",
+    "energy_score": "energy score",
+    "condition_use": "use of the condition",
+    "spread_ratio": "spread ratio",
     "forbidden_share": "forbidden share",
     "seconds_per_100k": "seconds for 100,000 samples",
 }
@@ -26,11 +31,15 @@ def metric_name(metric: str) -> str:
 
 
 def higher_is_better(metric: str) -> bool:
-    return metric.startswith(("precision", "recall"))
+    return metric.startswith(("precision", "recall", "condition_use"))
+
+
+def aim(metric: str) -> str:
+    return "1 is best" if metric == "spread_ratio" else f"{'higher' if higher_is_better(metric) else 'lower'} is better"
 
 
 def is_share(metric: str) -> bool:
-    return metric in ("forbidden_share", "marginal_error", "pair_error") or higher_is_better(metric)
+    return metric in ("forbidden_share", "marginal_error", "pair_error", "spread_error") or higher_is_better(metric)
 
 
 def number(value: float | None, error: float | None = None, share: bool = False) -> str:

@@ -64,3 +64,12 @@ def read_tensors(path: Path, form: Format) -> tuple[dict[str, Tensor], Record]:
     if digest(tensors, covered) != description.get("sha256"):
         raise DamagedFileError(path, "its checksum does not match")
     return tensors, description
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether this is a sound safetensors file that another program wrote."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return _METADATA_KEY not in (file.metadata() or {})
+    except safetensors.SafetensorError:
+        return False

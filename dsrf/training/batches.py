@@ -7,8 +7,10 @@ from typing import Protocol
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import pdist, squareform
 from torch import Tensor
 
+from dsrf.conditions import as_input
 from dsrf.data import Dataset
 from dsrf.devices import upload
 from dsrf.models.model import ModelSpec
@@ -16,6 +18,7 @@ from dsrf.store.pair_reader import PairReader
 from dsrf.training.settings import BaseSettings
 
 _TRANSPORT_GROUP = 128  # The assignment's cost grows as the cube of this.
+_CLOSE = 0.05  # Of the median squared distance between two conditions.
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,12 @@ class DataBatches:
         if self.spec.classes and self.data.labels is not None:
             hidden = random.random(count) < self.settings.label_dropout
             label = np.where(hidden, len(self.spec.classes), self.data.labels[indices])[rows]
+        if self.spec.condition and self.data.given is not None:
+            shown = torch.from_numpy(random.random(count)[rows] >= self.settings.label_dropout)
+            conditions = torch.from_numpy(as_input(self.data.given.take(indices[rows])))
+            if self.settings.flip:
+                conditions[mirrored] = conditions[mirrored].flip(-2)
+            label = (self.spec.as_labels(conditions) * shown[:, None]).numpy()
         if self.settings.coupling == "ot":
             x0 = x0[transport_order(x0, x1, label)]
         return Batch(x0, x1, None if label is None else torch.from_numpy(label))
@@ -112,12 +121,18 @@ class PairBatches:
 def transport_order(x0: Tensor, x1: Tensor, label: np.ndarray | None = None) -> Tensor:
     """The order of `x0` that brings it closest to `x1` in squared distance, within groups of rows.
 
-    Groups never mix classes: otherwise each class would meet only the noise that lies near it.
+    Groups never mix classes: otherwise each class would meet only the noise that lies near it. For the same reason,
+    rows with conditions trade their noise only with rows whose conditions are close (Cheng and Schwing, 2025).
     """
-    order = np.arange(len(x0))
+    order, conditions = np.arange(len(x0)), None
+    if label is not None and label.ndim == 2:
+        conditions, label = label, label[:, -1]  # Those that are hidden form a class of their own.
     classes = [order.copy()] if label is None else [np.flatnonzero(label == value) for value in np.unique(label)]
     for members in classes:
         for group in np.array_split(members, -(-len(members) // _TRANSPORT_GROUP)):
-            cost = torch.cdist(x1[group].flatten(1), x0[group].flatten(1)).square()
-            order[group] = group[linear_sum_assignment(cost.numpy())[1]]
+            cost = torch.cdist(x1[group].flatten(1), x0[group].flatten(1)).square().numpy()
+            if conditions is not None and len(group) > 1:
+                distances = pdist(conditions[group], "sqeuclidean")
+                cost[squareform(distances > _CLOSE * np.median(distances))] = np.inf
+            order[group] = group[linear_sum_assignment(cost)[1]]
     return torch.from_numpy(order)

@@ -1,9 +1,10 @@
-"""The squared maximum mean discrepancy (MMD) between the features of samples and of real rows, and its gradient."""
+"""What refinement lowers: the maximum mean discrepancy (MMD) from real rows, and with a condition the energy score."""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 _COMPONENTS = 192
 _SPACING_ROWS = 1024
@@ -67,3 +68,16 @@ class FeatureMatch:
 def _towards(x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     """For each row of `x`, the weighted sum of its steps to the rows of `y`."""
     return weights @ y - weights.sum(dim=1, keepdim=True) * x
+
+
+def energy_gradient(states: Tensor, partners: Tensor) -> Tensor:
+    """The gradient in `states` of the mean energy score, with distances as RMS gaps.
+
+    Rows `i` and `i + len(partners)` are two samples `x` and `x'` for the condition of the real row `y = partners[i]`.
+    The score `(|x - y| + |x' - y| - |x - x'|) / 2` is least when they are distributed as `y` is (Gneiting and Raftery).
+    """
+    count = len(states) - len(partners)  # Of an odd batch, one row has no twin.
+    first, second, real = states[:count], states[len(partners) :], partners[:count]
+    apart, gradient = normalize(first - second), torch.zeros_like(states)
+    gradient[:count], gradient[len(partners) :] = normalize(first - real) - apart, normalize(second - real) + apart
+    return gradient / (2 * count * math.sqrt(states.shape[1]))

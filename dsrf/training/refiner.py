@@ -12,8 +12,9 @@ from dsrf.devices import seeded, upload
 from dsrf.errors import InputError
 from dsrf.models.model import Model
 from dsrf.seeds import derive_seed
+from dsrf.training.class_probe import ClassProbe
 from dsrf.training.critic import Critic
-from dsrf.training.matching import FeatureMatch
+from dsrf.training.matching import FeatureMatch, energy_gradient
 from dsrf.training.settings import RefineSettings
 from dsrf.training.trainer import Trainer
 
@@ -21,6 +22,7 @@ Features = Callable[[Tensor], list[Tensor]]
 """From states to several sets of features, each float32 `(n, F)`. Each set is matched on its own."""
 
 _REAL_ROWS_A_STEP = 2048
+_ENERGY_WEIGHT = 4.0
 _GROUP_ROWS = 16  # Fewer rows of one class would hardly push each other apart.
 
 
@@ -30,6 +32,8 @@ class Reference:
 
     features: list[Tensor]
     labels: np.ndarray | None
+    pairs: Callable[[np.ndarray], tuple[Tensor, Tensor]] | None = None
+    """For a model with a condition: the labels and the states of the rows with these numbers, on the CPU."""
 
     @classmethod
     @torch.no_grad()
@@ -54,10 +58,17 @@ class Draw:
     noise: Tensor
     label: Tensor | None
     groups: list[Group]
+    partners: Tensor | None = None
+    """The real states whose conditions each half of the batch is given."""
 
 
 class Refiner(Trainer[Draw]):
-    """A conditional model is matched class by class, and with `any_class` that share of its groups against all rows."""
+    """A conditional model is matched class by class, and with `any_class` that share of its groups against all rows.
+    With `probe`, its batch is matched as a whole, and a `ClassProbe` keeps each sample to its class.
+
+    A model with a condition draws two samples for each of some real rows' conditions. Their energy score against that
+    row keeps them to their condition, which matching the samples as a whole would not.
+    """
 
     def __init__(
         self,
@@ -68,6 +79,7 @@ class Refiner(Trainer[Draw]):
         seed: int,
         any_class: float = 0.0,
         micro_batch: int | None = None,
+        probe: bool = False,
     ) -> None:
         super().__init__(model, settings)
         if len(reference.features[0]) < 2:
@@ -75,7 +87,11 @@ class Refiner(Trainer[Draw]):
         self._features, self._seed, self._any_class = features, seed, any_class
         self._matches = [FeatureMatch(real) for real in reference.features]
         self._labels, self._count = reference.labels, len(reference.features[0])
-        self._critic = None
+        self._pairs, self._critic, self._probe = reference.pairs, None, None
+        if probe and reference.labels is not None:
+            self._probe = ClassProbe(reference.features, reference.labels, len(model.spec.classes))
+        if self._pairs and settings.batch_size < 4:
+            raise InputError("Refinement with a condition needs refine.batch_size to be at least 4. Raise it.")
         if settings.adversarial:
             self._critic = Critic(self._matches, len(model.spec.classes), derive_seed(seed, "critic"))
             self.others["critic"] = self._critic
@@ -86,6 +102,15 @@ class Refiner(Trainer[Draw]):
     def draw(self, step: int) -> Draw:
         random, size, spec = np.random.default_rng([self._seed, step]), self.settings.batch_size, self.model.spec
         noise = spec.source.draw(int(random.integers(2**63)), torch.arange(size), spec.space.shape)
+        if self._pairs:
+            return self._draw_pairs(noise, self._pairs(random.integers(self._count, size=size - size // 2)), random)
+        if self._probe and self._labels is not None:
+            real = random.choice(self._count, min(self._count, _REAL_ROWS_A_STEP), replace=False)
+            # The critic sees these same rows, so each sample has the class of the real row beside it.
+            labels = np.where(
+                random.random(size) < self._any_class, len(spec.classes), self._labels[np.resize(real, size)]
+            )
+            return Draw(noise, torch.from_numpy(labels), [Group(slice(0, size), torch.from_numpy(real))])
         count = max(1, min(len(spec.classes), size // _GROUP_ROWS))
         label, groups = torch.zeros(size, dtype=torch.int64), []
         for index in range(count):
@@ -98,6 +123,14 @@ class Refiner(Trainer[Draw]):
             groups.append(Group(rows, torch.from_numpy(chosen)))
         return Draw(noise, label if spec.classes else None, groups)
 
+    def _draw_pairs(self, noise: Tensor, pairs: tuple[Tensor, Tensor], random: np.random.Generator) -> Draw:
+        """The halves are matched apart, or two samples of one condition would push each other away."""
+        label, partners = pairs
+        halves = slice(0, len(label)), slice(len(label), len(noise))
+        chosen = (random.choice(self._count, min(self._count, _REAL_ROWS_A_STEP), replace=False) for _ in halves)
+        groups = [Group(rows, torch.from_numpy(real)) for rows, real in zip(halves, chosen, strict=True)]
+        return Draw(noise, label.repeat(2, 1)[: len(noise)], groups, partners.flatten(1))
+
     def learn(self, drawn: Draw) -> Tensor:
         """Each row's gradient depends on the whole batch, so a batch that takes several passes is sampled twice."""
         own, size = self.own_rows, self._micro_batch
@@ -105,9 +138,16 @@ class Refiner(Trainer[Draw]):
         with torch.set_grad_enabled(len(passes) == 1):
             parts = [self._sample(drawn, rows) for rows in passes]
         own_features = [torch.cat(sets).detach() for sets in zip(*parts, strict=True)]
-        loss, gradients = self._match(every := _of_all_ranks(own_features), drawn.groups)
+        every = _of_all_ranks(own_features)
+        states = every.pop() if self._pairs else None
+        loss, gradients = self._match(every, drawn.groups)
         if self._critic:
             gradients = self._with_critic(self._critic, gradients, every, drawn)
+        if self._probe and drawn.label is not None:
+            leads = self._probe.gradients(every, upload(drawn.label, self.learner.device))
+            gradients = [gradient + lead for gradient, lead in zip(gradients, leads, strict=True)]
+        if states is not None and drawn.partners is not None:
+            gradients.append(_ENERGY_WEIGHT * energy_gradient(states, upload(drawn.partners, states.device)))
         for rows, features in zip(passes, parts, strict=True):
             with self.learner.accumulating(rows.stop < own.stop):
                 features = features if len(passes) == 1 else self._sample(drawn, rows)
@@ -120,7 +160,8 @@ class Refiner(Trainer[Draw]):
         noise = upload(drawn.noise[rows], device)
         label = None if drawn.label is None else upload(drawn.label[rows], device)
         with seeded(device, derive_seed(self._seed, "dropout", self.step, rows.start)):
-            return self._features(self.learner.call(_generate, noise, label, self.model.step_count(None)))
+            states = self.learner.call(_generate, noise, label, self.model.step_count(None))
+            return [*self._features(states), *[states.flatten(1)] * bool(self._pairs)]
 
     def _match(self, features: list[Tensor], groups: list[Group]) -> tuple[Tensor, list[Tensor]]:
         losses, gradients = [], []
@@ -134,7 +175,7 @@ class Refiner(Trainer[Draw]):
         self, critic: Critic, gradients: list[Tensor], features: list[Tensor], drawn: Draw
     ) -> list[Tensor]:
         rows = [group.real_rows[torch.arange(group.size) % len(group.real_rows)] for group in drawn.groups]
-        label = None if drawn.label is None else upload(drawn.label, critic.device)
+        label = None if drawn.label is None or self._pairs else upload(drawn.label, critic.device)
         parts = critic.learn(self.step, features, upload(torch.cat(rows), critic.device), label)
         return [gradient + self._adversarial * part for gradient, part in zip(gradients, parts, strict=True)]
 

@@ -69,7 +69,7 @@ class BaseSettings(FlowSettings):
     conditional: bool = False
     """Condition on the dataset's class labels."""
     label_dropout: Fraction = 0.1
-    """The share of labels hidden from a conditional model, which guidance needs."""
+    """The share of labels or conditions that are hidden from a conditional model, which guidance needs."""
     times: Literal["uniform", "logit-normal"] = added("uniform")
     """The distribution of t. The logit-normal one dwells on the middle, where the velocity is hardest to learn."""
 

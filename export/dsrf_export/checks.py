@@ -10,6 +10,7 @@ import numpy as np
 import onnx
 import torch
 
+from dsrf.conditions import as_input
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.progress import Task
@@ -29,7 +30,7 @@ class Reference:
     """PyTorch's answer for eight rows, which a graph must give in a batch of one and a batch of seven."""
 
     def __init__(self, model: Model, metadata: Metadata) -> None:
-        self._feeds = _all_classes(metadata, range(8))
+        self._feeds = trial_feeds(model, metadata, range(8))
         noise = torch.from_numpy(self._feeds["noise"])
         label = model.labels(range(8))
         space = model.spec.space
@@ -39,7 +40,7 @@ class Reference:
             state = expected = model(t, noise, label)
         else:
             (state,) = deque(model.euler_path(noise, metadata.steps, label), maxlen=1)
-            expected = space.decode(state)
+            expected = model.decode(state, self._feeds.get("condition"))
         if not state.isfinite().all():
             raise InputError("This model gives NaN or infinity, so it was not exported. Use an earlier model.")
         self._expected, self._outputs = expected.numpy(), space.outputs
@@ -51,7 +52,10 @@ class Reference:
         if metadata.steps is not None:
             # Where decoding jumps, as from one level to the next, a state near the edge may fall on either side.
             nudges = _NUDGE * torch.randn(_NUDGES, *state.shape, generator=torch.Generator().manual_seed(0))
-            nudged = [self._gaps(space.decode(state + nudge).numpy(), self._expected) for nudge in nudges]
+            nudged = [
+                self._gaps(model.decode(state + nudge, self._feeds.get("condition")).numpy(), self._expected)
+                for nudge in nudges
+            ]
             self._allowed = np.maximum(self._allowed, np.max(nudged, axis=0))
 
     def check(self, graph: Path | bytes, precision: str) -> float:
@@ -92,7 +96,7 @@ def measure_tradeoff(
     seconds = [math.inf, math.inf]
     with Task(f"compare {metadata.precision} with fp32", count, "samples") as task:
         for start in range(0, count, size):
-            feeds = _all_classes(metadata, range(start, start + size))
+            feeds = trial_feeds(model, metadata, range(start, start + size))
             for index, session in enumerate(sessions):
                 began = time.perf_counter()
                 batches[index].append(session.run(feeds))
@@ -117,8 +121,10 @@ def measure_tradeoff(
     )
 
 
-def _all_classes(metadata: Metadata, rows: range) -> Feeds:
-    return feeds_for(metadata, 0, rows, tuple(range(len(metadata.classes))))
+def trial_feeds(model: Model, metadata: Metadata, rows: range) -> Feeds:
+    """With every class in turn, or with made-up conditions."""
+    feeds = feeds_for(metadata, 0, rows, tuple(range(len(metadata.classes))))
+    return feeds if (conditions := model.conditions(rows)) is None else feeds | {"condition": as_input(conditions)}
 
 
 def _plain_gaps(values: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from dsrf_export.decoder import STATE
+from dsrf_export.decoder import CONDITION, STATE
 from dsrf_export.tracing import BATCH
 
 
@@ -28,11 +28,13 @@ class _Nodes(list[onnx.NodeProto]):
 
 
 def sampler_graph(network: onnx.GraphProto, steps: int, decoder: onnx.GraphProto) -> onnx.GraphProto:
-    """`sample(noise[, label])`. For one step, `network` has had its time folded away."""
+    """`sample(noise[, label or condition])`. For one step, `network` has had its time folded away."""
     nodes = _Nodes("sampler")
     shape = tuple(size.dim_value for size in decoder.input[0].type.tensor_type.shape.dim[1:])
-    inputs = [_tensor("noise", TensorProto.FLOAT, shape), *(i for i in network.input if i.name == "label")]
+    inputs = [_tensor("noise", TensorProto.FLOAT, shape), *(i for i in network.input if i.name not in ("t", "x"))]
     constants, shapes = list(decoder.initializer), []
+    if len(decoder.input) > 1:
+        nodes.add("Identity", "condition", output=CONDITION)
     if steps == 1:
         nodes.add("Identity", "noise", output="x")
         nodes.extend(network.node)
@@ -46,7 +48,7 @@ def sampler_graph(network: onnx.GraphProto, steps: int, decoder: onnx.GraphProto
 
 
 def _step(network: onnx.GraphProto, steps: int, shape: tuple[int, ...]) -> onnx.GraphProto:
-    """The loop's body, `x + v(step / steps, x) / steps`. It holds the weights, and reads `label` from outside."""
+    """The loop's body, `x + v(step / steps, x) / steps`. It holds the weights, and reads the condition from outside."""
     nodes = _Nodes("step")
     time = nodes.add("Div", nodes.add("Cast", "step", to=TensorProto.FLOAT), np.float32(steps))
     nodes.add("Expand", time, nodes.add("Shape", "x", end=1), output="t")

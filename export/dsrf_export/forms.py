@@ -10,8 +10,8 @@ import numpy as np
 
 from dsrf.columns import Column, as_numbers
 from dsrf.errors import InputError
-from dsrf.progress import note
-from dsrf_export.outputs import default_names, write_samples
+from dsrf.progress import Task, note
+from dsrf_export.outputs import check_free, counted, default_names, write_samples
 from dsrf_export.tables import TABLE_SUFFIXES, write_table
 
 Batches = Iterator[np.ndarray]
@@ -37,6 +37,22 @@ def _arrays(space: Mapping[str, Any], wanted: Sequence[str], count: int = 5000, 
     return Form(count, suffix, lambda batches, count, out, overwrite: write_samples(batches, count, out, (), overwrite))
 
 
+def _array(space: Mapping[str, Any], wanted: Sequence[str]) -> Form:
+    plain = _arrays(space, wanted, count=64)
+
+    def write(batches: Batches, count: int, out: Path, overwrite: bool) -> Path:
+        if out.suffix.lower() != ".png":
+            return plain.write(batches, count, out, overwrite)
+        from dsrf.report.arrays import array_samples
+
+        check_free(out, overwrite)
+        with Task("sample", shown := min(count, plain.count), "samples") as task:
+            rows = np.concatenate(list(counted(batches, shown, task)))
+        return array_samples({"samples": rows}, space["channels"], has_reference=False).save(out)
+
+    return replace(plain, write=write)
+
+
 def _points(space: Mapping[str, Any], wanted: Sequence[str]) -> Form:
     names = list(space["columns"]) or default_names(len(space["mean"]))
     chosen = _chosen(wanted or ["all"], names)
@@ -54,7 +70,8 @@ def _table(space: Mapping[str, Any], wanted: Sequence[str]) -> Form:
 
     def write(batches: Batches, count: int, out: Path, overwrite: bool) -> Path:
         suffix = out.suffix.lower()
-        plain = not asked and bool(numeric) and suffix not in (".parquet", ".xlsx")
+        whole = suffix in (TABLE_SUFFIXES if space.get("given") else (".parquet", ".xlsx"))
+        plain = not asked and bool(numeric) and not whole
         chosen = asked or (numeric if plain else list(range(len(schema))))
         columns, batches = [schema[at] for at in chosen], (rows[:, chosen] for rows in batches)
         if plain:
@@ -93,4 +110,5 @@ _FORMS: dict[str, Callable[[Mapping[str, Any], Sequence[str]], Form]] = {
     "images": partial(_arrays, count=64, suffix=".png"),
     "points": _points,
     "table": _table,
+    "array": _array,
 }

@@ -48,6 +48,8 @@ class Metadata:
     model_sha256: str
     """The checksum of the model's weights and description."""
     tradeoff: Tradeoff | None = None
+    condition: dict[str, Any] | None = None
+    """The space of the input `condition`, if there is one."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -66,7 +68,7 @@ class Metadata:
         if text is None:
             raise InputError(f"{path} is an ONNX file, but not a dsrf export. Make one with `dsrf export --onnx`.")
         try:
-            table = json.loads(text)
+            table = {"condition": None} | json.loads(text)
             version = table["version"]
             if version <= _VERSION:
                 values = {field.name: table[field.name] for field in fields(cls)}

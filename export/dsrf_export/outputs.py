@@ -96,7 +96,9 @@ def _check_target(out: Path, overwrite: bool) -> str:
 
 
 def _check_form(batch: np.ndarray, suffix: str, out: Path) -> None:
-    images = batch.ndim == 4
+    images = batch.ndim == 4 and batch.dtype == np.uint8
+    if batch.ndim > 2 and not images and suffix not in (".npy", ".npz"):
+        raise InputError(f"{out} cannot hold arrays of shape {batch.shape[1:]}. End its name in .npy or .npz.")
     if images and suffix == ".csv":
         raise InputError(f"{out} would be a table, but these samples are images. Use .npy, .npz, .png or a folder.")
     if not images and not suffix:

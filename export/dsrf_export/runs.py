@@ -39,5 +39,6 @@ def _data_score(run: Run, model: Model) -> Score | None:
         primary = evaluator.scorer.score([evaluator.scorer.embed(samples)])[0]
         return primary.metric, primary.value
 
+    # An export is tried on made-up conditions, whose samples cannot be set against the data.
     has_numbers = model.spec.space.outputs(model.spec.space.decode(torch.zeros(1, *model.shape)))["sample"].numel()
-    return score if evaluator.split and has_numbers else None
+    return score if evaluator.split and has_numbers and not model.spec.condition else None

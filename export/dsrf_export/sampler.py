@@ -11,6 +11,7 @@ import numpy as np
 
 from dsrf.columns import as_numbers, number_from
 from dsrf.columns.frames import to_pandas
+from dsrf.conditions import Conditions, as_input, requested
 from dsrf.errors import InputError
 from dsrf.labels import Label, class_numbers
 from dsrf_export.metadata import Metadata
@@ -36,43 +37,55 @@ class Sampler:
                 f"{path} holds the velocity v(t, x), for a caller's own loop. To sample, export without --velocity."
             )
 
-    def sample(self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None) -> np.ndarray:
-        """uint8 images `(count, H, W, C)`, or float32 points `(count, d)` in the data's own units: a table's numbers.
+    def sample(
+        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
+    ) -> np.ndarray:
+        """uint8 images `(count, H, W, C)`, or float32 points, arrays or a table's numbers, in their own units.
 
         Row `i` depends on `seed`, `i` and its class alone. A conditional model's rows take the classes of `label`
-        (one or several, by name or number) in turn; by default, all classes.
+        (one or several, by name or number) in turn; by default, all classes. A model that takes a condition draws
+        `count` samples for each of those `given`, one after another: an array, or for columns a DataFrame or a dict.
         """
-        return np.concatenate(list(self.batches(count, seed, label, batch_size)))
+        return np.concatenate(list(self.batches(count, seed, label, batch_size, given)))
 
     def batches(
-        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None
+        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
     ) -> Iterator[np.ndarray]:
         """The rows of `sample`, made one batch at a time. Wrong arguments raise here, not at the first batch."""
-        batches = self.row_batches(count, seed, label, batch_size)
+        batches = self.row_batches(count, seed, label, batch_size, given)
         return (as_numbers(rows, self._schema) for rows in batches) if self._schema else batches
 
-    def frame(self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None) -> Any:
+    def frame(
+        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
+    ) -> Any:
         """A typed table's samples with all their columns, as a pandas DataFrame."""
-        return to_pandas(np.concatenate(list(self.row_batches(count, seed, label, batch_size))), self._schema)
+        return to_pandas(np.concatenate(list(self.row_batches(count, seed, label, batch_size, given))), self._schema)
 
     def row_batches(
-        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None
+        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
     ) -> Iterator[np.ndarray]:
         """As `batches`, but a typed table comes whole, as the float64 cells of `metadata.schema`."""
-        rows = range(_whole("count", count, 1, below=2**32))  # A row's number is one word of its Philox counter.
+        conditions = requested(given, self.metadata.condition, count := _whole("count", count, 1))
+        total = count * conditions.count if conditions else count
+        rows = range(_whole("count", total, 1, below=2**32))  # A row's number is one word of its Philox counter.
         seed = _whole("seed", seed, 0)
         size = self._batch_size if batch_size is None else _whole("batch size", batch_size, 1)
         classes = class_numbers(label, self.metadata.classes, self.metadata.lineage)
         parts = (rows[start : start + size] for start in rows[::size])
-        fed = ((part.start, feeds_for(self.metadata, seed, part, classes)) for part in parts)
-        return (self._rows(first, feeds) for first, feeds in (_ahead(fed) if self._session.on_gpu else fed))
+        fed = ((part, feeds_for(self.metadata, seed, part, classes)) for part in parts)
+        return (self._rows(part, feeds, conditions) for part, feeds in (_ahead(fed) if self._session.on_gpu else fed))
 
-    def _rows(self, first: int, feeds: Feeds) -> np.ndarray:
-        made = self._session.run(feeds)
-        return number_from(first, made, self._schema) if self._schema else made
+    def _rows(self, rows: range, feeds: Feeds, conditions: Conditions | None) -> np.ndarray:
+        given = conditions.of(rows) if conditions else None
+        made = self._session.run(feeds if given is None else feeds | {"condition": as_input(given)})
+        if given is not None and (places := self.metadata.space.get("given")):
+            # The digits that float32 has cost a time or a large number.
+            lost = np.abs(made[:, places] - given) <= np.spacing(np.abs(as_input(given)))
+            made[:, places] = np.where(lost, given, made[:, places])
+        return number_from(rows.start, made, self._schema) if self._schema else made
 
 
-def _ahead(items: Iterator[tuple[int, Feeds]]) -> Iterator[tuple[int, Feeds]]:
+def _ahead(items: Iterator[tuple[range, Feeds]]) -> Iterator[tuple[range, Feeds]]:
     """While a GPU works on one batch, the CPU draws the noise of the next."""
     with ThreadPoolExecutor(1) as pool:
         pending = pool.submit(next, items, None)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import onnx
-import torch
 
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.files import load_model
@@ -18,7 +17,7 @@ from dsrf.settings import differences, to_record
 from dsrf.store.atomic import explained_write, replacing
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.tensors import digest
-from dsrf_export.checks import Reference, Score, measure_tradeoff
+from dsrf_export.checks import Reference, Score, measure_tradeoff, trial_feeds
 from dsrf_export.decoder import trace_decoder
 from dsrf_export.editing import finished
 from dsrf_export.euler import sampler_graph
@@ -86,7 +85,7 @@ def export_onnx(
         temporary.touch()  # A place that cannot be written fails before the long work.
         task.advance(0, "tracing")
         network = _velocity_graph(model, metadata.steps)
-        decoder = trace_decoder(model.spec.space)
+        decoder = trace_decoder(model)
         task.advance(1, "writing")
         if precision != "fp32":
             network, tradeoff = _reduce(network, decoder, model, metadata, reference, score)
@@ -116,6 +115,7 @@ def _describe(model: Model, steps: int | None, velocity: bool, precision: str) -
         source=spec["source"],
         space=spec["space"],
         classes=model.spec.classes,
+        condition=spec.get("condition"),
         lineage=tuple(_without_folders(spec["lineage"])),
         model_sha256=digest(weights, {"spec": spec}),  # What `save_model` gives, for a model that has no file too.
     )
@@ -189,11 +189,11 @@ def _calibration(model: Model, metadata: Metadata) -> Iterator[Feeds]:
     size = default_batch_size(metadata)
     chosen = set(np.linspace(0, steps - 1, _TRIAL_STEPS).round())
     for start in range(0, _CALIBRATION_BATCHES * size, size):
-        x, label = model.noise(1, range(start, start + size)), model.labels(range(start, start + size))
-        for step, moved in enumerate(model.euler_path(x, steps, label)):
+        rows = range(start, start + size)
+        x, feeds = model.noise(1, rows), trial_feeds(model, metadata, rows)
+        for step, moved in enumerate(model.euler_path(x, steps, model.labels(rows))):
             if step in chosen:
-                feeds = {"t": torch.full((size,), step / steps), "x": x, "label": label}
-                yield {name: tensor.numpy() for name, tensor in feeds.items() if tensor is not None}
+                yield feeds | {"t": np.full(size, step / steps, np.float32), "x": x.numpy()}
             x = moved
 
 

@@ -52,7 +52,12 @@ def table(folder, random):
     return {"data.path": str(folder / "table.csv"), "network.width": 20, "network.depth": 2}
 
 
-DATA = {"points": points, "images": images, "table": table}
+def array(folder, random):
+    np.savez(folder / "array.npz", x=random.normal(size=(40, 300, 2)), goal=random.normal(size=(40, 3)))
+    return {"data.path": str(folder / "array.npz"), "data.given": "goal", "network.width": 4}
+
+
+DATA = {"points": points, "images": images, "table": table, "array": array}
 
 
 def small_resnet(*arguments, **keywords):
@@ -132,4 +137,5 @@ def test_every_stage_runs_and_training_does_not_wait_between_logs(space, tmp_pat
     assert {task: reads[first:last] for task, (first, last) in reads_so_far.items() if last > first} == {}
     model = run.load(report.model)
     assert (model.spec.space.name, model.device) == (space, DEVICE)
-    assert model.spec.space.gaps(model.sample(8), dsrf.load_model(report.model, "cpu").sample(8)).max() < 0.01
+    here, there = (flow.first_rows(8, 0) for flow in (dsrf.load_model(report.model, "cpu"), model))
+    assert model.spec.space.gaps(here, there).max() < 0.01

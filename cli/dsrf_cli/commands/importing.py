@@ -14,7 +14,7 @@ _PREVIEW_STEPS = 20
 def import_(
     checkpoint: Annotated[str, Argument(help="A checkpoint file, a diffusers folder, or OWNER/NAME on the hub.")],
     factory: Annotated[str | None, Option(metavar="MODULE:FUNCTION", help="Returns your own network.")] = None,
-    shape: Annotated[str | None, Option(metavar="C,H,W|D", help="The shape of one sample.")] = None,
+    shape: Annotated[str | None, Option(metavar="C,H,W|D|...", help="The shape of one sample.")] = None,
     call: Annotated[str | None, Option(metavar="t,x|x,t", help="The order of the network's arguments.")] = None,
     time_scale: Annotated[float | None, Option(help="The network's time runs from 0 to this.")] = None,
     noise_at: Annotated[int | None, Option(metavar="0|1", help="The end of its time where the noise lies.")] = None,
@@ -33,22 +33,29 @@ def import_(
     assignments: o.Set = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
+    given: Annotated[
+        str | None, Option(metavar="NAME|PATH", help="The conditions of --data, for a network that takes one as well.")
+    ] = None,
 ) -> None:
     """Make a flow or a diffusion model that was trained elsewhere the base model of a run.
 
     Example: dsrf import net.pt --factory my_net:build --shape 3,32,32
     """
-    from dsrf_export import write_samples
+    from dsrf.pipeline.evaluator import Evaluator
+    from dsrf.settings import to_record
+    from dsrf_export.forms import form_of
 
     how = {"factory": factory, "shape": o.listed(shape), "call": call, "time_scale": time_scale}
     how |= {"noise_at": noise_at, "weights": weights, "heads": heads}
     how |= {"predicts": predicts, "schedule": schedule, "classes": classes, "revision": revision}
     workspace = dsrf.Run(run, device, overwrite, trust_code=factory is not None)  # The user named it just now.
-    settings = o.changes(assignments, {"data.path": data, "seed": seed})
+    settings = o.changes(assignments, {"data.path": data, "data.given": given, "seed": seed})
     path = dsrf.import_model(workspace, checkpoint, settings, **o.changes(None, how))
     model, picture = workspace.load(path), run / "imported.png"
     count = 16 if len(model.shape) > 1 else 5000
     if is_leader():
-        write_samples(model.batches(count, steps=_PREVIEW_STEPS), count, picture, overwrite=True)
+        wanted = Evaluator.of(workspace, None, model.spec.space).wanted(model.spec) if given else ()
+        rows = model.first_rows(count, 0, _PREVIEW_STEPS, wanted)
+        form_of(to_record(model.spec.space)).write(iter([rows]), count, picture, True)
     next_step = "dsrf run --model base --recipe best" + " --trust-code" * bool(factory)
     finish(as_json, {"model": path, "picture": picture}, next_step, run)

@@ -21,6 +21,7 @@ def info(
     device: o.Device = "auto",
     assignments: o.Set = None,
     as_json: o.Json = False,
+    given: o.Given = None,
 ) -> None:
     """Describe a file or folder; with none, this installation and which kernels it runs.
 
@@ -35,7 +36,7 @@ def info(
 
         facts = {"kind": "export", **asdict(read_metadata(path))}
     else:
-        facts = dsrf.describe(path, o.changes(assignments, o.data_flags(None, size, columns)))
+        facts = dsrf.describe(path, o.changes(assignments, o.data_flags(None, size, columns, given)))
     say_json(facts) if as_json else say("\n".join(_lines(_for_reading(facts))))
     if failed := [result["kernel"] for result in facts.get("checks", ()) if not result["ok"]]:
         raise dsrf.DsrfError(f"These kernels disagree with their twins: {', '.join(failed)}. Set DSRF_KERNELS=torch.")
@@ -53,9 +54,10 @@ def _for_reading(facts: dict[str, Any]) -> dict[str, Any]:
             for column in facts["types"]
         ]
         return {**shown, "kind": "table", "columns": dict(lines)}
-    if "schema" in facts.get("space", ()):
-        columns = {column["name"]: column["type"] for column in facts["space"]["schema"]}
-        return {**facts, "space": {"name": "table", "columns": columns}}
+    for key in ("space", "condition"):
+        if "schema" in (facts.get(key) or ()):
+            columns = {column["name"]: column["type"] for column in facts[key]["schema"]}
+            facts = {**facts, key: {"name": facts[key]["name"], "columns": columns}}
     return facts
 
 

@@ -7,6 +7,7 @@ from typer import Option
 
 import dsrf
 from dsrf_cli import options as o
+from dsrf_cli.commands.ship import sample_command
 from dsrf_cli.terminal import finish, say, say_json
 
 
@@ -34,16 +35,17 @@ def run(
     trust_code: o.TrustCode = False,
     as_json: o.Json = False,
     minutes: Annotated[float | None, Option(help="Size the whole run to about this long on this machine.")] = None,
+    given: o.Given = None,
 ) -> None:
     """Train, make pairs, retrain, refine, score, export and report. Run it again to resume.
 
     Example: dsrf run --data photos/
     """
     from dsrf_cli import tables
-    from dsrf_export import export_onnx, read_metadata
+    from dsrf_export import export_onnx
 
     flags = {
-        **o.data_flags(data, size, columns),
+        **o.data_flags(data, size, columns, given),
         "recipe": recipe,
         "seed": seed,
         "minutes": minutes,
@@ -70,6 +72,5 @@ def run(
             tables.show_scores(report.scores)
             say(f"{report.verdict}\n")
         written = {"report": report.page, "picture": report.picture, "model": report.model, "export": report.export}
-        is_table = report.export is not None and bool(read_metadata(report.export).schema)
-        next_step = f"dsrf sample {shlex.quote(str(report.export))}" + " --columns all" * is_table
+        next_step = sample_command(report.export) if report.export else ""
         finish(as_json, written, next_step, verdict=report.verdict, scores=report.scores)

@@ -2,8 +2,9 @@
 
 import itertools
 import shlex
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -40,12 +41,23 @@ def export(
             say(f"  samples a second on {change.provider}: {number(change.fp32_rate)} -> {number(change.rate)}")
             say(f"  {metric_name(change.metric)}: {number(change.fp32_score)} -> {number(change.score)}")
     facts = {key: getattr(made, key) for key in ("size", "steps", "precision", "parity_error", "tradeoff")}
-    finish(as_json, {"export": made.path}, "" if velocity else f"dsrf sample {shlex.quote(str(made.path))}", **facts)
+    finish(as_json, {"export": made.path}, "" if velocity else sample_command(made.path), **facts)
+
+
+def sample_command(export: Path) -> str:
+    from dsrf_export import read_metadata
+
+    about = read_metadata(export)
+    flags = " --given CONDITIONS" if about.condition else " --columns all" if about.schema else ""
+    return f"dsrf sample {shlex.quote(str(export))}{flags}"
 
 
 def sample(
     file: Annotated[Path | None, Argument(metavar="FILE.onnx", help="An export. By default the run's model.")] = None,
-    count: Annotated[int | None, Option(min=1, help="By default 64 images, or 5,000 points.")] = None,
+    count: Annotated[
+        int | None,
+        Option(min=1, help="By default 64 images or arrays, or 5,000 points. With --given: for each, by default 1."),
+    ] = None,
     steps: Annotated[int | None, Option(min=1, help="Euler steps, for a model. By default 1.")] = None,
     label: Annotated[str | None, Option(metavar="A,B,...", help="Classes to draw, by name or number.")] = None,
     out: Annotated[
@@ -61,6 +73,10 @@ def sample(
     as_json: o.Json = False,
     columns: Annotated[
         str | None, Option(metavar="all|A,B,...", help="A table's columns to write. By default its numeric ones.")
+    ] = None,
+    given: Annotated[
+        str | None,
+        Option(metavar="PATH", help="The conditions to sample for: a table, images, an array or FILE:ARRAY."),
     ] = None,
 ) -> None:
     """Draw samples from an export or a model. A seed gives the same ones from both.
@@ -80,16 +96,24 @@ def sample(
                 f"{named} has {sampler.metadata.steps} step(s) built in. Export again with --steps {steps}."
             )
         tell(f"Sampling on {sampler.provider}.")
-        form = form_of(sampler.metadata.space, o.listed(columns))
-        count = count or form.count
-        batches = sampler.row_batches(count, seed or 0, o.listed(label), batch_size)
+        space, condition = sampler.metadata.space, sampler.metadata.condition
+        draw = partial(sampler.row_batches, batch_size=batch_size)
     else:
         from dsrf.settings import to_record
 
         flow = dsrf.Run(run, device, trust_code=trust_code).load(named)
-        form = form_of(to_record(flow.spec.space), o.listed(columns))
-        count = count or form.count
-        batches = flow.row_batches(count, seed or 0, o.listed(label), steps, batch_size)
+        space, condition = to_record(flow.spec.space), to_record(flow.spec).get("condition")
+        draw = partial(flow.row_batches, steps=steps, batch_size=batch_size)
+    form = form_of(space, o.listed(columns))
+    conditions: Any = given
+    if given and condition:
+        from dsrf.data.condition_files import read_conditions
+
+        conditions = read_conditions(given, condition)
+    count = count or (1 if given else form.count)
+    batches = draw(count, seed or 0, o.listed(label), given=conditions)
+    if conditions is not None:
+        count *= len(next(iter(conditions.values())) if isinstance(conditions, dict) else conditions)
     path = form.write(batches, count, out or _free_name(form.suffix), overwrite)
     finish(as_json, {"samples": path}, "", count=count)
 

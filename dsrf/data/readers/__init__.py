@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from dsrf.data.files import Location
-from dsrf.data.readers import celeba, cifar, idx, images, npy, parquet, table, workbook
+from dsrf.data.readers import celeba, cifar, idx, images, named_arrays, parquet, table, workbook
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 
@@ -15,7 +15,7 @@ READERS: list[Reader] = [
     celeba.read,
     idx.read,
     cifar.read,
-    npy.read,
+    named_arrays.read,
     parquet.read,
     images.read,
     table.read,

@@ -5,8 +5,9 @@ import struct
 
 import numpy as np
 
-from dsrf.data.arrays import Header, map_array, read_array
+from dsrf.data.arrays import read_array
 from dsrf.data.files import File, Location
+from dsrf.data.mapping import Header, map_array
 from dsrf.data.reading import Reading, unused
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError

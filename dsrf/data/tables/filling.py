@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsrf.data.dataset import Skipped
-from dsrf.data.reading import Reading
+from dsrf.data.dataset import Provenance, Skipped
+from dsrf.data.reading import Reading, given_places
 from dsrf.data.settings import DataSettings
 from dsrf.data.tables.cells import Texts, parse_numbers
 from dsrf.data.tables.detection import Detector, LeftOut, odd_cell
@@ -26,6 +26,9 @@ def fill(reading: Reading, grid: Grid, settings: DataSettings) -> Reading:
         rows, names = _typed_rows(grid, settings, reading), [column.name for column in reading.schema]
     else:
         rows, names = _points(grid, reading), [raw.label for raw in grid.columns]
+        reading.given_columns = given_places(
+            settings.given, {raw.position: raw.label for raw in grid.columns}, grid.origin
+        )
     reading.blocks, reading.count, reading.columns = [rows], len(rows), tuple(names) * grid.named
     return reading
 
@@ -54,6 +57,7 @@ def _without_bad_rows(grid: Grid, reading: Reading) -> Grid:
     if not reasons:
         return grid
     reading.skipped += [Skipped(grid.place(row).replace(",", ""), reasons[row]) for row in sorted(reasons)]
+    reading.provenance = Provenance(dropped=tuple(sorted(reasons)))
     kept = np.delete(np.arange(len(grid.columns[0].cells)), list(reasons))
     columns = [replace(raw, cells=raw.cells.take(kept)) for raw in grid.columns]
     return replace(grid, columns=columns, place=lambda row: grid.place(int(kept[row])))
@@ -71,7 +75,7 @@ def _points(grid: Grid, reading: Reading) -> np.ndarray:
 
 
 def _typed_rows(grid: Grid, settings: DataSettings, reading: Reading) -> np.ndarray:
-    stated, schema, columns = _stated_types(grid, settings), [], []
+    stated, schema, columns, read = _stated_types(grid, settings), [], [], {}
     for raw in grid.columns:
         try:
             column, cells = Detector(raw, grid, stated.get(raw.position), settings.day_first, reading.notes).detect()
@@ -82,10 +86,17 @@ def _typed_rows(grid: Grid, settings: DataSettings, reading: Reading) -> np.ndar
             continue
         schema.append(column)
         columns.append(cells)
+        read[raw.position] = raw.label
     if all(column.type == "id" for column in schema):
         raise InputError(
             f"{grid.origin} has no column to learn: it holds no numbers, and no text that repeats. Name its delimiter, "
             "such as --set data.delimiter=semicolon, or a column's type, such as --set data.types.1=category."
+        )
+    reading.given_columns = given_places(settings.given, read, grid.origin)
+    if ids := [schema[at].name for at in reading.given_columns if schema[at].type == "id"]:
+        raise InputError(
+            f"--given names '{ids[0]}', which is read as an id and so says nothing of its row. "
+            f"Leave it out, or name its type: --set data.types.{ids[0]}=whole."
         )
     reading.kind, reading.schema = "table", tuple(schema)
     return np.stack(columns, axis=1)

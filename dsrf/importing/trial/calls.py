@@ -15,9 +15,9 @@ from dsrf.models.spaces import Images
 from dsrf.progress import note, warn
 
 _CONVENTION = (
-    "dsrf passes a float32 time of shape (batch,) and a state of shape (batch, *shape), then a label if --classes is "
-    "given, and expects a tensor like the state. Check --shape and --call, or wrap the network in a module that is "
-    "called so. For a diffusion model, give --predicts and --schedule."
+    "dsrf passes a float32 time of shape (batch,) and a state of shape (batch, *shape), then a label with --classes or "
+    "a condition with --given, and expects a tensor like the state. Check --shape and --call, or wrap the network in a "
+    "module that is called so. For a diffusion model, give --predicts and --schedule."
 )
 
 
@@ -58,7 +58,7 @@ def try_calls(model: Model) -> None:
     if isinstance(model.spec.space, Images) and model.shape[0] not in (1, 3):
         warn(
             f"Samples of {model.shape[0]} channels will be read as pixels in [-1, 1] and rounded to 8 bits. Check that "
-            "--shape has the channels first. For latents, flatten them in the factory's module and give --shape D."
+            "--shape has the channels first. For latents or fields, import it again with --set data.kind=array."
         )
 
 

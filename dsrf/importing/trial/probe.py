@@ -20,7 +20,7 @@ class Probe(NamedTuple):
 
 
 def probe(model: Model, times: tuple[float, ...] = (0.15, 0.5, 0.85)) -> Probe:
-    if model.shape == (len(times),):  # Equal sizes would let a misplaced time broadcast unnoticed.
+    if model.shape[-1] == len(times):  # Equal sizes would let a misplaced time broadcast unnoticed.
         times = times[::2]
     rows = range(len(times))
     last_and_first = (len(model.spec.classes) - 1, 0)

@@ -1,8 +1,8 @@
 """The velocity networks. To add one, write its file and name its settings class in `Network`.
 
-A network is a settings class with a `name` tag and `build(shape, classes) -> nn.Module`. The module's
+A network is a settings class with a `name` tag and `build(shape, classes, given) -> nn.Module`. The module's
 `forward(t, x, label=None)` takes `t` of shape `(batch,)` or `(1,)` and returns a tensor like `x`. With `classes > 0`,
-the label `classes`, or `None`, means "any class".
+the label `classes`, or `None`, means "any class". `given` is the shape of a condition's states, or empty.
 """
 
 from typing import Annotated
@@ -10,6 +10,7 @@ from typing import Annotated
 from pydantic import Field
 
 from dsrf.models.networks.adm import Adm
+from dsrf.models.networks.array_net import ArrayNet
 from dsrf.models.networks.external import Diffusers, External
 from dsrf.models.networks.fourier_mlp import FourierMlp
 from dsrf.models.networks.lean import Lean
@@ -18,5 +19,5 @@ from dsrf.models.networks.ncsnpp import Ncsnpp
 from dsrf.models.networks.table_mlp import TableMlp
 
 Network = Annotated[
-    Mlp | FourierMlp | TableMlp | Lean | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")
+    Mlp | FourierMlp | TableMlp | Lean | ArrayNet | Ncsnpp | Adm | Diffusers | External, Field(discriminator="name")
 ]

@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from dsrf.errors import InputError
 from dsrf.models.networks.checkpointing import call_checkpointed
-from dsrf.models.networks.conditioning import full_precision
+from dsrf.models.networks.conditioning import full_precision, states_in
 from dsrf.models.networks.diffusion import Diffusion, DiffusionFlow
 
 Call = Literal["t,x", "x,t"]
@@ -32,11 +32,12 @@ class Adapter(nn.Module):
         diffusion: Diffusion | None = None,
         classes: int = 0,
         checkpointed: bool = False,
+        given: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
         self.inner = inner._apply(_single_precision)
         self.call, self.time_scale, self.noise_at = call, time_scale, noise_at
-        self.classes, self.checkpointed = classes, checkpointed
+        self.classes, self.given, self.checkpointed = classes, given, checkpointed
         self.diffusion = None if diffusion is None else DiffusionFlow(diffusion)
         self.cpu()
         frozen = [name for name, parameter in self.named_parameters() if not parameter.requires_grad]
@@ -57,12 +58,16 @@ class Adapter(nn.Module):
         """The module's own prediction, at its own time."""
         if self.classes and label is None:
             raise InputError('This imported network needs a class, and never learned "any class". Name one.')
+        if self.given:
+            if label is None:
+                raise InputError("This imported network needs its condition, so it has no guidance. Give one.")
+            label = states_in(label, self.given).clone(memory_format=torch.contiguous_format)
         # Copies, since the module may change its arguments in place or call `view` on them.
         time, state = (tensor.clone(memory_format=torch.contiguous_format) for tensor in (time, x))
         arguments = (time, state) if self.call == "t,x" else (state, time)
         # A network for points mostly feeds the bare time to a linear layer, where autocast would round it.
         with full_precision(x.device) if x.dim() == 2 else nullcontext():
-            output = self.inner(*arguments, label) if self.classes else self.inner(*arguments)
+            output = self.inner(*arguments, label) if self.classes or self.given else self.inner(*arguments)
         prediction = _prediction_in(output, x).to(x.dtype)
         if self.diffusion is not None and prediction.dim() > 1 and prediction.shape[1] == 2 * x.shape[1]:
             prediction = prediction[:, : x.shape[1]]  # The rest is a learned variance, which a flow has no use for.

@@ -34,11 +34,11 @@ class Adm:
     """The share of activations dropped in training."""
     name: Literal["adm"] = tag("adm")
 
-    def build(self, shape: tuple[int, ...], classes: int) -> nn.Module:
+    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
         count, size = self.width // 2, 4 * self.width
         norm = partial(nn.GroupNorm, _GROUPS)
         parts = Parts(
-            embedding=TimeEmbedding(torch.exp(-math.log(10_000) * torch.arange(count) / count), size, classes),
+            embedding=TimeEmbedding(torch.exp(-math.log(10_000) * torch.arange(count) / count), size, classes, given),
             norm=norm,
             block=partial(ResidualBlock, embedding=size, dropout=self.dropout, norm=norm),
             attention=lambda channels: Attention(channels, norm, heads=self._count_heads(channels)),
@@ -46,7 +46,7 @@ class Adm:
             double=lambda channels: Resize(nn.Upsample(scale_factor=2), convolution(channels, channels)),
             attends_once_going_up=False,
         )
-        return Unet(parts, shape, self.width, self.multipliers, self.blocks, self.attention)
+        return Unet(parts, shape, given, self.width, self.multipliers, self.blocks, self.attention)
 
     def _count_heads(self, channels: int) -> int:
         if channels % (self.heads or 64):

@@ -28,12 +28,14 @@ class External:
     diffusion: Diffusion | None = added(None)
     """For a diffusion model, in place of `time_scale` and `noise_at`: what it predicts, and under which schedule."""
     conditional: bool = added(False)
-    """The module takes the class's number as a third argument."""
+    """The module takes the class's number, or a condition, as a third argument."""
     checkpointed: bool = added(False)
     """The module uses a form of activation checkpointing that allows only one plain backward pass."""
 
-    def build(self, shape: tuple[int, ...], classes: int, trust_code: bool = False) -> nn.Module:
-        _require_labels_taken(classes, self.conditional)
+    def build(
+        self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = (), trust_code: bool = False
+    ) -> nn.Module:
+        _require_labels_taken(classes or len(given), self.conditional)
         if self.factory is None:
             raise InputError(
                 "This model was made from a PyTorch module in Python, so its file holds the weights but not the "
@@ -41,10 +43,11 @@ class External:
                 "command line, import it with --factory."
             )
         require_trust(self.factory, trust_code)
-        return self.adapt(call_factory(self.factory), classes)
+        return self.adapt(call_factory(self.factory), classes, given)
 
-    def adapt(self, module: nn.Module, classes: int = 0) -> Adapter:
-        return Adapter(module, self.call, self.time_scale, self.noise_at, self.diffusion, classes, self.checkpointed)
+    def adapt(self, module: nn.Module, classes: int = 0, given: tuple[int, ...] = ()) -> Adapter:
+        reading = self.call, self.time_scale, self.noise_at, self.diffusion
+        return Adapter(module, *reading, classes, self.checkpointed, given)
 
 
 @settings
@@ -61,7 +64,8 @@ class Diffusers:
     diffusion: Diffusion | None = added(None)
     """For a diffusion model, in place of `time_scale` and `noise_at`: what it predicts, and under which schedule."""
 
-    def build(self, shape: tuple[int, ...], classes: int) -> Adapter:
+    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> Adapter:
+        _require_labels_taken(len(given), conditional=False)
         _require_labels_taken(classes, any(map(self.config.get, ("num_class_embeds", "class_embed_type"))))
         try:
             from diffusers import UNet2DModel
@@ -77,10 +81,12 @@ class Diffusers:
             raise InputError(f"diffusers cannot build this UNet2DModel: {error!r}. Check its config.json.") from error
         return self.adapt(unet, classes)
 
-    def adapt(self, module: nn.Module, classes: int = 0) -> Adapter:
+    def adapt(self, module: nn.Module, classes: int = 0, given: tuple[int, ...] = ()) -> Adapter:
         return Adapter(module, "x,t", self.time_scale, self.noise_at, self.diffusion, classes)
 
 
 def _require_labels_taken(classes: int, conditional: bool) -> None:
     if classes and not conditional:
-        raise InputError("This imported network takes no class labels. Train without labels, or use one of dsrf's own.")
+        raise InputError(
+            "This imported network takes no class labels or conditions. Do without, or use one of dsrf's own."
+        )

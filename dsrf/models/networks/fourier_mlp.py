@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from dsrf.models.networks.conditioning import AddLabel, full_precision, waves
+from dsrf.models.networks.conditioning import full_precision, label_layer, waves
 from dsrf.settings import Count, settings, tag
 
 _TIME_OCTAVES = 6
@@ -25,8 +25,8 @@ class FourierMlp:
     """The number of hidden layers."""
     name: Literal["fourier-mlp"] = tag("fourier-mlp")
 
-    def build(self, shape: tuple[int, ...], classes: int) -> nn.Module:
-        return FourierMlpNetwork(self, math.prod(shape), classes)
+    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
+        return FourierMlpNetwork(self, math.prod(shape), classes, given)
 
 
 class FourierMlpNetwork(nn.Module):
@@ -35,14 +35,14 @@ class FourierMlpNetwork(nn.Module):
     time_frequencies: Tensor
     state_frequencies: Tensor
 
-    def __init__(self, spec: FourierMlp, size: int, classes: int) -> None:
+    def __init__(self, spec: FourierMlp, size: int, classes: int, given: tuple[int, ...]) -> None:
         super().__init__()
         octaves = min(_STATE_OCTAVES, _STATE_FREQUENCIES // size)
         self.register_buffer("time_frequencies", 2.0 ** torch.arange(_TIME_OCTAVES))
         self.register_buffer("state_frequencies", 2.0 ** torch.arange(octaves))
         self.time = nn.Linear(2 * _TIME_OCTAVES, spec.width, bias=False)
         self.gain = nn.Linear(2 * _TIME_OCTAVES, size)
-        self.add_label = AddLabel(classes, spec.width)
+        self.add_label = label_layer(classes, given, spec.width)
         self.first = nn.Linear(size * (1 + 2 * octaves), spec.width)
         self.hidden = nn.ModuleList(nn.Linear(spec.width, spec.width) for _ in range(spec.depth - 1))
         self.last = nn.Linear(spec.width, size)

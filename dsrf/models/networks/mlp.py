@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from dsrf.models.networks.conditioning import AddLabel, full_precision
+from dsrf.models.networks.conditioning import full_precision, label_layer
 from dsrf.settings import Count, settings, tag
 
 
@@ -20,15 +20,15 @@ class Mlp:
     """The number of hidden layers."""
     name: Literal["mlp"] = tag("mlp")
 
-    def build(self, shape: tuple[int, ...], classes: int) -> nn.Module:
-        return MlpNetwork(self, math.prod(shape), classes)
+    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
+        return MlpNetwork(self, math.prod(shape), classes, given)
 
 
 class MlpNetwork(nn.Module):
-    def __init__(self, spec: Mlp, size: int, classes: int) -> None:
+    def __init__(self, spec: Mlp, size: int, classes: int, given: tuple[int, ...]) -> None:
         super().__init__()
         self.first = nn.Linear(size + 1, spec.width)
-        self.add_label = AddLabel(classes, spec.width)
+        self.add_label = label_layer(classes, given, spec.width)
         self.hidden = nn.ModuleList(nn.Linear(spec.width, spec.width) for _ in range(spec.depth - 1))
         self.last = nn.Linear(spec.width, size)
 

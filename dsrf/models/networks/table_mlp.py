@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from dsrf.models.networks.conditioning import AddLabel, full_precision, waves
+from dsrf.models.networks.conditioning import full_precision, label_layer, waves
 from dsrf.models.spaces.table import ONE_HOT
 from dsrf.settings import Count, settings, tag
 
@@ -31,8 +31,8 @@ class TableMlp:
     """The sizes of the one-hot groups that end the state. dsrf fills them in from the table."""
     name: Literal["table-mlp"] = tag("table-mlp")
 
-    def build(self, shape: tuple[int, ...], classes: int) -> nn.Module:
-        return TableMlpNetwork(self, math.prod(shape), classes)
+    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
+        return TableMlpNetwork(self, math.prod(shape), classes, given)
 
 
 class TableMlpNetwork(nn.Module):
@@ -45,7 +45,7 @@ class TableMlpNetwork(nn.Module):
     time_frequencies: Tensor
     state_frequencies: Tensor
 
-    def __init__(self, spec: TableMlp, size: int, classes: int) -> None:
+    def __init__(self, spec: TableMlp, size: int, classes: int, given: tuple[int, ...]) -> None:
         super().__init__()
         self._runs = [(len(list(run)), members) for members, run in itertools.groupby(spec.groups)]
         self._one_hots, self._groups = sum(spec.groups), len(spec.groups)
@@ -56,7 +56,7 @@ class TableMlpNetwork(nn.Module):
         self.time = nn.Linear(2 * _TIME_OCTAVES, spec.width, bias=False)
         self.gain = nn.Linear(2 * _TIME_OCTAVES, size)
         self.prior = nn.Linear(2 * _TIME_OCTAVES, size)
-        self.add_label = AddLabel(classes, spec.width)
+        self.add_label = label_layer(classes, given, spec.width)
         self.first = nn.Linear(size + 2 * octaves * self._normals + self._one_hots, spec.width)
         self.blocks = nn.ModuleList(_Block(spec.width) for _ in range(spec.depth))
         guessing = range(spec.depth - 1 if spec.groups else 0)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle, silu
 
 from dsrf.errors import InputError
+from dsrf.models.networks.conditioning import Beside
 from dsrf.models.networks.unet_blocks import NEAR_ZERO, Attention, MakeNorm, Stage, TimeEmbedding, convolution
 
 
@@ -35,6 +36,7 @@ class Unet(nn.Module):
         self,
         parts: Parts,
         shape: tuple[int, ...],
+        given: tuple[int, ...],
         width: int,
         multipliers: tuple[int, ...],
         blocks: int,
@@ -51,8 +53,8 @@ class Unet(nn.Module):
         sides = level_sides(columns, len(multipliers), patch)
         levels = [(width * multiplier, side in attention) for multiplier, side in zip(multipliers, sides, strict=True)]
 
-        self.embedding = parts.embedding
-        self.first = convolution(colours * patch**2, width)
+        self.embedding, self.beside = parts.embedding, Beside(shape, given)
+        self.first = convolution(self.beside.channels * patch**2, width)
 
         self.down = nn.ModuleList()
         skips = [width]
@@ -84,7 +86,7 @@ class Unet(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         embedding = self.embedding(t, label)
-        skips = [self.first(self._fold(x))]
+        skips = [self.first(self._fold(self.beside(x, label)))]
         for stage in self.down:
             skips.append(stage(skips[-1], embedding))
         h = skips[-1]

@@ -7,7 +7,7 @@ from typing import TypeVar
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention, silu
 
-from dsrf.models.networks.conditioning import AddLabel, full_precision, waves
+from dsrf.models.networks.conditioning import Shape, full_precision, label_layer, waves
 
 Layer = TypeVar("Layer", nn.Linear, nn.Conv2d)
 MakeNorm = Callable[[int], nn.GroupNorm]
@@ -27,17 +27,19 @@ def convolution(inputs: int, outputs: int, size: int = 3, stride: int = 1, gain:
 
 
 class TimeEmbedding(nn.Module):
-    """Sinusoids of `scale * max(t, t_min)` through two layers, plus the class: `(n,)` gives `(n, size)`."""
+    """Sinusoids of `scale * max(t, t_min)` through two layers, plus the label: `(n,)` gives `(n, size)`."""
 
     frequencies: Tensor
 
-    def __init__(self, frequencies: Tensor, size: int, classes: int, scale: float = 1.0, t_min: float = 0.0) -> None:
+    def __init__(
+        self, frequencies: Tensor, size: int, classes: int, given: Shape, scale: float = 1.0, t_min: float = 0.0
+    ) -> None:
         super().__init__()
         self.register_buffer("frequencies", frequencies, persistent=False)
         self.scale, self.t_min = scale, t_min
         self.first = _initialised(nn.Linear(2 * len(frequencies), size))
         self.second = _initialised(nn.Linear(size, size))
-        self.add_label = AddLabel(classes, size)
+        self.add_label = label_layer(classes, given, size)
 
     def forward(self, t: Tensor, label: Tensor | None) -> Tensor:
         with full_precision(t.device):

@@ -9,15 +9,23 @@ from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator
 
+from dsrf.models.spaces.array import Array
 from dsrf.models.spaces.base import Space
+from dsrf.models.spaces.columns import Columns
 from dsrf.models.spaces.images import Images
 from dsrf.models.spaces.points import Points
 from dsrf.models.spaces.table import Table
 from dsrf.settings import from_record, to_record
 
-__all__ = ["SPACES", "AnySpace", "Images", "Points", "Space", "Table"]
+__all__ = ["SPACES", "AnySpace", "Array", "Columns", "Images", "Points", "Space", "Table"]
 
-SPACES: dict[str, type[Space]] = {"images": Images, "points": Points, "table": Table}
+SPACES: dict[str, type[Space]] = {
+    "images": Images,
+    "points": Points,
+    "table": Table,
+    "array": Array,
+    "columns": Columns,
+}
 
 
 def _registered(value: Any) -> Space:

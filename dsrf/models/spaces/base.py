@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -31,6 +32,14 @@ class Space(ABC):
     @abstractmethod
     def decode(self, states: Tensor) -> Tensor:
         """Rows. Scores, samples and exports all share this one decoder, so `torch.export` must be able to trace it."""
+
+    def decode_given(self, states: Tensor, condition: Tensor | None) -> Tensor:
+        """`decode` for a model that may have a condition. A table's rows carry theirs."""
+        return self.decode(states)
+
+    def made_up(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Rows that are valid and mean nothing, for timing and for checks."""
+        return self.decode(torch.from_numpy(random.standard_normal((count, *self.shape), np.float32))).numpy()
 
     def numbered(self, rows: np.ndarray, first: int) -> np.ndarray:
         """A decoded batch that starts at the row `first`. A table's ids count on from there."""

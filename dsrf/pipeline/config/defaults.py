@@ -1,5 +1,6 @@
 """What a preset gives for one run: its recipe, and its `rules` for small data, named settings and students."""
 
+import math
 from collections.abc import Collection
 
 from dsrf.data import Dataset
@@ -10,6 +11,7 @@ from dsrf.progress import note
 from dsrf.settings import Record, merge, parse, to_table
 
 _NOT_SETTINGS = ("best", "brought_in", "rules")
+_SMALLEST_BATCH = 16
 _RATES = ("lr", "optimizer")
 
 
@@ -23,6 +25,10 @@ def defaults(preset: Record, recipe: str, shape: Shape, data: Dataset | None, na
     table = overlay({}, {key: value for key, value in preset.items() if key not in _NOT_SETTINGS}, shape)
     table = overlay(table, preset.get("best", {}) if recipe == "best" else {}, shape)
     rules, train = preset.get("rules", {}), table["train"]
+    if "most_batch_values" in rules:
+        most = max(_SMALLEST_BATCH, rules["most_batch_values"] // math.prod(shape))
+        for section in filter(None, map(table.get, ("train", "pairs", "reflow", "refine"))):
+            section["batch_size"] = min(section["batch_size"], most)
     if data and "most_epochs" in rules:
         iters = min(train["iters"], max(1, rules["most_epochs"] * len(data) // train["batch_size"]))
         share = max(iters / train["iters"], rules.get("least_share", 1))  # Small data needs less of the later stages.

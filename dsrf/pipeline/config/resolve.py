@@ -11,8 +11,9 @@ from pathlib import Path
 import torch
 
 from dsrf.data import BUILT_IN, Dataset, DataSettings, open_data
+from dsrf.data.given import given_file
 from dsrf.errors import InputError
-from dsrf.models.spaces import Images, Space
+from dsrf.models.spaces import Array, Images, Space
 from dsrf.pipeline.config.defaults import defaults, preset_of, with_network_for, with_student_rates
 from dsrf.pipeline.config.files import complete_config, read_config_file, read_preset
 from dsrf.pipeline.config.inheriting import named_keys, recipe_keys, with_keys
@@ -154,7 +155,10 @@ def _data_settings(table: Record, space: Space | None) -> DataSettings:
         data["path"] = str(Path(path).expanduser().absolute())
     if isinstance(space, Images):  # The model's size decides, whatever the preset would cap it at.
         data |= {"size": space.height if space.height == space.width else None, "max_size": None}
-    return parse(Config, {"data": data}).data
+    if isinstance(space, Array):
+        data["kind"] = "array"
+    settings = parse(Config, {"data": data}).data
+    return dataclasses.replace(settings, given=given_file(settings) or settings.given)
 
 
 def _overlay_all(table: Record, layers: list[Record], shape: Shape) -> Record:

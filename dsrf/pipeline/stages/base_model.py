@@ -4,6 +4,7 @@ import torch
 
 from dsrf.data import Dataset
 from dsrf.devices import seeded
+from dsrf.metrics.scores import pick_rows
 from dsrf.models.model import Model
 from dsrf.pipeline.datasets import base_spec
 from dsrf.pipeline.run_folder import BASE
@@ -42,8 +43,11 @@ class Train(TrainingStage):
         config = self.context.config
         spec = base_spec(self._data, config)
         with seeded(torch.device("cpu"), derive_seed(config.seed, "weights")):
-            model = Model(spec).to(self.context.run.device)
-        batches = DataBatches(self._data, spec, self.settings)
+            model = Model(spec)
+        model.calibrate(
+            lambda count: spec.space.encode(torch.from_numpy(self._data.take(pick_rows(self._data, count))))
+        )
+        model, batches = model.to(self.context.run.device), DataBatches(self._data, spec, self.settings)
         return FlowTrainer(model, batches, FlowLoss(self.settings), config.seed, config.resources.micro_batch)
 
     @property

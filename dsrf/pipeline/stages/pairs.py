@@ -13,6 +13,7 @@ from dsrf.ode import Midpoint
 from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.writer import write_coupling
+from dsrf.pipeline.datasets import require_conditions
 from dsrf.pipeline.run_folder import Run, disk_size
 from dsrf.pipeline.stages.stage import Context, Stage
 from dsrf.pipeline.timing import Cost, Timer
@@ -70,7 +71,8 @@ class MakePairs(Stage):
             pairs = dataclasses.replace(pairs, solver=_ADAPTIVE_STAND_IN)
         maker, size = self._maker(model, pairs), min(pairs.batch_size, pairs.count)
         seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
-        return Cost(pairs.count / size * seconds / workers.count(), pairs.count * 8 * math.prod(model.shape))
+        values = 2 * math.prod(model.shape) + math.prod(model.spec.given) * bool(model.spec.given)
+        return Cost(pairs.count / size * seconds / workers.count(), pairs.count * 4 * values)
 
     @classmethod
     def spent(cls, run: Run, model: Path) -> Iterator[StageCost]:
@@ -80,7 +82,10 @@ class MakePairs(Stage):
                 yield StageCost(f"pairs {folder.name}", coupling.seconds, disk_size(folder))
 
     def _maker(self, model: Model, settings: PairSettings) -> PairMaker:
-        return PairMaker(model, settings, self.context.config.seed, self.context.data if settings.real else None)
+        if model.spec.condition:
+            require_conditions(self.context.data, model.spec)
+        data = self.context.data if settings.real or model.spec.condition else None
+        return PairMaker(model, settings, self.context.config.seed, data)
 
 
 def _batch_seconds(trial: Callable[[int], float], size: int) -> float:

@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dsrf.conditions import as_input
+from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.labels import knows_any_class
 from dsrf.metrics.layers import matched_features, matched_network
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.retraining import for_retraining
+from dsrf.pipeline.datasets import require_conditions
 from dsrf.pipeline.stages.retraining import starting_model
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
 from dsrf.pipeline.timing import Cost, Timer
@@ -53,6 +56,7 @@ class Refine(TrainingStage):
                 f"Refinement matches a conditional model class by class, and {data.name} lacks this model's classes. "
                 "Give the labelled data that it was trained on, or --set refine=none."
             )
+        require_conditions(data, model.spec)
         if network := matched_network(model.spec.space):
             self.context.evaluator.refuse_own_features(network)
         self._features_of(model)
@@ -74,8 +78,8 @@ class Refine(TrainingStage):
             reference = self._stand_in_reference(parent)
         else:
             reference = self._reference(parent, np.random.default_rng(seed))
-        micro_batch = config.resources.micro_batch
-        return Refiner(model, self.settings, features, reference, seed, self._any(parent.spec), micro_batch)
+        micro_batch, probe = config.resources.micro_batch, matched_network(parent.spec.space) is not None
+        return Refiner(model, self.settings, features, reference, seed, self._any(parent.spec), micro_batch, probe)
 
     def scored_steps(self) -> tuple[int, ...]:
         return (distill.steps if (distill := self.context.config.distill) else 1,)
@@ -118,7 +122,10 @@ class Refine(TrainingStage):
                 task.advance(len(rows))
 
         with Task("Features to match", len(chosen), "rows") as task:
-            return Reference.of(batches(task), self._features_of(model), labels)
+            reference = Reference.of(batches(task), self._features_of(model), labels)
+        if data and model.spec.condition:
+            return dataclasses.replace(reference, pairs=partial(_with_conditions, data.subset(chosen), model.spec))
+        return reference
 
     def _stand_in_reference(self, model: Model) -> Reference:
         """A few rows' features, jittered into as many as a step compares with."""
@@ -128,7 +135,12 @@ class Refine(TrainingStage):
         count = min(self.settings.reference_count, 8 * _STAND_IN_ROWS)
         picks = torch.arange(count, device=model.device) % len(few.features[0])
         spread = torch.linspace(1, 2, count, device=model.device)[:, None]
-        return Reference([part[picks] * spread for part in few.features], None)
+        labels = np.arange(count) % len(model.spec.classes) if model.spec.classes else None
+        reference, data = Reference([part[picks] * spread for part in few.features], labels), self.context.data
+        if data and model.spec.condition:
+            rows = data.subset(np.arange(count) % len(data))
+            return dataclasses.replace(reference, pairs=partial(_with_conditions, rows, model.spec))
+        return reference
 
     @cached_property
     def _teacher_pairs(self) -> Coupling:
@@ -141,3 +153,9 @@ class Refine(TrainingStage):
                 "Give --data, or run `dsrf gen-pairs --model base` first."
             )
         return coupling
+
+
+def _with_conditions(data: Dataset, spec: ModelSpec, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+    assert data.given is not None
+    states = spec.space.encode(torch.from_numpy(data.take(rows)), np.random.default_rng(rows))
+    return spec.as_labels(torch.from_numpy(as_input(data.given.take(rows)))), states

@@ -57,6 +57,10 @@ class _Retraining(TrainingStage):
         parent.require_velocity()
         model = starting_model(parent, config)
         batches: Batches = _Noise(parent) if stand_in else PairBatches(PairReader(self._coupling))
+        if config.student and not stand_in and not _is_student(parent.spec):
+            model.calibrate(
+                lambda count: batches.take(np.arange(min(count, len(batches))), np.random.default_rng(0)).x1
+            )
         # Every arm sees the same order and times, so that only what they set out to change differs.
         seed = derive_seed(config.seed, "retrain", len(model.spec.lineage))
         return FlowTrainer(model, batches, self._prepare(model), seed, config.resources.micro_batch)

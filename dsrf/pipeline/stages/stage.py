@@ -167,12 +167,16 @@ class TrainingStage(Stage):
         return Cost(settings.iters * step, (_STORED_COPIES + snapshots) * weights)
 
     def _preview(self, model: Model) -> None:
-        if model.spec.space.name == "images":
+        evaluator = self.context.evaluator
+        if model.spec.space.name == "images" and (evaluator.split or not model.spec.condition):
             path = self.context.run.folder / "preview.png"
             if not path.exists():
                 note(f"{path} shows samples as training goes.")
             steps = model.spec.distilled_steps or _PREVIEW_STEPS
-            save_preview(model.draw(min(_PREVIEWED, max(8, model.batch_size)), steps=steps), path)
+            save_preview(
+                model.first_rows(min(_PREVIEWED, max(8, model.batch_size)), 0, steps, evaluator.wanted(model.spec)),
+                path,
+            )
 
     @classmethod
     def spent(cls, run: Run, model: Path) -> Iterator[StageCost]:

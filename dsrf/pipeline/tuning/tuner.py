@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from dsrf import workers
+from dsrf.conditions import Conditions
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.ode.smoothness import NotSmoothError
@@ -73,8 +74,10 @@ def require_tuning(run: Run, name: str, checksum: str | None) -> Tuning:
 
 class _Tuner:
     def __init__(self, config: Config, model: Model, evaluator: Evaluator, budget: float) -> None:
-        self._config, self._model, self._evaluator = config, model, evaluator
-        self._maker = cache(lambda method: PairMaker(model, method.pair_settings(config), self._seed))
+        self._config, self._model = config, model
+        self._scorer, conditions = evaluator.scorer_for(model.spec), evaluator.wanted(model.spec)
+        given = conditions if isinstance(conditions, Conditions) else None
+        self._maker = cache(lambda method: PairMaker(model, method.pair_settings(config), self._seed, None, given))
         self._seed = derive_seed(config.seed, "tuning")
         budget = self._timed_budget(config.tune.seconds) if config.tune.seconds else budget
         first_rows = min(config.eval.count, 128 if math.prod(model.shape) > _SMALL_ROW else 1024)
@@ -97,14 +100,14 @@ class _Tuner:
         scored = [entrant for entrant in race.entrants if math.isfinite(entrant.value)]
         ranked = sorted(scored, key=lambda entrant: (-entrant.rows, entrant.value))
         return {
-            "metric": self._evaluator.scorer.primary,
+            "metric": self._scorer.primary,
             "trials": [asdict(_trial(entrant, entrant not in finalists, entrant is choice)) for entrant in ranked],
             "choice": choice.method.table(),
             "untried": [method.label for method in race.untried],
         }
 
     def _extend(self, entrant: Entrant, rows: int) -> None:
-        scorer = self._evaluator.scorer
+        scorer = self._scorer
         for samples, tally in self._maker(entrant.method).endpoints(range(entrant.rows, rows)):
             entrant.features.append(scorer.embed(samples))
             entrant.passes += tally.passes

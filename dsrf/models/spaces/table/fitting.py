@@ -29,28 +29,31 @@ _STUDIED_ROWS = 20_000
 _TIGHT = 0.7
 
 
-def fit_table(rows: np.ndarray, schema: Sequence[Column], columns: Sequence[str] = ()) -> Table:
+def fit_table(
+    rows: np.ndarray, schema: Sequence[Column], columns: Sequence[str] = (), given: tuple[int, ...] = ()
+) -> Table:
     """`columns` are the numeric columns' names, if the source gives them any."""
     schema = tuple(replace(column, reason="") for column in schema)
-    relations = find_relations(rows, schema)
+    relations = find_relations(rows, schema, given)
     numbers = as_numbers(rows, schema).astype(np.float64)
     with warnings.catch_warnings(action="ignore"):  # A column may have no value in the training rows.
         mean, scale = (tuple(np.nan_to_num(moment(numbers, axis=0))) for moment in (np.nanmean, np.nanstd))
     bounds = tuple(map(value_range, rows.T))
-    variables = tuple(_variables(rows, schema, relations))
+    variables = tuple(_variables(rows, schema, relations, given))
     if not any(variable.values or variable.classes > 1 for variable in variables):  # A state cannot be empty.
         variables += (Variable(0, "gap", scores=(-EDGE, EDGE), values=(0, 0)),)
-    table = Table(schema, bounds, variables, relations, (), tuple(columns), mean, scale)
+    table = Table(schema, bounds, variables, relations, (), tuple(columns), mean, scale, given=given)
     return replace(table, mixing=_mixing(table, rows[_studied(len(rows))]))
 
 
 def _variables(
-    rows: np.ndarray, schema: tuple[Column, ...], relations: tuple[Order | Lookup, ...]
+    rows: np.ndarray, schema: tuple[Column, ...], relations: tuple[Order | Lookup, ...], given: tuple[int, ...]
 ) -> Iterator[Variable]:
     anchors = anchors_of(relations)
     lookups = [lookup for lookup in relations if isinstance(lookup, Lookup) and lookup.column != lookup.decider]
     only_gaps = {lookup.column: lookup.only_gaps for lookup in lookups}
     learnt = [at for at, column in enumerate(schema) if column.type != "id" and only_gaps.get(at, True)]
+    learnt = [at for at in learnt if at not in given]
     most_levels, most_values = _class_limits(rows, schema, learnt)
     studied = rows[_studied(len(rows))]
     features = _features(studied, schema)

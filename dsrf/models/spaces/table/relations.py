@@ -58,14 +58,14 @@ def floored(earlier: np.ndarray, column: Column) -> np.ndarray:
     return np.floor(earlier / column.step) * column.step if column.is_time else earlier
 
 
-def find_relations(rows: np.ndarray, schema: Sequence[Column]) -> tuple[Order | Lookup, ...]:
+def find_relations(rows: np.ndarray, schema: Sequence[Column], given: Sequence[int] = ()) -> tuple[Order | Lookup, ...]:
     """In the order in which to enforce them: a column is settled before another depends on it."""
     varying = [at for at, column in enumerate(schema) if column.type != "id" and len(np.unique(rows[:, at])) > 1]
     earlier: dict[int, list[int]] = {at: [] for at in varying}
     for kinds in (("date", "datetime"), ("time",)):
         _find_orders(rows, schema, [at for at in varying if schema[at].type in kinds], earlier)
     ordered = {at for later, others in earlier.items() if others for at in (later, *others)}
-    lookups = list(_find_lookups(rows, schema, varying, ordered))
+    lookups = list(_find_lookups(rows, schema, varying, ordered, given))
     tied = {at for lookup in lookups for at in (lookup.column, lookup.decider) if not lookup.only_gaps}
     numbers = [at for at in varying if schema[at].type in ("real", "whole") and not schema[at].origin]
     _find_orders(rows, schema, [at for at in numbers if at not in tied], earlier)
@@ -118,14 +118,14 @@ def _orders(rows: np.ndarray, schema: Sequence[Column], at: int, earlier: list[i
 
 
 def _find_lookups(
-    rows: np.ndarray, schema: Sequence[Column], varying: list[int], ordered: set[int]
+    rows: np.ndarray, schema: Sequence[Column], varying: list[int], ordered: set[int], given: Sequence[int]
 ) -> Iterator[Lookup]:
     keyed = np.nan_to_num(rows, nan=_GAP_KEY)
     distinct = {at: len(np.unique(keyed[:, at])) for at in varying}
-    undecided = set(varying) - ordered
-    open_gaps = {at for at in varying if not schema[at].has_levels and np.isnan(rows[:, at]).any()}
+    undecided = set(varying) - ordered - set(given)
+    open_gaps = {at for at in varying if not schema[at].has_levels and np.isnan(rows[:, at]).any()} - set(given)
     decided: set[int] = set()
-    for at in sorted(varying, key=lambda at: (-distinct[at], not schema[at].has_levels)):
+    for at in sorted(varying, key=lambda at: (at not in given, -distinct[at], not schema[at].has_levels)):
         if at in decided:
             continue
         order = np.argsort(keyed[:, at], kind="stable")

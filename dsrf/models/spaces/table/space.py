@@ -13,7 +13,7 @@ from dsrf.models.spaces.base import Space
 from dsrf.models.spaces.table.arithmetic import constant, on_grid, pick, positions
 from dsrf.models.spaces.table.relations import Lookup, Order, floored
 from dsrf.models.spaces.table.variables import Coder, Variable, replaced
-from dsrf.settings import settings, tag
+from dsrf.settings import added, settings, tag
 
 _OTHER_LEVEL = 0.5  # What another level, or a gap for a value, counts in `gaps`.
 
@@ -34,6 +34,8 @@ class Table(Space):
     scale: tuple[float, ...] = ()
     """These three describe the columns of the output `sample`."""
     name: Literal["table"] = tag("table")
+    given: tuple[int, ...] = added(())
+    """The columns that are the condition. They have no variables."""
 
     mixed_precision: ClassVar[bool] = True
 
@@ -61,6 +63,9 @@ class Table(Space):
         return states.float()
 
     def decode(self, states: Tensor) -> Tensor:
+        return self.decode_given(states, None)
+
+    def decode_given(self, states: Tensor, condition: Tensor | None) -> Tensor:
         states = states.cpu().float()  # Not every device has float64.
         normals, one_hots = states[:, : self.coder.normals], states[:, self.coder.normals :]
         if self.mixing:
@@ -75,6 +80,9 @@ class Table(Space):
         width, (low, high) = len(self.schema), map(constant, np.array(self.bounds).T)
         cells = part("value", "day") + part("clock")
         cells = torch.where(cells < low, low, torch.where(cells > high, high, cells)) + part("gap")
+        if self.given and condition is not None:
+            steps = [self.schema[at].step for at in self.given]
+            cells = replaced(cells, self.given, on_grid(condition.cpu().double(), steps))
         if self.relations:
             cells = self._related(cells, part("distance") + part("gap"))
         if ids := [at for at, column in enumerate(self.schema) if column.type == "id"]:
@@ -111,6 +119,11 @@ class Table(Space):
     def _unmixing(self) -> Tensor:
         return torch.linalg.inv(constant(np.array(self.mixing)))
 
+    def _rounding(self, at: int) -> float:
+        """How far a given cell may lie from its float32, which is all that an export is told."""
+        spacing = float(np.spacing(np.float32(max(map(abs, self.bounds[at])))))
+        return spacing if at in self.given and spacing >= self.schema[at].step else 0.0
+
     def _related(self, cells: Tensor, distances: Tensor) -> Tensor:
         changed: dict[int, Tensor] = {}
 
@@ -120,25 +133,38 @@ class Table(Space):
         gap = constant([None])
         for relation in self.relations:
             at = relation.column
+            if at in self.given:
+                continue
             if isinstance(relation, Lookup):
                 changed[at] = relation.apply(column(at), column(relation.decider))
                 continue
-            own, earlier, step = column(at), column(relation.earlier), self.schema[at].step
+            own, earlier, step = column(at), _floored(column(relation.earlier), self.schema[at]), self.schema[at].step
             low, high = (constant([bound]) for bound in self.bounds[at])
-            if self.schema[at].is_time:
-                earlier = (earlier / constant([step])).floor() * constant([step])
             if relation.anchors:
                 alone = any(other.column == at and other.role in ("value", "day") for other in self.variables)
                 anchored = earlier + distances[:, at : at + 1] + own * constant([0])  # It keeps a gap that is decided.
                 anchored = torch.where(anchored < low, low, torch.where(anchored > high, high, anchored))
                 own = torch.where(earlier.isnan(), own if alone else gap, on_grid(anchored, [step]))
-            least = earlier + constant([relation.least])
+            least = earlier + constant([relation.least + self._rounding(relation.earlier)])
             if step:
                 least = on_grid(least + constant([0.499 * step]), [step])
             own = torch.where(own < least, least, own)
             # Only a column with gaps can end below an earlier one, as the last orders are not yet shipped.
-            changed[at] = torch.where(own > high, gap, own)
-        return replaced(cells, list(changed), torch.cat(list(changed.values()), dim=1))
+            changed[at] = own if relation.earlier in self.given else torch.where(own > high, gap, own)
+        # A given column cannot give way, so those that must come before it do.
+        for order in reversed(self.relations) if any(order.column in self.given for order in self.relations) else ():
+            if isinstance(order, Order) and order.earlier not in self.given:
+                earlier, step = column(order.earlier), self.schema[order.earlier].step
+                latest = column(order.column) - constant([order.least + self._rounding(order.column)])
+                too_late = _floored(earlier, self.schema[order.column]) > latest
+                changed[order.earlier] = torch.where(
+                    too_late, on_grid(latest - constant([0.499 * step]), [step]), earlier
+                )
+        return replaced(cells, list(changed), torch.cat(list(changed.values()), dim=1)) if changed else cells
+
+
+def _floored(earlier: Tensor, column: Column) -> Tensor:
+    return (earlier / constant([column.step])).floor() * constant([column.step]) if column.is_time else earlier
 
 
 def anchors_of(relations: tuple[Order | Lookup, ...]) -> dict[int, int]:

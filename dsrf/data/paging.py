@@ -1,0 +1,44 @@
+"""Reading a memory-mapped array without coming to hold it."""
+
+import mmap
+from collections.abc import Iterator
+
+import numpy as np
+
+BLOCK_BYTES = 4 * 2**20
+_SMALL_BYTES = 64 * 2**20  # Up to here, holding the pages is cheaper than mapping them again.
+_SCATTERED_ROWS = 16  # The system may map megabytes around each row that is touched.
+
+
+def blocks_of(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Runs of rows that are small enough to convert in memory."""
+    step = max(1, BLOCK_BYTES // max(1, array[:1].nbytes))
+    for start in range(0, len(array), step):
+        yield array[start : start + step]
+        _release(array)
+
+
+def copy_rows(array: np.ndarray, rows: np.ndarray | slice | int) -> np.ndarray:
+    """A writable copy of `array[rows]`."""
+    if _large_map(array) and isinstance(rows, np.ndarray) and rows.ndim == 1 and len(rows) > _SCATTERED_ROWS:
+        return np.concatenate(
+            [copy_rows(array, part) for part in np.array_split(rows, -(len(rows) // -_SCATTERED_ROWS))]
+        )
+    copy = np.array(array[rows], order="C")
+    _release(array)
+    return copy
+
+
+def _release(array: np.ndarray) -> None:
+    """The pages stay in the system's cache while there is room, and no longer count as this process's memory."""
+    if mapped := _large_map(array):
+        mapped.madvise(mmap.MADV_DONTNEED)
+
+
+def _large_map(array: np.ndarray) -> mmap.mmap | None:
+    owner: object = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if not isinstance(owner, mmap.mmap) or len(owner) <= _SMALL_BYTES or not hasattr(mmap, "MADV_DONTNEED"):
+        return None
+    return None if array.flags.writeable else owner  # A private map would lose what was written to it.

@@ -1,0 +1,62 @@
+"""HDF5 files. A plain dataset is mapped where it lies, and a chunked or compressed one is streamed."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsrf.data.files import File, Location, explained_read
+from dsrf.data.limits import check_expansion
+from dsrf.data.mapping import Stored, checked_size, plain_path, spooled
+from dsrf.data.paging import BLOCK_BYTES
+from dsrf.errors import InputError
+
+MAGIC = b"\x89HDF\r\n\x1a\n"
+
+
+def arrays(source: Location, file: File) -> dict[str, Stored]:
+    """By their paths in the file. Links are not followed."""
+    import h5py
+
+    found = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape:
+            found[name] = Stored(file, item.shape, item.dtype, partial(_map, source, file, name))
+
+    with explained_read(source.origin(file)), h5py.File(plain_path(source, file), "r") as opened:
+        opened.visititems(visit)
+    return found
+
+
+def _map(source: Location, file: File, name: str) -> np.ndarray:
+    import h5py
+
+    path, origin = plain_path(source, file), f"{name} in {source.origin(file)}"
+    with explained_read(origin), h5py.File(path, "r") as opened:
+        dataset = opened[name]
+        shape, dtype = dataset.shape, dataset.dtype
+        if dataset.is_virtual or dataset.external:
+            raise InputError(f"{origin} keeps its values in other files. Save them into one file, and give that.")
+        if dtype.hasobject:
+            raise InputError(f"{origin} has rows of varying length. Save one array of numbers instead.")
+        _require_filters(dataset, origin)
+        size = checked_size(origin, shape, dtype)
+        check_expansion(origin, file.size, size)
+        if (offset := dataset.id.get_offset()) is not None and dataset.id.get_type() == h5py.h5t.py_create(dtype):
+            return np.memmap(path, dtype, "r", offset, shape)
+        chunk = dataset.chunks[0] if dataset.chunks else 1  # Whole chunks, so that none is unpacked twice.
+        step = chunk * math.ceil(BLOCK_BYTES * shape[0] / size / chunk)
+        return spooled((dataset[start : start + step] for start in range(0, shape[0], step)), shape, dtype)
+
+
+def _require_filters(dataset: Any, origin: str) -> None:
+    import h5py
+
+    pipeline = dataset.id.get_create_plist()
+    for number in (pipeline.get_filter(at)[0] for at in range(pipeline.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            raise InputError(
+                f"{origin} is compressed with HDF5's filter {number}, which h5py lacks. Save it with gzip or lzf."
+            )

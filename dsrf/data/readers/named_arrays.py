@@ -1,0 +1,105 @@
+"""Files of arrays that have names: which of them holds the rows, and which their labels."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from dsrf.data.arrays import read_array
+from dsrf.data.dataset import Skipped
+from dsrf.data.files import Location
+from dsrf.data.mapping import Stored
+from dsrf.data.readers import hdf5, npy, safetensors
+from dsrf.data.reading import ELSEWHERE, Reading, unused
+from dsrf.data.settings import DataSettings
+from dsrf.errors import InputError
+from dsrf.settings.tables import nearest
+
+_ROW_NAMES = re.compile(r"(train(ing)?_?)?(x|images?|imgs|data|points|samples)(_?train)?", re.IGNORECASE)
+_LABEL_NAMES = re.compile(r"(train(ing)?_?)?(y|labels?|targets?)(_?train)?", re.IGNORECASE)
+_FORMATS = {
+    "NumPy": (lambda head: head.startswith(npy.MAGIC), npy.arrays),
+    "HDF5": (lambda head: head.startswith(hdf5.MAGIC), hdf5.arrays),
+    "safetensors": (safetensors.recognises, safetensors.arrays),
+}
+
+
+def list_arrays(source: Location) -> tuple[str, dict[str, Stored]]:
+    """The format of `source` and its arrays by name, or none if it is something else."""
+    for form, (recognises, arrays) in _FORMATS.items():
+        files = [file for file in source.files if recognises(source.head(file))]
+        if files and 2 * len(files) >= len(source.files):  # A stray array does not make a folder of images an array.
+            prefixed = form != "NumPy" and len(files) > 1
+            return form, {
+                f"{file.name}/" * prefixed + name: array
+                for file in files
+                for name, array in arrays(source, file).items()
+            }
+    return "", {}
+
+
+def read(source: Location, settings: DataSettings) -> Reading | None:
+    form, arrays = list_arrays(source)
+    if not form:
+        return None
+    condition = arrays.pop(settings.given, None) if settings.given else None
+    if settings.given and not condition and not re.fullmatch(r"[\d, ]+", settings.given):
+        hint = (
+            nearest(settings.given, list(arrays))
+            if len(arrays) > 1
+            else "Give a file that holds a condition for each row."
+        )
+        raise InputError(
+            f"--given asks for '{settings.given}', which is neither a file nor an array of {source.path}. {hint}"
+        )
+    stored = arrays.pop(key := _choose(arrays, settings, source))
+    array, used, labels = stored.map(), [stored.file, condition.file if condition else None], None
+    for other, found in arrays.items():
+        one_a_row = found.shape in (array.shape[:1], (*array.shape[:1], 1))
+        if one_a_row and _names_labels(other, key) and found.dtype.kind in "iubUSf":
+            labels = _as_labels(found.map().ravel())
+            if labels is not None:
+                used.append(arrays.pop(other).file)
+                break
+    instead = stored.file.name if form == "NumPy" else key
+    skipped = unused(source, used, instead)
+    skipped += [Skipped(name, f"{ELSEWHERE} {instead}") for name, found in arrays.items() if found.file in used]
+    settings = replace(settings, given=None) if condition else settings
+    return read_array(Reading(form, skipped=skipped), array, labels, settings, source.origin(stored.file))
+
+
+def _choose(arrays: dict[str, Stored], settings: DataSettings, source: Location) -> str:
+    if not arrays:
+        beside = " beside its condition" * bool(settings.given)
+        raise InputError(f"{source.path} holds no array{beside}. Give --data a file with rows in it.")
+    if settings.array:
+        if (key := settings.array.removesuffix(".npy").lstrip("/")) not in arrays:
+            raise InputError(f"{source.path} has no array '{settings.array}'. {nearest(key, list(arrays))}")
+        return key
+    keys = [key for key, found in arrays.items() if len(found.shape) > 1] or list(arrays)
+    # Arrays named x and y that are both 1-D are two coordinates, not rows and labels.
+    named = [key for key in keys if _ROW_NAMES.fullmatch(key.rpartition("/")[2]) and len(arrays[key].shape) > 1]
+    for candidates in (keys, named):
+        if len(candidates) == 1:
+            return candidates[0]
+    listed = ", ".join(f"{key} {arrays[key].shape}" for key in keys[:8]) + (", ..." if len(keys) > 8 else "")
+    raise InputError(
+        f"{source.path} holds {len(keys):,} arrays: {listed}. "
+        f"Choose one with --set data.array={keys[0]}, name a condition with --given, or stack them into one."
+    )
+
+
+def _names_labels(name: str, rows: str) -> bool:
+    """Whether `name` goes with `rows` as y_test does with x_test, or labels with images."""
+    split = re.compile("test|val", re.IGNORECASE)
+    name, rows = name.rpartition("/")[2], rows.rpartition("/")[2]
+    if (name, rows) == ("arr_1", "arr_0"):
+        return True
+    return split.findall(name) == split.findall(rows) and bool(_LABEL_NAMES.fullmatch(split.sub("train", name)))
+
+
+def _as_labels(values: np.ndarray) -> np.ndarray | None:
+    """None for measurements, which name no classes."""
+    if values.dtype.kind == "f":
+        return values.astype(np.int64) if ((abs(values) < 2**15) & (values == values.round())).all() else None
+    return np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values

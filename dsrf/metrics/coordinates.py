@@ -1,0 +1,78 @@
+"""Rows as vectors in which distances mean something, whatever the data's units."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dsrf.data import Dataset
+from dsrf.layouts import channels_first
+from dsrf.metrics.points import column_units
+from dsrf.metrics.scores import pick_rows
+
+_LEVEL_AXES = 32
+_STUDIED_VALUES = 2**20
+_MOST_VALUES = 4096
+
+Coordinates = Callable[[np.ndarray], np.ndarray]
+
+
+def coordinates(data: Dataset) -> Coordinates:
+    """The map for rows like those of `data`. The columns that a table is given take no part."""
+    return _COORDINATES.get(data.kind, _standardised)(data)
+
+
+def channel_units(data: Dataset) -> Coordinates:
+    """From an array's rows to `(n, C, *sides)`, in units of each channel's standard deviation."""
+    layout = data.channels or "none"
+    rows = channels_first(data.take(pick_rows(data, max(16, _STUDIED_VALUES // math.prod(data.row_shape)))), layout)
+    units = column_units(np.moveaxis(rows, 1, -1).reshape(-1, rows.shape[1]))
+    mean, scale = (values.reshape(-1, *[1] * (rows.ndim - 2)) for values in units)
+    return lambda batch: ((channels_first(batch, layout) - mean) / scale).astype(np.float32)
+
+
+def some_values(rows: np.ndarray, most: int) -> np.ndarray:
+    """`(n, at most most)`: the same random positions of each row, which keep distances in proportion."""
+    flat = rows.reshape(len(rows), -1)
+    if flat.shape[1] <= most:
+        return flat
+    return flat[:, np.sort(np.random.default_rng(0).choice(flat.shape[1], most, replace=False))]
+
+
+def _arrays(training: Dataset) -> Coordinates:
+    standardised = channel_units(training)
+    return lambda batch: some_values(standardised(batch), _MOST_VALUES)
+
+
+def _pixels(training: Dataset) -> Coordinates:
+    return lambda batch: (batch / 255).reshape(len(batch), -1)
+
+
+def _standardised(training: Dataset) -> Coordinates:
+    mean, scale = column_units(training.take(pick_rows(training, 50_000)))
+    return lambda batch: ((batch - mean) / scale).reshape(len(batch), -1)
+
+
+def _typed(training: Dataset) -> Coordinates:
+    rows, maps = training.take(pick_rows(training, 50_000)), []
+    for at, column in enumerate(training.schema):
+        if column.type != "id" and at not in training.given_columns:
+            maps.append((at, _levels(len(column.levels)) if column.has_levels else _values(rows[:, at])))
+    return lambda batch: np.concatenate([place(batch[:, at]) for at, place in maps], axis=1)
+
+
+def _levels(count: int) -> Coordinates:
+    """Points 1 apart, or nearly so where there are many. The last two are for an unknown level and a gap."""
+    many = count + 2 > _LEVEL_AXES
+    points = np.random.default_rng(0).normal(size=(count + 2, _LEVEL_AXES)) if many else np.eye(count + 2)
+    points /= math.sqrt(2) * np.linalg.norm(points, axis=1, keepdims=True)
+    return lambda cells: points[np.nan_to_num(cells, nan=-1).astype(np.int64)]
+
+
+def _values(known: np.ndarray) -> Coordinates:
+    filled = known[~np.isnan(known)]
+    mean, scale = column_units(filled) if len(filled) else (0, 1)
+    return lambda cells: np.stack([np.nan_to_num((cells - mean) / scale), np.isnan(cells)], axis=1)
+
+
+_COORDINATES = {"images": _pixels, "table": _typed, "array": _arrays}

@@ -1,0 +1,80 @@
+"""Rows of any shape: sequences, fields, volumes, latents."""
+
+from collections.abc import Iterable
+from typing import ClassVar, Literal
+
+import numpy as np
+from torch import Tensor
+
+from dsrf.layouts import Channels, channels_first
+from dsrf.models.spaces.base import Space
+from dsrf.settings import Count, NonNegative, settings, tag
+
+
+@settings
+class Array(Space):
+    """float32 rows of shape `dims` become states `(C, *sides)`, each channel less its mean and over its scale.
+
+    A constant channel has scale 0, and stays constant.
+    """
+
+    dims: tuple[Count, ...]
+    channels: Channels
+    mean: tuple[float, ...]
+    scale: tuple[NonNegative, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    """Each channel's range in the training rows. Samples may leave it."""
+    name: Literal["array"] = tag("array")
+
+    mixed_precision: ClassVar[bool] = True
+
+    @classmethod
+    def fit(cls, batches: Iterable[np.ndarray], channels: Channels) -> "Array":
+        count = 0
+        for rows in batches:
+            values = np.moveaxis(channels_first(rows, channels), 1, 0)
+            values = values.reshape(len(values), -1)
+            if not count:  # Summing offsets from a real value keeps a constant channel exactly constant.
+                origin = low = high = values[:, 0].astype(np.float64)
+                first = second = np.zeros_like(origin)
+            offsets, count = values - origin[:, None], count + values.shape[1]
+            first, second = first + offsets.sum(axis=1), second + np.square(offsets).sum(axis=1)
+            low, high = np.minimum(low, values.min(axis=1)), np.maximum(high, values.max(axis=1))
+        scale = np.sqrt((second / count - (first / count) ** 2).clip(min=0))
+        return cls(rows.shape[1:], channels, tuple(origin + first / count), tuple(scale), tuple(low), tuple(high))
+
+    @classmethod
+    def unscaled(cls, dims: tuple[int, ...]) -> "Array":
+        """For a network that was trained elsewhere: its states are the rows."""
+        zeros = (0.0,) * dims[0]
+        return cls(dims, "first", zeros, (1.0,) * dims[0], zeros, zeros)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return channels_first(np.empty((0, *self.dims)), self.channels).shape[1:]
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return self.dims
+
+    def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
+        if self.channels != "first":
+            rows = rows[:, None] if self.channels == "none" else rows.movedim(-1, 1)
+        scale = self._by_channel(rows, [scale or 1 for scale in self.scale])
+        return ((rows - self._by_channel(rows, self.mean)) / scale).contiguous()
+
+    def decode(self, states: Tensor) -> Tensor:
+        rows = states * self._by_channel(states, self.scale) + self._by_channel(states, self.mean)
+        if self.channels != "first":
+            rows = rows[:, 0] if self.channels == "none" else rows.movedim(1, -1)
+        return rows.contiguous()
+
+    def gaps(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        gaps = super().gaps(rows, others)
+        by_channel = channels_first(gaps, self.channels)
+        by_channel /= np.reshape([scale or 1 for scale in self.scale], (-1, *[1] * (by_channel.ndim - 2)))
+        return gaps
+
+    def _by_channel(self, like: Tensor, values: Iterable[float]) -> Tensor:
+        return like.new_tensor(list(values)).view(-1, *[1] * (len(self.shape) - 1))

@@ -1,0 +1,101 @@
+"""Arrays as pictures: curves for sequences, heat maps for fields, and the spectra of both."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dsrf.layouts import Channels, channels_first
+from dsrf.report.panels import ACCENT, COLOURS, MUTED, PICTURE, PLOT, Sheet, bare, legend
+
+Sets = Mapping[str, np.ndarray]
+
+_MOST_CHANNELS = 4
+_CURVES, _MAPS = 60, 4
+_LONGEST_CURVE = 2000
+
+
+def array_samples(sets: Sets, channels: Channels, has_reference: bool) -> Sheet:
+    """The first set fixes the scales. Two channels are drawn as paths in a plane, and a volume by its middle slice."""
+    states = {title: _states(rows, channels) for title, rows in sets.items()}
+    first, sheet = next(iter(states.values())), Sheet("samples", min(4, len(sets)))
+    for place, (title, rows) in enumerate(states.items()):
+        with sheet.panel(title, PLOT if first.ndim == 3 else PICTURE) as axes:
+            if first.ndim == 3:
+                _curves(axes, rows, first, MUTED if has_reference and not place else ACCENT)
+            else:
+                _heat_maps(axes, rows, first)
+    return sheet
+
+
+def spectra(sets: Sets, channels: Channels) -> Sheet | None:
+    """Each channel's mean power along the rows' longest side. Grain shows as too much power on the right."""
+    states = {title: _states(rows, channels) for title, rows in sets.items()}
+    first, sheet = next(iter(states.values())), Sheet("spectra", _MOST_CHANNELS)
+    axis = 1 + int(np.argmax(first.shape[2:]))
+    if (length := first.shape[axis + 1]) < 4:
+        return None
+    for channel in range(min(first.shape[1], _MOST_CHANNELS)):
+        with sheet.panel(f"channel {channel}", PLOT) as axes:
+            lines = []
+            for rows, colour in zip(states.values(), (MUTED, *COLOURS), strict=False):
+                series = np.moveaxis(rows[:, channel], axis, -1).reshape(-1, length)
+                centred = series - series.mean(axis=1, keepdims=True)
+                power = np.square(np.abs(np.fft.rfft(centred * np.hanning(length)))).mean(axis=0) / length
+                lines += axes.semilogy(np.fft.rfftfreq(length)[1:], power[1:] + 1e-30, color=colour, linewidth=1.2)
+            axes.set(xlabel="cycles a step", ylabel="power")
+            if not channel:
+                legend(axes, lines, list(states)[: len(lines)])
+    return sheet
+
+
+def _states(rows: np.ndarray, channels: Channels) -> np.ndarray:
+    """`(n, C, T)` or `(n, C, H, W)`."""
+    states = channels_first(np.nan_to_num(rows.astype(np.float64), posinf=0, neginf=0), channels)
+    if states.ndim == 2:
+        return states[:, None]
+    while states.ndim > 4:
+        states = states[:, :, states.shape[2] // 2]
+    # An imported network's rows are not known to have their channels first.
+    return states.swapaxes(1, 2) if states.ndim == 3 and states.shape[2] <= _MOST_CHANNELS < states.shape[1] else states
+
+
+def _curves(axes: Axes, rows: np.ndarray, first: np.ndarray, colour: str) -> None:
+    stride = math.ceil(rows.shape[2] / _LONGEST_CURVE)
+    shown = rows[:_CURVES, :, ::stride]
+    if rows.shape[1] == 2:
+        axes.plot(shown[:, 0].T, shown[:, 1].T, color=colour, linewidth=0.6, alpha=0.6)
+        axes.set(xlim=_window(first[:, 0]), ylim=_window(first[:, 1]), xlabel="channel 0", ylabel="channel 1")
+        return
+    # Each channel has a band of its own, since their units may differ.
+    count = min(rows.shape[1], _MOST_CHANNELS)
+    for channel in range(count):
+        low, high = _window(first[:, channel])
+        heights = (shown[: _CURVES // 6, channel].T - low) / (high - low) - channel - 0.5
+        axes.plot(np.arange(0, rows.shape[2], stride), heights, color=colour, linewidth=0.6, alpha=0.7)
+    axes.set_yticks(-np.arange(count), map(str, range(count)))
+    axes.set(ylim=(0.5 - count, 0.5), xlabel="step", ylabel="channel")
+
+
+def _heat_maps(axes: Axes, rows: np.ndarray, first: np.ndarray) -> None:
+    """A row for each sample and a column for each channel; with one channel, samples fill the columns too."""
+    _, channels, height, width = rows.shape
+    across, gap = _MAPS if channels == 1 else min(channels, _MOST_CHANNELS), max(1, height // 16)
+    down = int(np.clip(round(across * width / height), 1, 2 * _MAPS))
+    canvas = np.full((down, height + gap, across, width + gap), np.nan)
+    for place in range(down * across):
+        row, channel = (place, 0) if channels == 1 else divmod(place, across)
+        if row < len(rows):
+            low, high = _window(first[:, channel])
+            canvas[place // across, :height, place % across, :width] = (rows[row, channel] - low) / (high - low)
+    axes.imshow(
+        canvas.reshape(down * (height + gap), -1)[:-gap, :-gap], cmap="viridis", vmin=0, vmax=1, interpolation="nearest"
+    )
+    bare(axes)
+
+
+def _window(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.002, 0.998])
+    margin = 0.08 * (high - low) or max(1, abs(high))
+    return low - margin, high + margin
