@@ -28,7 +28,7 @@ _OFFLINE = (
 
 
 class ImageLayers(nn.Module):
-    """The channel means of a frozen ResNet-50's stem and first three stages, a thumbnail for the layout, and `_grid`."""
+    """The channel means of a frozen ResNet-50's stem and first three stages, a thumbnail, and `_grid`."""
 
     def __init__(self, resnet: nn.Module, mean: Tensor, std: Tensor) -> None:
         super().__init__()

@@ -66,7 +66,7 @@ class PairMaker:
         knows_any = bool(model.spec.classes or model.spec.condition) and knows_any_class(model.spec.lineage)
         if settings.guidance != 1 and not model.reflow_rounds and not knows_any:
             raise InputError(
-                "pairs.guidance needs a model that also learned with its label or condition hidden. "
+                "pairs.guidance hides the label or the condition, and this model never learned to do without. "
                 "Set pairs.guidance=1, or train with train.label_dropout above 0."
             )
         if data and settings.real and model.spec.classes and data.classes != model.spec.classes:

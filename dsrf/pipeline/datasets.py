@@ -61,7 +61,7 @@ def conform(data: Dataset, space: Space) -> Dataset:
     if isinstance(space, Table) or data.row_shape != space.row_shape or isinstance(space, Array) != bool(data.channels):
         wanted = "a typed table" if isinstance(space, Table) else f"states of shape {space.shape}"
         raise InputError(
-            f"The model makes {wanted}, and {data.name} gives {data.kind} of shape {KINDS[data.kind].state_shape(data)}. "
+            f"The model makes {wanted}, and {data.name} gives {KINDS[data.kind].state_shape(data)}, as {data.kind}. "
             "Give the data that the model was trained on, with the same --size and --columns, "
             "or train a new model in another --run folder."
         )

@@ -11,12 +11,17 @@ from dsrf.devices import seeded
 from dsrf.models.networks.conditioning import AddLabel, waves
 from dsrf.training.learner import Learner
 from dsrf.training.matching import FeatureMatch
-from dsrf.training.settings import RefineSettings
+from dsrf.training.settings import TrainingSettings
 
 _OCTAVES = 5
 _FREQUENCIES = 32  # Over all features: in many dimensions, fine detail would only fit the sampling noise.
 _LEARNING_RATE_TIMES_WIDTH = 0.25
-_MOMENTUM = 0.5  # With more, it lags behind the generator and points the wrong way.
+
+
+class _CriticSettings(TrainingSettings):
+    @property
+    def betas(self) -> tuple[float, float]:
+        return 0.5, 0.99  # With more momentum, it lags behind the generator and points the wrong way.
 
 
 class _Logits(nn.Module):
@@ -42,8 +47,7 @@ class Critic(Learner):
         with seeded(torch.device("cpu"), seed):
             network = _Logits(size, width, classes).to(matches[0].real.device)
         lr = _LEARNING_RATE_TIMES_WIDTH / width
-        settings = RefineSettings(lr=lr, schedule="constant", clip=None, optimizer="adam", momentum=_MOMENTUM)
-        super().__init__(network, settings)
+        super().__init__(network, _CriticSettings(lr=lr, warmup=20, clip=None, ema=0.99))
 
     def learn(self, step: int, features: list[Tensor], real_rows: Tensor, label: Tensor | None) -> tuple[Tensor, ...]:
         """Take a step on `features` and as many real rows. Returns the gradients in them of the generator's loss."""

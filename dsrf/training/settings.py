@@ -107,14 +107,12 @@ class RefineSettings(TrainingSettings):
     """At most this many rows, picked at random, are matched."""
     adversarial: NonNegative = 0.0
     """The weight of an adversarial term beside the matching. Alone, it may drop whole modes."""
-    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
-    """The optimizer's. Where the adversarial term leads, a lower one keeps the two networks from circling."""
     weights: str | None = None
     """For images: a local file with the weights of timm's resnet50.a1_in1k, in place of a download."""
 
     @property
     def betas(self) -> tuple[float, float]:
-        return self.momentum, 0.99
+        return 0.9, 0.99
 
 
 @settings

@@ -84,18 +84,24 @@ def test_a_row_that_is_not_finite_is_named_or_skipped_with_its_label(saved, valu
     ("content", "setting", "value", "shape"),
     [
         (npy(np.zeros((2, 3, 8, 3), np.uint8)), "channels", "first", (8, 3, 3)),
-        (npy(np.linspace(-2, 2, 128).reshape(2, 8, 8)), "pixel_range", (-2, 2), (8, 8, 1)),
-        (npy(np.linspace(0, 1.1, 128).reshape(2, 8, 8)), "pixel_range", (0, 1), (8, 8, 1)),
         (npz(a=np.zeros((2, 3)), b=np.zeros((2, 4))), "array", "b", (4,)),
         (npz(x=np.zeros(3), y=np.zeros(3)), "array", "y", (1,)),
     ],
-    ids=range(5),
+    ids=range(3),
 )
 def test_an_ambiguous_file_names_the_setting_that_settles_it(saved, content, setting, value, shape):
     path = saved(content)
     with pytest.raises(InputError, match=f"--set data.{setting}="):
         load_data(path)
     assert load_data(path, **{setting: value}).row_shape == shape
+
+
+@pytest.mark.parametrize("bounds", [(-2, 2), (0, 1.1)])
+def test_floats_in_no_range_of_pixels_are_images_only_if_their_range_is_named(saved, bounds):
+    path = saved(npy(np.linspace(*bounds, 128).reshape(2, 8, 8)))
+    with pytest.raises(InputError, match=r"--set data\.pixel_range="):
+        load_data(path, size=8)
+    assert (load_data(path).row_shape, load_data(path, pixel_range=bounds).row_shape) == ((8, 8), (8, 8, 1))
 
 
 REFUSED = {

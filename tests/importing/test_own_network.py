@@ -120,7 +120,7 @@ def test_a_module_that_uses_view_survives_channels_last():
     ("module", "settings", "message"),
     [
         (Function(lambda t, x: x), ImportSettings(), "--shape"),
-        (Function(lambda t, x: x), ImportSettings(shape=(8, 8)), "--shape C,H,W"),
+        (Function(lambda t, x: x), ImportSettings(), "--shape C,H,W"),
         (Function(lambda x, t: x * t[:, None]), POINTS, "--call"),
         (Function(lambda t, x: x * t), ImportSettings(shape=(3,)), "--call"),
         (Function(lambda t, x: x[:, :1]), POINTS, r"returned shape \(3, 1\)"),

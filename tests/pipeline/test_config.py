@@ -48,7 +48,7 @@ def test_the_data_and_the_device_pick_a_preset_that_uses_the_best_recipe(images,
 
 @pytest.mark.parametrize("changes", [{}, {"reflow.iters": 7}, {"distill.iters": 7}, {"distill": "none"}])
 def test_the_best_recipes_control_trains_as_long_as_it_does(points, changes):
-    best, _ = resolve(None, points | changes, CPU)
+    best, _ = resolve(None, points | {"compare": "vanilla", "reflow.rounds": 1} | changes, CPU)
     vanilla = best.arm("vanilla", (3,))
     assert (vanilla.reflow.iters, vanilla.reflow.rounds) == (best.reflow.iters, best.reflow.rounds)
     assert vanilla.distill == best.distill

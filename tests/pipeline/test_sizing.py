@@ -57,7 +57,7 @@ def test_the_stages_fill_the_time_and_the_network_grows_with_it(size, machine, m
 def test_what_is_named_stays_and_named_steps_turn_the_default_time_off(size, machine):
     config = size({"minutes": 60, "train.iters": 77, "network.width": 8})
     assert (config.train.iters, config.network.width, machine(config)) == (77, 8, pytest.approx(3600, rel=0.02))
-    assert (size({}).sized_for, size({"train.iters": 77}).sized_for) == (12, None)
+    assert (size({}).sized_for, size({"train.iters": 77}).sized_for) == (11, None)
 
 
 def test_too_short_a_time_is_refused_with_one_that_does(size):

@@ -46,7 +46,7 @@ def test_the_settings_pages_file_resolves(tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_commands_parse_and_links_resolve(page, commands):
     for script in snippets(page, "sh"):
-        for line in re.findall(r"(?:^|--no-python -- )dsrf ([^&#\n]*)", script.replace("\\\n", " "), re.MULTILINE):
+        for line in re.findall(r"(?:^|--no-python -- )dsrf ([^&#>\n]*)", script.replace("\\\n", " "), re.MULTILINE):
             name, *arguments = shlex.split(line)
             if not name.startswith("--"):
                 commands[name].make_context(name, arguments)

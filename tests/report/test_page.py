@@ -82,7 +82,7 @@ def full(tmp_path_factory):
 def test_the_verdict_comes_first_and_every_part_has_its_section(full):
     content, path = full
     page = Page(path)
-    assert page.all("id") == ["scores", "samples", "novelty", "tuning", "training", "diagnosis", "cost", "repeat"]
+    assert page.all("id") == ["samples", "scores", "novelty", "tuning", "training", "diagnosis", "cost", "repeat"]
     assert page.text.index(verdict(content)) < page.text.index("Scores")
     assert "may be copying" in page.text and "for fewer steps" in page.text
     assert "dropped early" in page.text and "Hutchinson" in page.text

@@ -115,7 +115,7 @@ class _Perceptron(nn.Module):
         self.ups = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
         self.downs = nn.ModuleList(zeroed(nn.Linear(width, width)) for _ in range(depth))
         self.last = zeroed(nn.Linear(width, size))
-        for weight in (self.first.weight, *(up.weight for up in self.ups)):
+        for weight in (weight for weight in (self.first.weight, *self.ups.parameters()) if weight.dim() == 2):
             nn.init.kaiming_normal_(weight)  # From PyTorch's smaller default, it stays linear for thousands of steps.
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None) -> Tensor:

@@ -35,6 +35,9 @@ def defaults(preset: Record, recipe: str, shape: Shape, data: Dataset | None, na
         train["iters"] = iters
         for section, key in (("pairs", "count"), ("reflow", "iters")):
             table[section][key] = max(1, round(share * table[section][key]))
+    if "reflow.iters" in named:  # Whoever counts its steps wants reflow, and distillation is then as long.
+        table["reflow"]["rounds"] = table["reflow"].get("rounds") or 1
+        (table.get("distill") or {}).pop("iters", None)
     if "minutes" not in named and any(key.endswith(".iters") for key in named):
         table["minutes"] = None  # Whoever counts steps wants the same run every time.
     return table
