@@ -18,7 +18,8 @@ from dsrf.pipeline.config.files import read_preset
 from dsrf.pipeline.costs import reference_seconds, scoring_seconds
 from dsrf.pipeline.plan import Plan
 from dsrf.pipeline.run_folder import BASE
-from dsrf.pipeline.timing import Timer
+from dsrf.pipeline.stages import Refine
+from dsrf.pipeline.timing import Cost, Timer
 from dsrf.progress import Task, note, warn
 from dsrf.report.wording import listed
 from dsrf.settings import parse
@@ -26,6 +27,8 @@ from dsrf.settings import parse
 _EXPORT_AND_REPORT_SECONDS = 20
 _SCORING_SHARE = 0.1
 _FEWEST_SCORED = 200
+_MATCHING_SHARE = 0.05
+_FEWEST_MATCHED = 2000
 _SMALLEST_FACTOR = 0.05
 _FACTOR_FOR_A_STUDENT = 0.25
 _FACTOR_A_DOUBLING = 16  # Twice the width takes four times as long a step, and deserves four times the steps.
@@ -76,8 +79,11 @@ class _Timing:
                 task.advance()
             scoring = scoring_seconds(planned, stages, model, timer)
             task.advance()
+        self._matched: dict[str, int] = {}
         for stage in stages:
             cost, key = costs[stage.label], stage.count_setting
+            if isinstance(stage, Refine) and "refine.reference_count" not in settled:
+                cost = self._with_fewer_matched(stage, cost)
             if key == "train.iters" and planned.run.model_path(BASE).exists():
                 continue
             scales = key is not None and key not in settled and _get(config, key) == _get(stage.context.config, key)
@@ -108,7 +114,16 @@ class _Timing:
 
     def counts(self, factor: float) -> dict[str, int]:
         counts = {key: max(1, round(_get(self._config, key) * self._own(key, factor))) for key in self._scaled}
-        return counts | {"eval.count": self._scored}
+        return counts | self._matched | {"eval.count": self._scored}
+
+    def _with_fewer_matched(self, stage: Refine, cost: Cost) -> Cost:
+        """A short run cannot afford the features of every row that refinement would match."""
+        affordable = _MATCHING_SHARE * 60 * (self._config.minutes or math.inf)
+        if cost.setup <= affordable or stage.rows_to_match <= _FEWEST_MATCHED:
+            return cost
+        count = max(_FEWEST_MATCHED, int(stage.rows_to_match * affordable / cost.setup) // 100 * 100)
+        self._matched, setup = {"refine.reference_count": count}, cost.setup * count / stage.rows_to_match
+        return Cost(cost.seconds - cost.setup + setup, cost.disk, setup)
 
     def _own(self, key: str, factor: float) -> float:
         return min(factor * (self._pairs_share if key == "pairs.count" else 1), self.ceilings.get(key, math.inf))

@@ -60,6 +60,13 @@ def test_what_is_named_stays_and_named_steps_turn_the_default_time_off(size, mac
     assert (size({}).sized_for, size({"train.iters": 77}).sized_for) == (11, None)
 
 
+def test_a_short_run_matches_fewer_rows_unless_their_count_is_named(size, monkeypatch):
+    monkeypatch.setattr(stages.Refine, "check", lambda stage, model: None)
+    monkeypatch.setattr(stages.Refine, "estimate", lambda stage, model, timer: Cost(160, setup=60))
+    asked = [{"minutes": 5}, {"minutes": 30}, {"minutes": 5, "refine.reference_count": 19_000}]
+    assert [size({"refine": {}} | one).refine.reference_count for one in asked] == [5000, 20_000, 19_000]
+
+
 def test_too_short_a_time_is_refused_with_one_that_does(size):
     with pytest.raises(dsrf.InputError, match="too short") as refusal:
         size({"minutes": 0.1})

@@ -84,11 +84,14 @@ class Refine(TrainingStage):
     def scored_steps(self) -> tuple[int, ...]:
         return (distill.steps if (distill := self.context.config.distill) else 1,)
 
+    @property
+    def rows_to_match(self) -> int:
+        return min(self.settings.reference_count, len(self.context.data or ()) or self.context.config.pairs.count)
+
     def estimate(self, model: Model, timer: Timer) -> Cost:
         model = starting_model(model, self.context.config)
         rows, features = model.noise(0, range(model.batch_size)), self._features_of(model)
-        count = min(self.settings.reference_count, len(self.context.data or ()) or self.context.config.pairs.count)
-        setup = timer.seconds(torch.no_grad()(lambda: features(rows)), repeat=False) * count / len(rows)
+        setup = timer.seconds(torch.no_grad()(lambda: features(rows)), repeat=False) * self.rows_to_match / len(rows)
         cost = super().estimate(model, timer)
         return Cost(cost.seconds + setup, cost.disk, setup)
 
