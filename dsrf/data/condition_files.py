@@ -16,7 +16,7 @@ from dsrf.data.readers.named_arrays import list_arrays
 from dsrf.data.settings import DataSettings
 from dsrf.data.tables.times import day_first
 from dsrf.errors import InputError
-from dsrf.progress import reporting_to
+from dsrf.progress import note, reporting_to
 
 
 def read_conditions(file: str, space: Record) -> Any:
@@ -63,7 +63,9 @@ def _columns(path: Path, schema: tuple[Column, ...]) -> dict[str, Any]:
     attempts = [replace(settings, header=True, columns=names)]
     if all(position.isdecimal() for position in positions):
         by_order: dict[str, Any] = {str(at + 1): kind for at, kind in enumerate(types.values())}
-        attempts += [replace(settings, columns=positions), replace(settings, types=by_order)]
+        # Among text alone, only the model's levels can tell a header from a row.
+        bare = replace(settings, header=False if all(column.has_levels for column in schema) else None)
+        attempts += [replace(bare, columns=positions), replace(bare, types=by_order)]
     errors = []
     for attempt in attempts:
         try:
@@ -73,6 +75,10 @@ def _columns(path: Path, schema: tuple[Column, ...]) -> dict[str, Any]:
             errors.append(str(error).replace("--columns", "The model"))
             continue
         if len(found.schema) == len(schema):
-            values = map(python_values, found[:].T, (replace(column, dtype="") for column in found.schema))
-            return {name: np.array(column, object) for name, column in zip(names, values, strict=True)}
+            values = list(map(python_values, found[:].T, (replace(column, dtype="") for column in found.schema)))
+            known = (cells[0] is None or cells[0] in column.levels for cells, column in zip(values, schema, strict=True))
+            first = int(attempt.header is False and len(found) > 1 and not any(known))
+            if first:
+                note(f"The first line of {path} is taken for a header, since it holds none of the model's levels.")
+            return {name: np.array(cells[first:], object) for name, cells in zip(names, values, strict=True)}
     raise InputError(f"{path} should hold the columns {', '.join(names)}, under that header. {' '.join(errors[:1])}")

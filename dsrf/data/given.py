@@ -45,7 +45,7 @@ def with_conditions(settings: DataSettings, opener: Opener) -> Dataset:
     else:
         data, path, array = opener(settings), split_array_name(settings.path or "")[0], settings.given
         if data.given_columns:
-            return _given_columns(data)
+            return with_given_columns(data)
         if data.format not in ("NumPy", "HDF5", "safetensors"):
             raise InputError(
                 f"--given names '{settings.given}', and there is no such file. Check the path, and write a folder "
@@ -71,7 +71,7 @@ def condition_settings(path: Path, array: str | None, skip_bad: bool = False) ->
     return DataSettings(str(path), array=array, kind="array" if as_it_is else None, skip_bad=skip_bad)
 
 
-def _given_columns(data: Dataset) -> Dataset:
+def with_given_columns(data: Dataset) -> Dataset:
     """A typed table's samples carry their condition. Those of plain points hold the other columns."""
     if data.schema:
         return data.given_own_columns(data.given_columns)

@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from dsrf.data.cache import cached
 from dsrf.data.dataset import Dataset
 from dsrf.data.download import fetch_cifar10
 from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
-from dsrf.data.given import with_conditions
+from dsrf.data.given import with_conditions, with_given_columns
 from dsrf.data.pixels import strict_pillow
 from dsrf.data.readers import READERS
 from dsrf.data.reading import ELSEWHERE, Reading, unused
@@ -49,7 +50,9 @@ def _from_frame(frame: Any, settings: DataSettings) -> Dataset:
         "notes": tuple(reading.notes),
     }
     data = Dataset(rows, name, reading.format, schema=reading.schema, _kind=reading.kind, **facts)
-    return _told(data.given_own_columns(reading.given_columns), settings)
+    if reading.given_columns:
+        data = with_given_columns(replace(data, given_columns=reading.given_columns))
+    return _told(data, settings)
 
 
 def open_data(settings: DataSettings) -> Dataset:

@@ -199,10 +199,10 @@ class Model(nn.Module):
         made = self.generate(self.noise(seed, rows), steps, self.labels(rows, wanted), self.conditions(rows, wanted))
         return self.spec.space.numbered(made.cpu().numpy(), rows.start)
 
-    def calibrate(self, states: Callable[[int], Tensor]) -> None:
-        """Show a new network, if it wants them, at most so many of the `states` that it will learn."""
+    def calibrate(self, rows: Callable[[int], tuple[Tensor, Tensor | None]]) -> None:
+        """Show a new network, if it wants them, at most so many of the states that it will learn, with their labels."""
         if calibrate := getattr(self.network, "calibrate", None):
-            calibrate(states(max(16, min(_CALIBRATION_ROWS, _CALIBRATION_VALUES // math.prod(self.shape)))))
+            calibrate(*rows(max(16, min(_CALIBRATION_ROWS, _CALIBRATION_VALUES // math.prod(self.shape)))))
 
     @property
     def batch_size(self) -> int:

@@ -43,8 +43,10 @@ def spectra(sets: Sets, channels: Channels) -> Sheet | None:
                 series = np.moveaxis(rows[:, channel], axis, -1).reshape(-1, length)
                 centred = series - series.mean(axis=1, keepdims=True)
                 power = np.square(np.abs(np.fft.rfft(centred * np.hanning(length)))).mean(axis=0) / length
-                lines += axes.semilogy(np.fft.rfftfreq(length)[1:], power[1:] + 1e-30, color=colour, linewidth=1.2)
-            axes.set(xlabel="cycles a step", ylabel="power")
+                lines += axes.plot(
+                    np.fft.rfftfreq(length)[1:], 10 * np.log10(power[1:] + 1e-30), color=colour, linewidth=1.2
+                )
+            axes.set(xlabel="cycles a step", ylabel="power in dB")
             if not channel:
                 legend(axes, lines, list(states)[: len(lines)])
     return sheet

@@ -49,6 +49,14 @@ def take_rows(batches: Batches, indices: np.ndarray, random: np.random.Generator
     return batches.take(indices, random).part(rows, torch.device("cpu"))
 
 
+def encoded(data: Dataset, spec: ModelSpec, rows: np.ndarray) -> tuple[Tensor, Tensor | None]:
+    """The states of some rows on the CPU, and the labels of their conditions if they have any."""
+    states = spec.space.encode(torch.from_numpy(data.take(rows)), np.random.default_rng(rows))
+    if spec.condition is None or data.given is None:
+        return states, None
+    return states, spec.as_labels(torch.from_numpy(as_input(data.given.take(rows))))
+
+
 class Shuffle:
     """An endless order of `length` rows, in which each epoch is a fresh permutation."""
 

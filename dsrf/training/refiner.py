@@ -32,8 +32,8 @@ class Reference:
 
     features: list[Tensor]
     labels: np.ndarray | None
-    pairs: Callable[[np.ndarray], tuple[Tensor, Tensor]] | None = None
-    """For a model with a condition: the labels and the states of the rows with these numbers, on the CPU."""
+    pairs: Callable[[np.ndarray], tuple[Tensor, Tensor | None]] | None = None
+    """For a model with a condition: the states and the labels of the rows with these numbers, on the CPU."""
 
     @classmethod
     @torch.no_grad()
@@ -123,9 +123,10 @@ class Refiner(Trainer[Draw]):
             groups.append(Group(rows, torch.from_numpy(chosen)))
         return Draw(noise, label if spec.classes else None, groups)
 
-    def _draw_pairs(self, noise: Tensor, pairs: tuple[Tensor, Tensor], random: np.random.Generator) -> Draw:
+    def _draw_pairs(self, noise: Tensor, pairs: tuple[Tensor, Tensor | None], random: np.random.Generator) -> Draw:
         """The halves are matched apart, or two samples of one condition would push each other away."""
-        label, partners = pairs
+        partners, label = pairs
+        assert label is not None
         halves = slice(0, len(label)), slice(len(label), len(noise))
         chosen = (random.choice(self._count, min(self._count, _REAL_ROWS_A_STEP), replace=False) for _ in halves)
         groups = [Group(rows, torch.from_numpy(real)) for rows, real in zip(halves, chosen, strict=True)]

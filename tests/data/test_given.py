@@ -4,6 +4,7 @@ import pytest
 from PIL import Image
 
 from dsrf import InputError, load_data
+from dsrf.data.condition_files import read_conditions
 
 ROWS = np.arange(30, dtype=np.float32)[:, None, None] * np.ones((8, 2), np.float32)
 GOALS = np.stack([np.arange(30.0), -np.arange(30.0)], axis=1)
@@ -108,3 +109,16 @@ def test_conditions_that_do_not_fit_are_named(files, data, given, message):
     np.save("short.npy", GOALS[1:])
     with pytest.raises(InputError, match=message):
         load_data(data, given=given)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["column 3,column 2\nrich,f\npoor,m\n", "f,rich\nm,poor\n", "sex,income\nf,rich\nm,poor\n", "31, f, rich\n47, m, poor\n"],
+    ids=["by name", "alone", "under other names", "in place"],
+)
+def test_the_columns_of_a_table_with_no_header_are_found_in_a_file_of_conditions(tmp_path, text):
+    levels = {"column 2": ("f", "m"), "column 3": ("poor", "rich")}
+    space = {"schema": [{"name": name, "type": "category", "levels": known} for name, known in levels.items()]}
+    (tmp_path / "given.csv").write_text(text)
+    found = read_conditions(str(tmp_path / "given.csv"), space)
+    assert {name: cells.tolist() for name, cells in found.items()} == {"column 2": ["f", "m"], "column 3": ["rich", "poor"]}

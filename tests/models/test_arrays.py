@@ -77,3 +77,16 @@ def test_a_model_with_a_condition_does_not_make_one_up_for_its_user():
     model = Model(ModelSpec(Lean(4), Images(1, 8, 8), condition=Images(1, 2, 2)))
     with pytest.raises(dsrf.InputError, match=r"needs a condition.*uint8 images of shape \(2, 2, 1\)"):
         model.sample(1)
+
+
+def test_a_perceptron_is_spared_what_is_linear_in_the_condition():
+    """With its layers silent, its velocity is the regression's prediction, far outside the training range too."""
+    model = Model(ModelSpec(FourierMlp(4, 1), Array.unscaled((1,)), condition=Array.unscaled((2,)))).requires_grad_(
+        False
+    )
+    given = torch.from_numpy(RANDOM.standard_normal((4000, 2), np.float32))
+    model.calibrate(lambda count: (1 + given @ torch.tensor([[2.0], [-3.0]]), model.spec.as_labels(given)))
+    for weight in model.network.last.parameters():
+        weight.zero_()
+    far = model.spec.as_labels(torch.tensor([[10.0, 10.0]]))
+    assert model(torch.zeros(1), torch.zeros(1, 1), far).item() == pytest.approx(-9, abs=0.05)

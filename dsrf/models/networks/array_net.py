@@ -59,7 +59,7 @@ class ArrayNetwork(nn.Module):
         self.gain = nn.Parameter(torch.zeros(3, math.prod(axes)))
 
     @torch.no_grad()
-    def calibrate(self, states: Tensor) -> None:
+    def calibrate(self, states: Tensor, label: Tensor | None = None) -> None:
         """Fit the Gaussian to some of the data's `states`, on the CPU."""
         states = states.reshape(-1, *self.axes).double()
         mean = states.mean(dim=0)

@@ -12,6 +12,7 @@ from dsrf.settings import Count, settings, tag
 
 _TIME_OCTAVES = 6
 _STATE_OCTAVES = 4
+_LONGEST_TREND = 256
 _STATE_FREQUENCIES = 32  # Over all coordinates: in many dimensions, fine detail would only fit the sampling noise.
 
 
@@ -34,12 +35,15 @@ class FourierMlpNetwork(nn.Module):
 
     time_frequencies: Tensor
     state_frequencies: Tensor
+    trend: Tensor | None
 
     def __init__(self, spec: FourierMlp, size: int, classes: int, given: tuple[int, ...]) -> None:
         super().__init__()
         octaves = min(_STATE_OCTAVES, _STATE_FREQUENCIES // size)
         self.register_buffer("time_frequencies", 2.0 ** torch.arange(_TIME_OCTAVES))
         self.register_buffer("state_frequencies", 2.0 ** torch.arange(octaves))
+        is_short_vector = len(given) == 1 and given[0] <= _LONGEST_TREND
+        self.register_buffer("trend", torch.zeros(given[0] + 1, size) if is_short_vector else None)
         self.time = nn.Linear(2 * _TIME_OCTAVES, spec.width, bias=False)
         self.gain = nn.Linear(2 * _TIME_OCTAVES, size)
         self.add_label = label_layer(classes, given, spec.width)
@@ -51,12 +55,21 @@ class FourierMlpNetwork(nn.Module):
         for parameter in self.gain.parameters():
             nn.init.zeros_(parameter)
 
+    @torch.no_grad()
+    def calibrate(self, states: Tensor, label: Tensor | None) -> None:
+        """Take the part of the data that is linear in its condition off the layers, which extrapolate it poorly."""
+        if self.trend is not None and label is not None:
+            gram = label.T @ label + label.shape[1] * torch.eye(label.shape[1])
+            self.trend.copy_(torch.linalg.solve(gram, label.T @ states.flatten(1)))
+
     def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
         state = x.flatten(1)
         with full_precision(x.device):
+            trend = None if self.trend is None or label is None else label @ self.trend
+            state = state if trend is None else state - t[:, None] * trend
             time = waves(t[:, None], self.time_frequencies)
             h = self.first(self._features(state)) + self.add_label(self.time(time), label)
-            linear_part = self.gain(time) * state
+            linear_part = self.gain(time) * state if trend is None else self.gain(time) * state + trend
         h = silu(h)
         for layer in self.hidden:
             h = silu(layer(h))

@@ -11,7 +11,7 @@ from dsrf.pipeline.run_folder import BASE
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
-from dsrf.training.batches import DataBatches
+from dsrf.training.batches import DataBatches, encoded
 from dsrf.training.flow_trainer import FlowTrainer
 from dsrf.training.loss import FlowLoss
 from dsrf.training.settings import BaseSettings
@@ -44,9 +44,7 @@ class Train(TrainingStage):
         spec = base_spec(self._data, config)
         with seeded(torch.device("cpu"), derive_seed(config.seed, "weights")):
             model = Model(spec)
-        model.calibrate(
-            lambda count: spec.space.encode(torch.from_numpy(self._data.take(pick_rows(self._data, count))))
-        )
+        model.calibrate(lambda count: encoded(self._data, spec, pick_rows(self._data, count)))
         model, batches = model.to(self.context.run.device), DataBatches(self._data, spec, self.settings)
         return FlowTrainer(model, batches, FlowLoss(self.settings), config.seed, config.resources.micro_batch)
 

@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dsrf.conditions import as_input
-from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.labels import knows_any_class
 from dsrf.metrics.layers import matched_features, matched_network
@@ -25,6 +23,7 @@ from dsrf.seeds import derive_seed
 from dsrf.settings import Record
 from dsrf.store.couplings import Coupling
 from dsrf.store.pair_reader import PairReader
+from dsrf.training.batches import encoded
 from dsrf.training.refiner import Features, Reference, Refiner
 from dsrf.training.settings import RefineSettings
 
@@ -127,7 +126,7 @@ class Refine(TrainingStage):
         with Task("Features to match", len(chosen), "rows") as task:
             reference = Reference.of(batches(task), self._features_of(model), labels)
         if data and model.spec.condition:
-            return dataclasses.replace(reference, pairs=partial(_with_conditions, data.subset(chosen), model.spec))
+            return dataclasses.replace(reference, pairs=partial(encoded, data.subset(chosen), model.spec))
         return reference
 
     def _stand_in_reference(self, model: Model) -> Reference:
@@ -142,7 +141,7 @@ class Refine(TrainingStage):
         reference, data = Reference([part[picks] * spread for part in few.features], labels), self.context.data
         if data and model.spec.condition:
             rows = data.subset(np.arange(count) % len(data))
-            return dataclasses.replace(reference, pairs=partial(_with_conditions, rows, model.spec))
+            return dataclasses.replace(reference, pairs=partial(encoded, rows, model.spec))
         return reference
 
     @cached_property
@@ -156,9 +155,3 @@ class Refine(TrainingStage):
                 "Give --data, or run `dsrf gen-pairs --model base` first."
             )
         return coupling
-
-
-def _with_conditions(data: Dataset, spec: ModelSpec, rows: np.ndarray) -> tuple[Tensor, Tensor]:
-    assert data.given is not None
-    states = spec.space.encode(torch.from_numpy(data.take(rows)), np.random.default_rng(rows))
-    return spec.as_labels(torch.from_numpy(as_input(data.given.take(rows)))), states

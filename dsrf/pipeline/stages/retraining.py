@@ -3,9 +3,11 @@
 import dataclasses
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dsrf.devices import seeded
 from dsrf.errors import InputError
@@ -36,6 +38,11 @@ def starting_model(parent: Model, config: Config) -> Model:
         return Model(spec).to(parent.device).eval()
 
 
+def _first_endpoints(batches: Batches, count: int) -> tuple[Tensor, Tensor | None]:
+    batch = batches.take(np.arange(min(count, len(batches))), np.random.default_rng(0))
+    return batch.x1, batch.label
+
+
 def _is_student(spec: ModelSpec) -> bool:
     return any("student" in record for record in spec.lineage)
 
@@ -58,9 +65,7 @@ class _Retraining(TrainingStage):
         model = starting_model(parent, config)
         batches: Batches = _Noise(parent) if stand_in else PairBatches(PairReader(self._coupling))
         if config.student and not stand_in and not _is_student(parent.spec):
-            model.calibrate(
-                lambda count: batches.take(np.arange(min(count, len(batches))), np.random.default_rng(0)).x1
-            )
+            model.calibrate(partial(_first_endpoints, batches))
         # Every arm sees the same order and times, so that only what they set out to change differs.
         seed = derive_seed(config.seed, "retrain", len(model.spec.lineage))
         return FlowTrainer(model, batches, self._prepare(model), seed, config.resources.micro_batch)
