@@ -11,6 +11,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ import dsrf
 from dsrf_export import Sampler, export_onnx
 
 Draw = Callable[[int], pd.DataFrame]
-TIMED_ROWS = 20_000
+TIMED_ROWS = 5000
 
 
 def read(path: Path) -> pd.DataFrame:
@@ -62,11 +63,13 @@ def fit_copula(rows: pd.DataFrame) -> Draw:
     return draw
 
 
-def fit_arf(rows: pd.DataFrame) -> Draw:
+def fit_arf(rows: pd.DataFrame, trees: int) -> Draw:
     from arfpy.arf import arf
 
+    vars(np).setdefault("in1d", np.isin)  # arfpy still calls it by the name that NumPy has removed.
     numeric = rows.select_dtypes("number").columns
-    forest = arf(rows.astype({name: "category" for name in rows if name not in numeric}), verbose=False, n_jobs=-1)
+    typed = rows.astype({name: "category" for name in rows if name not in numeric})
+    forest = arf(typed, num_trees=trees, verbose=False, n_jobs=-1)
     forest.forde()
 
     def draw(count: int) -> pd.DataFrame:
@@ -103,12 +106,18 @@ def copied_share(samples: pd.DataFrame, training: pd.DataFrame) -> float:
     return float(np.mean([row in known for row in rows[: len(samples)]]))
 
 
-def compare(path: Path, names: list[str], settings: dict[str, object], folder: Path) -> list[tuple[str, ...]]:
-    rows = read(path).sample(frac=1, random_state=0).reset_index(drop=True)
+def compare(
+    path: Path, arguments: argparse.Namespace, settings: dict[str, object], folder: Path
+) -> list[tuple[str, ...]]:
+    rows = read(path).sample(frac=1, random_state=0).reset_index(drop=True)[: arguments.rows]
     held_out, training = rows[: len(rows) // 5], rows[len(rows) // 5 :].reset_index(drop=True)
-    fits = {"dsrf": lambda rows: fit_dsrf(rows, folder, settings), "copula": fit_copula, "arfpy": fit_arf}
+    fits = {
+        "dsrf": partial(fit_dsrf, folder=folder, settings=settings),
+        "copula": fit_copula,
+        "arfpy": partial(fit_arf, trees=arguments.trees),
+    }
     lines = []
-    for name in names:
+    for name in arguments.only.split(","):
         start = time.perf_counter()
         draw = fits[name](training)
         fitted = time.perf_counter()
@@ -124,6 +133,8 @@ def main() -> None:
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--only", default="dsrf,copula,arfpy")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=NUMBER")
+    parser.add_argument("--rows", type=int, help="Use at most so many of a table's. arfpy is slow on a large one.")
+    parser.add_argument("--trees", type=int, default=30, help="In arfpy's forest.")
     parser.add_argument("--keep", type=Path, help="A folder for dsrf's runs. By default they are deleted.")
     arguments = parser.parse_args()
     settings = {key: json.loads(value) for key, _, value in (item.partition("=") for item in arguments.set)}
@@ -133,7 +144,7 @@ def main() -> None:
         for path in arguments.files:
             folder = (arguments.keep or Path(scratch)) / path.stem
             folder.mkdir(parents=True, exist_ok=True)
-            lines += compare(path, arguments.only.split(","), settings, folder)
+            lines += compare(path, arguments, settings, folder)
     report(("table", "generator", "detector AUC", "copies of training rows", "fitting", "rows a second"), lines)
 
 

@@ -76,7 +76,9 @@ def _columns(path: Path, schema: tuple[Column, ...]) -> dict[str, Any]:
             continue
         if len(found.schema) == len(schema):
             values = list(map(python_values, found[:].T, (replace(column, dtype="") for column in found.schema)))
-            known = (cells[0] is None or cells[0] in column.levels for cells, column in zip(values, schema, strict=True))
+            known = (
+                cells[0] is None or cells[0] in column.levels for cells, column in zip(values, schema, strict=True)
+            )
             first = int(attempt.header is False and len(found) > 1 and not any(known))
             if first:
                 note(f"The first line of {path} is taken for a header, since it holds none of the model's levels.")

@@ -113,7 +113,12 @@ def test_conditions_that_do_not_fit_are_named(files, data, given, message):
 
 @pytest.mark.parametrize(
     "text",
-    ["column 3,column 2\nrich,f\npoor,m\n", "f,rich\nm,poor\n", "sex,income\nf,rich\nm,poor\n", "31, f, rich\n47, m, poor\n"],
+    [
+        "column 3,column 2\nrich,f\npoor,m\n",
+        "f,rich\nm,poor\n",
+        "sex,income\nf,rich\nm,poor\n",
+        "31, f, rich\n47, m, poor\n",
+    ],
     ids=["by name", "alone", "under other names", "in place"],
 )
 def test_the_columns_of_a_table_with_no_header_are_found_in_a_file_of_conditions(tmp_path, text):
@@ -121,4 +126,7 @@ def test_the_columns_of_a_table_with_no_header_are_found_in_a_file_of_conditions
     space = {"schema": [{"name": name, "type": "category", "levels": known} for name, known in levels.items()]}
     (tmp_path / "given.csv").write_text(text)
     found = read_conditions(str(tmp_path / "given.csv"), space)
-    assert {name: cells.tolist() for name, cells in found.items()} == {"column 2": ["f", "m"], "column 3": ["rich", "poor"]}
+    assert {name: cells.tolist() for name, cells in found.items()} == {
+        "column 2": ["f", "m"],
+        "column 3": ["rich", "poor"],
+    }
