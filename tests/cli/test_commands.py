@@ -47,7 +47,7 @@ def test_run_takes_a_table_to_an_export_that_keeps_its_columns(cli, tmp_path):
     random = np.random.default_rng(0)
     lines = [f"{at + 500},{random.normal():.1f},{random.choice(['=x', '<i>'])},0050{at % 2}" for at in range(220)]
     (tmp_path / "table.csv").write_text("\n".join(["row_id,a,<b>,zip", *lines]))
-    small = ["train.iters=9", "reflow.iters=5", "pairs.count=64", "eval.count=64", "network.width=8", "network.depth=1"]
+    small = ["train.iters=9", "distill.iters=5", "pairs.count=64", "eval.count=64", "network={width=8,depth=1}"]
     arguments = ["run", "--data", "table.csv", *(word for setting in small for word in ("--set", setting))]
     result = cli(*arguments, "--json")
     assert {score["model"] for score in result["scores"]} == {"base", "distilled"}
