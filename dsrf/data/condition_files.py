@@ -14,7 +14,7 @@ from dsrf.data.given import condition_settings, split_array_name
 from dsrf.data.loading import open_data
 from dsrf.data.readers.named_arrays import list_arrays
 from dsrf.data.settings import DataSettings
-from dsrf.data.tables.times import day_first
+from dsrf.data.tables.times import day_order
 from dsrf.errors import InputError
 from dsrf.progress import note, reporting_to
 
@@ -55,9 +55,8 @@ def _sides(shape: tuple[int, ...]) -> list[int]:
 def _columns(path: Path, schema: tuple[Column, ...]) -> dict[str, Any]:
     """A few rows may not show a column's type, so the model's are named."""
     names = tuple(column.name for column in schema)
-    orders = {day_first(column.format) for column in schema if column.is_time} - {None}
     types: dict[str, Any] = {column.name: "category" if column.has_levels else column.type for column in schema}
-    settings = DataSettings(str(path), types=types, day_first=orders.pop() if orders else None)
+    settings = DataSettings(str(path), types=types, day_first=day_order(schema))
     positions = tuple(name.removeprefix("column ") for name in names)
     # By name; by the positions that they had in a table with no header; or in a file of these columns alone.
     attempts = [replace(settings, header=True, columns=names)]

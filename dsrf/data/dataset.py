@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dsrf.columns import Column, as_numbers
 from dsrf.columns.frames import to_pandas
 from dsrf.conditions import Conditions
-from dsrf.data.paging import BLOCK_BYTES, blocks_of, copy_rows
+from dsrf.data.paging import block_rows, blocks_of, copy_rows
 from dsrf.data.toys import Toy
 from dsrf.errors import InputError
 from dsrf.layouts import Channels
@@ -132,7 +132,7 @@ class Dataset(Sequence[np.ndarray]):
 
     def batches(self, size: int | None = None) -> Iterator[np.ndarray]:
         """Every row in order, by default a few megabytes at a time. The last batch may be short."""
-        size = size or max(1, BLOCK_BYTES // max(1, self._rows[:1].nbytes))
+        size = size or block_rows(self._rows)
         return (self[start : start + size] for start in range(0, len(self), size))
 
     def subset(self, indices: ArrayLike) -> "Dataset":

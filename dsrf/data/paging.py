@@ -10,9 +10,13 @@ _SMALL_BYTES = 64 * 2**20  # Up to here, holding the pages is cheaper than mappi
 _SCATTERED_ROWS = 16  # The system may map megabytes around each row that is touched.
 
 
+def block_rows(array: np.ndarray) -> int:
+    """How many rows are few enough to convert in memory."""
+    return max(1, BLOCK_BYTES // max(1, array[:1].nbytes))
+
+
 def blocks_of(array: np.ndarray) -> Iterator[np.ndarray]:
-    """Runs of rows that are small enough to convert in memory."""
-    step = max(1, BLOCK_BYTES // max(1, array[:1].nbytes))
+    step = block_rows(array)
     for start in range(0, len(array), step):
         yield array[start : start + step]
         _release(array)
@@ -24,7 +28,8 @@ def copy_rows(array: np.ndarray, rows: np.ndarray | slice | int) -> np.ndarray:
         return np.concatenate(
             [copy_rows(array, part) for part in np.array_split(rows, -(len(rows) // -_SCATTERED_ROWS))]
         )
-    copy = np.array(array[rows], order="C")
+    is_copied = isinstance(rows, np.ndarray) and rows.ndim > 0  # By the indexing itself.
+    copy = (np.asarray if is_copied else np.array)(array[rows], order="C")
     _release(array)
     return copy
 

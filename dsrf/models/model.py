@@ -50,6 +50,10 @@ class ModelSpec:
         states = self.condition.encode(conditions).flatten(1)
         return torch.cat([states, torch.ones_like(states[:, :1])], dim=1)
 
+    def labels_of(self, conditions: np.ndarray, device: torch.device | None = None) -> Tensor:
+        """`as_labels` of rows as a dataset holds them, rounded as an export's input is."""
+        return self.as_labels(torch.from_numpy(as_input(conditions)).to(device))
+
 
 Wanted = tuple[int, ...] | Conditions
 """The classes or the conditions that rows take in turn. Empty, it means every class, or made-up conditions."""
@@ -110,7 +114,7 @@ class Model(nn.Module):
     def labels(self, rows: range, wanted: Wanted = ()) -> Tensor | None:
         """A conditional model's labels for `rows`."""
         if (conditions := self.conditions(rows, wanted)) is not None:
-            return self.spec.as_labels(torch.from_numpy(as_input(conditions)).to(self.device))
+            return self.spec.labels_of(conditions, self.device)
         if not self.spec.classes or isinstance(wanted, Conditions):
             return None
         cycle = torch.tensor(wanted or range(len(self.spec.classes)), device=self.device)
@@ -196,7 +200,9 @@ class Model(nn.Module):
         return np.concatenate([self.rows(part, seed, self.step_count(steps), wanted) for part in parts])
 
     def rows(self, rows: range, seed: int, steps: int, wanted: Wanted = ()) -> np.ndarray:
-        made = self.generate(self.noise(seed, rows), steps, self.labels(rows, wanted), self.conditions(rows, wanted))
+        given = self.conditions(rows, wanted)
+        label = self.labels(rows, wanted) if given is None else self.spec.labels_of(given, self.device)
+        made = self.generate(self.noise(seed, rows), steps, label, given)
         return self.spec.space.numbered(made.cpu().numpy(), rows.start)
 
     def calibrate(self, rows: Callable[[int], tuple[Tensor, Tensor | None]]) -> None:

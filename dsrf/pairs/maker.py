@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf import workers
-from dsrf.conditions import Conditions, as_input
+from dsrf.conditions import Conditions
 from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.labels import knows_any_class
@@ -163,8 +163,7 @@ class PairMaker:
             labels = np.full(len(indices), len(classes)) if self.data.labels is None else self.data.labels[indices]
             label = torch.from_numpy(labels).to(self.model.device)
         elif self.model.spec.condition and self.data.given is not None:
-            conditions = torch.from_numpy(as_input(self.data.given.take(indices)))
-            label = self.model.spec.as_labels(conditions.to(self.model.device))
+            label = self.model.spec.labels_of(self.data.given.take(indices), self.model.device)
         x0, rest = self._solve(Reversed(self.velocity), x1, label)
         return {"x0": x0, "x1": x1, **rest}
 

@@ -10,7 +10,7 @@ import numpy as np
 from dsrf.conditions import describe
 from dsrf.data import Dataset, Gmm, load_data, open_data
 from dsrf.data.tables.matching import matched
-from dsrf.data.tables.times import day_first
+from dsrf.data.tables.times import day_order
 from dsrf.errors import InputError
 from dsrf.layouts import channels_first
 from dsrf.models.model import ModelSpec
@@ -99,8 +99,7 @@ def open_samples(path: str | Path, space: Space) -> Dataset:
     # A few samples may not show a column's type, so the model's types are named.
     present = {column.name for column in found.schema} | {entry.what[8:-1] for entry in found.skipped}
     types = {column.name: column.type for column in space.schema if column.name in present}
-    orders = {day_first(column.format) for column in space.schema if column.is_time} - {None}
-    return conform(load_data(path, typed=True, types=types, day_first=orders.pop() if orders else None), space)
+    return conform(load_data(path, typed=True, types=types, day_first=day_order(space.schema)), space)
 
 
 def fitted_network(network: Network, space: Space) -> Network:

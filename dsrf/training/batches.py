@@ -10,7 +10,6 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import pdist, squareform
 from torch import Tensor
 
-from dsrf.conditions import as_input
 from dsrf.data import Dataset
 from dsrf.devices import upload
 from dsrf.models.model import ModelSpec
@@ -54,7 +53,7 @@ def encoded(data: Dataset, spec: ModelSpec, rows: np.ndarray) -> tuple[Tensor, T
     states = spec.space.encode(torch.from_numpy(data.take(rows)), np.random.default_rng(rows))
     if spec.condition is None or data.given is None:
         return states, None
-    return states, spec.as_labels(torch.from_numpy(as_input(data.given.take(rows))))
+    return states, spec.labels_of(data.given.take(rows))
 
 
 class Shuffle:
@@ -103,10 +102,10 @@ class DataBatches:
             label = np.where(hidden, len(self.spec.classes), self.data.labels[indices])[rows]
         if self.spec.condition and self.data.given is not None:
             shown = torch.from_numpy(random.random(count)[rows] >= self.settings.label_dropout)
-            conditions = torch.from_numpy(as_input(self.data.given.take(indices[rows])))
+            conditions = self.data.given.take(indices[rows])
             if self.settings.flip:
-                conditions[mirrored] = conditions[mirrored].flip(-2)
-            label = (self.spec.as_labels(conditions) * shown[:, None]).numpy()
+                conditions[mirrored.numpy()] = np.flip(conditions[mirrored.numpy()], -2)
+            label = (self.spec.labels_of(conditions) * shown[:, None]).numpy()
         if self.settings.coupling == "ot":
             x0 = x0[transport_order(x0, x1, label)]
         return Batch(x0, x1, None if label is None else torch.from_numpy(label))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dsrf.columns import Column
+from dsrf.conditions import schema_of
 from dsrf.errors import InputError
 
 KEY = "dsrf"
@@ -58,7 +59,7 @@ class Metadata:
     @property
     def schema(self) -> tuple[Column, ...]:
         """A typed table's columns, which the output `table` holds. `columns` names those of `sample`."""
-        return tuple(map(Column.from_json, self.space.get("schema", ())))
+        return schema_of(self.space)
 
     def to_json(self) -> str:
         return json.dumps({"format": _FORMAT, "version": _VERSION, **asdict(self)})

@@ -42,7 +42,9 @@ def import_(
     Example: dsrf import net.pt --factory my_net:build --shape 3,32,32
     """
     from dsrf.pipeline.evaluator import Evaluator
+    from dsrf.progress import Task
     from dsrf.settings import to_record
+    from dsrf.workers import split
     from dsrf_export.forms import form_of
 
     how = {"factory": factory, "shape": o.listed(shape), "call": call, "time_scale": time_scale}
@@ -55,7 +57,11 @@ def import_(
     count = 16 if len(model.shape) > 1 else 5000
     if is_leader():
         wanted = Evaluator.of(workspace, None, model.spec.space).wanted(model.spec) if given else ()
-        rows = model.first_rows(count, 0, _PREVIEW_STEPS, wanted)
-        form_of(to_record(model.spec.space)).write(iter([rows]), count, picture, True)
+        parts = []
+        with Task("Drawing samples", count, "samples") as task:
+            for rows in split(range(count), min(model.batch_size, count // 4)):
+                parts.append(model.rows(rows, 0, _PREVIEW_STEPS, wanted))
+                task.advance(len(rows))
+        form_of(to_record(model.spec.space)).write(iter(parts), count, picture, True)
     next_step = "dsrf run --model base --recipe best" + " --trust-code" * bool(factory)
     finish(as_json, {"model": path, "picture": picture}, next_step, run)

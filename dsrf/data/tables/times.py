@@ -1,14 +1,14 @@
 """How a column spells dates and times. No library gives the spelling back, down to its leading zeros."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsrf.columns import DAY, SECOND, ColumnType
+from dsrf.columns import DAY, SECOND, Column, ColumnType
 from dsrf.columns.spelling import DIRECTIVE, MONTHS
 
 _ORDERS = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%d-%b-%Y", "%d-%b-%y", "%d-%B-%Y", "%Y-%b-%d")
@@ -44,6 +44,12 @@ class Times:
 def day_first(form: str) -> bool | None:
     """Whether a format has the day before the month; None where its spelling leaves no doubt."""
     return {("d", "m"): True, ("m", "d"): False}.get(tuple(re.findall(r"%-?([a-zA-Z])", form)[:2]))
+
+
+def day_order(schema: Iterable[Column]) -> bool | None:
+    """The `data.day_first` under which a file is read as `schema` was."""
+    orders = (day_first(column.format) for column in schema if column.is_time)
+    return next((order for order in orders if order is not None), None)
 
 
 def readings(texts: list[str]) -> Iterator[Times]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -61,7 +61,7 @@ class Columns(Space):
             if column.has_levels:
                 count = len(column.levels)
                 index = torch.where(cells.isnan(), count, cells.round().clamp(0, count)).long()
-                parts.append(_codes(count + 1).to(rows.device).index_select(0, index[:, 0]))
+                parts.append(torch.from_numpy(_codes(count + 1)).to(rows.device).index_select(0, index[:, 0]))
                 continue
             if len(self.knots[at]) > 1:
                 knots = rows.new_tensor(self.knots[at])
@@ -79,9 +79,10 @@ class Columns(Space):
         return np.where([column.has_levels for column in self.schema], cells.round(), cells)
 
 
-def _codes(count: int) -> Tensor:
+@lru_cache(64)
+def _codes(count: int) -> np.ndarray:
     if count <= _MOST_ONE_HOT:
-        return torch.from_numpy(_HEIGHT * np.eye(count, dtype=np.float32))
+        return _HEIGHT * np.eye(count, dtype=np.float32)
     # Waves at unrelated frequencies are as good as random codes, and need no generator to stay the same for ever.
     phases = np.outer(np.arange(1, count + 1), 100 * np.sqrt(np.arange(_CODE_SIZE) + np.pi))
-    return torch.from_numpy(np.cos(phases).astype(np.float32))
+    return np.cos(phases).astype(np.float32)

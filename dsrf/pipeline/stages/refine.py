@@ -125,9 +125,7 @@ class Refine(TrainingStage):
 
         with Task("Features to match", len(chosen), "rows") as task:
             reference = Reference.of(batches(task), self._features_of(model), labels)
-        if data and model.spec.condition:
-            return dataclasses.replace(reference, pairs=partial(encoded, data.subset(chosen), model.spec))
-        return reference
+        return self._with_conditions(reference, model, chosen)
 
     def _stand_in_reference(self, model: Model) -> Reference:
         """A few rows' features, jittered into as many as a step compares with."""
@@ -138,11 +136,13 @@ class Refine(TrainingStage):
         picks = torch.arange(count, device=model.device) % len(few.features[0])
         spread = torch.linspace(1, 2, count, device=model.device)[:, None]
         labels = np.arange(count) % len(model.spec.classes) if model.spec.classes else None
-        reference, data = Reference([part[picks] * spread for part in few.features], labels), self.context.data
-        if data and model.spec.condition:
-            rows = data.subset(np.arange(count) % len(data))
-            return dataclasses.replace(reference, pairs=partial(encoded, rows, model.spec))
-        return reference
+        reference = Reference([part[picks] * spread for part in few.features], labels)
+        return self._with_conditions(reference, model, np.arange(count))
+
+    def _with_conditions(self, reference: Reference, model: Model, rows: np.ndarray) -> Reference:
+        if not (data := self.context.data) or not model.spec.condition:
+            return reference
+        return dataclasses.replace(reference, pairs=partial(encoded, data.subset(rows % len(data)), model.spec))
 
     @cached_property
     def _teacher_pairs(self) -> Coupling:
