@@ -112,6 +112,43 @@ def test_one_column_that_decides_another_goes_on_deciding_it():
     assert np.array_equal(rows[3], rows[2] > mark[mark <= 55].max())
 
 
+def invoices(count=1000):
+    random = np.random.default_rng(0)
+    price, quantity = random.uniform(5, 50, count).round(2), random.integers(1, 9, count)
+    net = (price * quantity).round(2)
+    shipping = random.uniform(0, 20, count).round(2)
+    return (REAL, (net + shipping).round(2)), (REAL, price), (WHOLE, quantity), (REAL, net), (REAL, shipping)
+
+
+def test_a_sum_and_a_product_hold_in_every_sample_that_they_leave_in_range():
+    space = fitted(*invoices())
+    total, price, quantity, net, shipping = anything(space).T
+    for at, cells, wanted in ((3, net, price * quantity), (0, total, net + shipping)):
+        assert np.array_equal(cells, wanted.round(2).clip(*space.bounds[at]))
+
+
+def test_a_loose_formula_survives_outliers_and_zeros_and_gives_its_rows_back():
+    random = np.random.default_rng(0)
+    radius, height = random.lognormal(1, 0.4, (2, 3000)).round(2)
+    volume = (np.pi * radius**2 * height * random.normal(1, 0.01, 3000)).round(2)
+    radius[:5], height[5:9], volume[9:12] = 0, 900, 0
+    rows = np.stack([radius, height, volume, random.normal(size=3000).round(2)], axis=1)
+    space = fit_table(rows, [REAL] * 4)
+    assert np.array_equal(space.decode(space.encode(torch.from_numpy(rows))).numpy()[12:], rows[12:])
+    states = torch.randn(2000, *space.shape, generator=torch.Generator().manual_seed(0))
+    radius, height, volume, _ = space.decode(states).numpy().T
+    assert np.median(np.abs(np.pi * radius**2 * height / volume.clip(0.01) - 1)) < 0.02
+
+
+def test_a_column_with_favourite_values_keeps_them_though_a_formula_comes_close():
+    random = np.random.default_rng(0)
+    actual = random.uniform(0, 1000, 3000).round(2)
+    stated = (actual + random.normal(0, 3, 3000)).round(-1) + (np.arange(3000) < 30)
+    rows = anything(fitted((WHOLE, stated), (REAL, actual)))
+    assert (rows[:, 0] % 10 == 0).mean() > 0.8  # A formula would leave a tenth.
+    assert np.median(np.abs(rows[:, 0] - rows[:, 1])) < 10
+
+
 def test_chance_is_not_taken_for_a_relation():
     random = np.random.default_rng(0)
     rare = np.arange(400) == 7

@@ -23,6 +23,11 @@ def pick(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.flatten()).view(index.shape)
 
 
+def clamped(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """A NaN stays a NaN, which ONNX's Clip does not promise."""
+    return torch.where(values < low, low, torch.where(values > high, high, values))
+
+
 def last_at_most(table: Tensor, first: np.ndarray, last: np.ndarray, values: Tensor) -> Tensor:
     """A binary search for each column of `values` in its own sorted run `table[first : last + 1]`.
 

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import rankdata
 
 from dsrf.columns import DAY, Column, as_numbers, value_range
-from dsrf.models.spaces.table.relations import Lookup, Order, find_relations
+from dsrf.models.spaces.table.relations import Lookup, Relation, find_relations
 from dsrf.models.spaces.table.space import Table, anchors_of, part_of
 from dsrf.models.spaces.table.variables import EDGE, Variable
 
@@ -39,7 +39,7 @@ def fit_table(
     with warnings.catch_warnings(action="ignore"):  # A column may have no value in the training rows.
         mean, scale = (tuple(np.nan_to_num(moment(numbers, axis=0))) for moment in (np.nanmean, np.nanstd))
     bounds = tuple(map(value_range, rows.T))
-    variables = tuple(_variables(rows, schema, relations, given))
+    variables = tuple(_variables(rows, schema, relations, anchors_of(rows, schema, bounds, relations), given))
     if not any(variable.values or variable.classes > 1 for variable in variables):  # A state cannot be empty.
         variables += (Variable(0, "gap", scores=(-EDGE, EDGE), values=(0, 0)),)
     table = Table(schema, bounds, variables, relations, (), tuple(columns), mean, scale, given=given)
@@ -47,9 +47,12 @@ def fit_table(
 
 
 def _variables(
-    rows: np.ndarray, schema: tuple[Column, ...], relations: tuple[Order | Lookup, ...], given: tuple[int, ...]
+    rows: np.ndarray,
+    schema: tuple[Column, ...],
+    relations: tuple[Relation, ...],
+    anchors: dict[int, np.ndarray],
+    given: tuple[int, ...],
 ) -> Iterator[Variable]:
-    anchors = anchors_of(relations)
     lookups = [lookup for lookup in relations if isinstance(lookup, Lookup) and lookup.column != lookup.decider]
     only_gaps = {lookup.column: lookup.only_gaps for lookup in lookups}
     learnt = [at for at, column in enumerate(schema) if column.type != "id" and only_gaps.get(at, True)]

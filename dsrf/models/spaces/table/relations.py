@@ -3,6 +3,7 @@
 import graphlib
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from dsrf.columns import Column
 from dsrf.models.spaces.table.arithmetic import constant, last_at_most, pick
+from dsrf.models.spaces.table.formulas import Formula, find_formulas
 from dsrf.settings import settings, tag
 
 _GAP_KEY = 1e300
@@ -54,11 +56,14 @@ class Lookup:
         return cells + values if self.only_gaps else values
 
 
+Relation = Order | Lookup | Formula
+
+
 def floored(earlier: np.ndarray, column: Column) -> np.ndarray:
     return np.floor(earlier / column.step) * column.step if column.is_time else earlier
 
 
-def find_relations(rows: np.ndarray, schema: Sequence[Column], given: Sequence[int] = ()) -> tuple[Order | Lookup, ...]:
+def find_relations(rows: np.ndarray, schema: Sequence[Column], given: Sequence[int] = ()) -> tuple[Relation, ...]:
     """In the order in which to enforce them: a column is settled before another depends on it."""
     varying = [at for at, column in enumerate(schema) if column.type != "id" and len(np.unique(rows[:, at])) > 1]
     earlier: dict[int, list[int]] = {at: [] for at in varying}
@@ -68,12 +73,21 @@ def find_relations(rows: np.ndarray, schema: Sequence[Column], given: Sequence[i
     lookups = list(_find_lookups(rows, schema, varying, ordered, given))
     tied = {at for lookup in lookups for at in (lookup.column, lookup.decider) if not lookup.only_gaps}
     numbers = [at for at in varying if schema[at].type in ("real", "whole") and not schema[at].origin]
-    _find_orders(rows, schema, [at for at in numbers if at not in tied], earlier)
+    numbers = [at for at in numbers if at not in tied]
+    _find_orders(rows, schema, numbers, earlier)
 
-    settled = list(graphlib.TopologicalSorter(earlier).static_order())
-    relations: list[Order | Lookup] = []
-    for at in sorted(settled, key=lambda at: bool(earlier[at])):
-        relations += _orders(rows, schema, at, earlier[at])
+    needs, formulas = {at: others.copy() for at, others in earlier.items()}, {}
+    for formula in find_formulas(
+        rows, schema, numbers, lambda at, of: at not in given and not _precedes(at, of, needs)
+    ):
+        formulas[formula.column] = formula
+        needs[formula.column] += formula.inputs
+
+    settled = list(graphlib.TopologicalSorter(needs).static_order())
+    relations: list[Relation] = []
+    for at in sorted(settled, key=lambda at: bool(needs[at])):
+        orders = _orders(rows, schema, at, earlier[at])
+        relations += [formulas[at], *(replace(order, anchors=False) for order in orders)] if at in formulas else orders
         relations += [lookup for lookup in lookups if lookup.decider == at]
     return tuple(relations)
 

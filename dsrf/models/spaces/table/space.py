@@ -10,8 +10,9 @@ from torch import Tensor
 
 from dsrf.columns import DAY, Column, number_from, number_lookup
 from dsrf.models.spaces.base import Space
-from dsrf.models.spaces.table.arithmetic import constant, on_grid, pick, positions
-from dsrf.models.spaces.table.relations import Lookup, Order, floored
+from dsrf.models.spaces.table.arithmetic import clamped, constant, on_grid, pick, positions
+from dsrf.models.spaces.table.formulas import Formula
+from dsrf.models.spaces.table.relations import Lookup, Order, Relation, floored
 from dsrf.models.spaces.table.variables import Coder, Variable, replaced
 from dsrf.settings import added, settings, tag
 
@@ -26,7 +27,7 @@ class Table(Space):
     bounds: tuple[tuple[float, float], ...]
     """The least and the greatest cell of each column."""
     variables: tuple[Variable, ...]
-    relations: tuple[Annotated[Order | Lookup, Field(discriminator="name")], ...] = ()
+    relations: tuple[Annotated[Relation, Field(discriminator="name")], ...] = ()
     mixing: tuple[tuple[float, ...], ...] = ()
     """From the state's normal coordinates, which are uncorrelated, to the variables'. Empty for the identity."""
     columns: tuple[str, ...] = ()
@@ -54,9 +55,10 @@ class Table(Space):
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
         cells = rows.numpy()
         values = cells[:, [variable.column for variable in self.variables]]
+        anchors = anchors_of(cells, self.schema, self.bounds, self.relations)
         for at, variable in enumerate(self.variables):
-            if variable.role != "value" or variable.column in self._anchors:
-                values[:, at] = part_of(cells, self.schema, variable.column, variable.role, self._anchors)
+            if variable.role != "value" or variable.column in anchors:
+                values[:, at] = part_of(cells, self.schema, variable.column, variable.role, anchors)
         states = torch.from_numpy(self.coder.encode(values, random))
         if self.mixing:
             states[:, : self.coder.normals] @= self._unmixing
@@ -79,7 +81,7 @@ class Table(Space):
 
         width, (low, high) = len(self.schema), map(constant, np.array(self.bounds).T)
         cells = part("value", "day") + part("clock")
-        cells = torch.where(cells < low, low, torch.where(cells > high, high, cells)) + part("gap")
+        cells = clamped(cells, low, high) + part("gap")
         if self.given and condition is not None:
             steps = [self.schema[at].step for at in self.given]
             cells = replaced(cells, self.given, on_grid(condition.cpu().double(), steps))
@@ -112,10 +114,6 @@ class Table(Space):
         return np.where(np.isnan(rows) != np.isnan(others), _OTHER_LEVEL, np.nan_to_num(gaps))
 
     @cached_property
-    def _anchors(self) -> dict[int, int]:
-        return anchors_of(self.relations)
-
-    @cached_property
     def _unmixing(self) -> Tensor:
         return torch.linalg.inv(constant(np.array(self.mixing)))
 
@@ -138,12 +136,16 @@ class Table(Space):
             if isinstance(relation, Lookup):
                 changed[at] = relation.apply(column(at), column(relation.decider))
                 continue
-            own, earlier, step = column(at), _floored(column(relation.earlier), self.schema[at]), self.schema[at].step
-            low, high = (constant([bound]) for bound in self.bounds[at])
+            step, (low, high) = self.schema[at].step, (constant([bound]) for bound in self.bounds[at])
+            if isinstance(relation, Formula):
+                anchor = relation.anchor(torch.cat(list(map(column, relation.inputs)), dim=1), step, self.bounds[at])
+                changed[at] = on_grid(clamped(anchor + distances[:, at : at + 1], low, high), [step])
+                continue
+            own, earlier = column(at), _floored(column(relation.earlier), self.schema[at])
             if relation.anchors:
                 alone = any(other.column == at and other.role in ("value", "day") for other in self.variables)
                 anchored = earlier + distances[:, at : at + 1] + own * constant([0])  # It keeps a gap that is decided.
-                anchored = torch.where(anchored < low, low, torch.where(anchored > high, high, anchored))
+                anchored = clamped(anchored, low, high)
                 own = torch.where(earlier.isnan(), own if alone else gap, on_grid(anchored, [step]))
             least = earlier + constant([relation.least + self._rounding(relation.earlier)])
             if step:
@@ -167,17 +169,33 @@ def _floored(earlier: Tensor, column: Column) -> Tensor:
     return (earlier / constant([column.step])).floor() * constant([column.step]) if column.is_time else earlier
 
 
-def anchors_of(relations: tuple[Order | Lookup, ...]) -> dict[int, int]:
-    return {order.column: order.earlier for order in relations if isinstance(order, Order) and order.anchors}
+def anchors_of(
+    rows: np.ndarray,
+    schema: tuple[Column, ...],
+    bounds: tuple[tuple[float, float], ...],
+    relations: tuple[Relation, ...],
+) -> dict[int, np.ndarray]:
+    """For each column that is learnt as a distance, what that is taken from in each row."""
+    anchors = {}
+    for relation in relations:
+        at = relation.column
+        if isinstance(relation, Formula):
+            inputs = torch.from_numpy(rows[:, relation.inputs])
+            anchors[at] = relation.anchor(inputs, schema[at].step, bounds[at])[:, 0].numpy()
+        elif isinstance(relation, Order) and relation.anchors:
+            anchors[at] = floored(rows[:, relation.earlier], schema[at])
+    return anchors
 
 
-def part_of(rows: np.ndarray, schema: tuple[Column, ...], at: int, role: str, anchors: dict[int, int]) -> np.ndarray:
+def part_of(
+    rows: np.ndarray, schema: tuple[Column, ...], at: int, role: str, anchors: dict[int, np.ndarray]
+) -> np.ndarray:
     """The values of the variable that has `role` in the column `at`; NaN where it does not apply."""
     cells = rows[:, at]
     if role == "gap":
         return cells * 0
     if role == "distance":
-        return on_grid(torch.from_numpy(cells - floored(rows[:, anchors[at]], schema[at])), [schema[at].step]).numpy()
+        return on_grid(torch.from_numpy(cells - anchors[at]), [schema[at].step]).numpy()
     if at in anchors:  # Its own value counts only where the anchor has a gap.
-        cells = np.where(np.isnan(rows[:, anchors[at]]), cells, np.nan)
+        cells = np.where(np.isnan(anchors[at]), cells, np.nan)
     return cells if role == "value" else cells % DAY if role == "clock" else cells - cells % DAY
