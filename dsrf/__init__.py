@@ -1,4 +1,4 @@
-"""One-step generators from rectified flow with divergence-suppressing couplings.
+"""One-step generators of pictures, tables and arrays, by rectified flow.
 
 The names below are the public interface. Each is imported on first use, so that `import dsrf` loads no torch.
 """

@@ -131,7 +131,7 @@ def _torchvision_inception(weights: Weights | None) -> Extractor:
 
 
 def _standard_inception(weights: Weights | None) -> Extractor:
-    port = require("torch_fidelity.feature_extractor_inceptionv3", "fid")
+    port = require("torch_fidelity.feature_extractor_inceptionv3")
     # torch-fidelity unpickles a path without restriction, so it only gets tensors that were already read safely.
     safe = io.BytesIO()
     torch.save(weights or download(port.URL_INCEPTION_V3), safe)
@@ -146,9 +146,9 @@ def _standard_inception(weights: Weights | None) -> Extractor:
 def _dinov2(weights: Weights | None, size: int) -> Extractor:
     if size % 14:
         raise InputError("dinov2 reads 14-pixel patches. Use a multiple of 14, such as --set eval.size=112.")
-    layers = require("timm.layers", "timm")
+    layers = require("timm.layers")
     if weights is None:
-        hub = require("huggingface_hub", "timm")
+        hub = require("huggingface_hub")
         weights = read_weights(hub.hf_hub_download("facebook/dinov2-small", "model.safetensors"))
     weights = dinov2_for_timm(weights)
     # timm would antialias the position embedding, which moves the features away from Hugging Face's.
@@ -157,7 +157,7 @@ def _dinov2(weights: Weights | None, size: int) -> Extractor:
 
 
 def _timm(model: str, weights: Weights | None, size: int | None, name: str | None = None) -> Extractor:
-    timm = require("timm", "timm")
+    timm = require("timm")
     try:
         config = timm.models.get_pretrained_cfg(model) if timm.is_model(model) else None
     except RuntimeError:  # A known architecture with an unknown tag.

@@ -32,13 +32,14 @@ _DINOV2_NAMES = {
 }
 
 
-def require(module: str, extra: str) -> ModuleType:
+def require(module: str) -> ModuleType:
+    package = module.partition(".")[0].replace("_", "-")
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"These features need {module.partition('.')[0]}, which cannot be imported ({error}). "
-            f"Install dsrf with its [{extra}] extra, or use --features pixels."
+            f"These features need {package}, which cannot be imported ({error}). "
+            f"Run `pip install {package}`, or use --features pixels."
         ) from error
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from dsrf.columns import Column, as_numbers
 from dsrf.errors import InputError
 from dsrf.progress import Task, note
-from dsrf_export.outputs import check_free, counted, default_names, write_samples
+from dsrf_export.outputs import check_free, counted, default_names, require_writer, write_samples
 from dsrf_export.tables import TABLE_SUFFIXES, write_table
 
 Batches = Iterator[np.ndarray]
@@ -43,6 +43,7 @@ def _array(space: Mapping[str, Any], wanted: Sequence[str]) -> Form:
     def write(batches: Batches, count: int, out: Path, overwrite: bool) -> Path:
         if out.suffix.lower() != ".png":
             return plain.write(batches, count, out, overwrite)
+        require_writer("matplotlib", out, instead=".npy")
         from dsrf.report.arrays import array_samples
 
         check_free(out, overwrite)

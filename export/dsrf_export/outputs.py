@@ -105,9 +105,15 @@ def _check_form(batch: np.ndarray, suffix: str, out: Path) -> None:
         raise InputError(f"{out} would be a folder of PNGs, but these samples are points. Use .npy, .csv or .png.")
     if images and suffix in ("", ".png") and batch.shape[-1] > 4:
         raise InputError(f"These images have {batch.shape[-1]} channels, and a PNG holds up to 4. Use .npy or .npz.")
-    library, package = ("PIL", "pillow") if images else ("matplotlib", "matplotlib")
-    if suffix in ("", ".png") and not importlib.util.find_spec(library):
-        raise InputError(f"Writing {out} needs {package}. Run `pip install {package}`, or write a .npy file.")
+    if suffix in ("", ".png"):
+        require_writer("PIL" if images else "matplotlib", out, instead=".npy")
+
+
+def require_writer(library: str, out: Path, instead: str) -> None:
+    """A server may have only NumPy and onnxruntime, which can write the suffix `instead`."""
+    if not importlib.util.find_spec(library):
+        package = "pillow" if library == "PIL" else library
+        raise InputError(f"Writing {out} needs {package}. Run `pip install {package}`, or write a {instead} file.")
 
 
 def counted(batches: Iterator[np.ndarray], count: int, task: Task) -> Iterator[np.ndarray]:

@@ -1,6 +1,6 @@
 """Streaming a typed table's samples to CSV, Parquet or a workbook."""
 
-import importlib.util
+import datetime
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -15,11 +15,11 @@ from dsrf.columns.spelling import guarded, spell
 from dsrf.errors import InputError
 from dsrf.progress import Task
 from dsrf.store.atomic import explained_write, replacing
-from dsrf_export.outputs import check_free, counted, write_csv
+from dsrf_export.outputs import check_free, counted, require_writer, write_csv
 
 TABLE_SUFFIXES = (".csv", ".parquet", ".xlsx")
 
-_PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl"}
+_LIBRARIES = {".parquet": "pyarrow", ".xlsx": "openpyxl"}
 _HARMLESS = re.compile(r"[+-]?[\d.]*")  # A number, or a lone sign.
 _SHEET_ROWS = 2**20 - 1
 _GROUP_ROWS = 65_536
@@ -32,8 +32,8 @@ def write_table(
     out, suffix = Path(out), Path(out).suffix.lower()
     if suffix not in TABLE_SUFFIXES:
         raise InputError(f"{out} cannot hold columns of text or dates. End the name in {', '.join(TABLE_SUFFIXES)}.")
-    if (package := _PACKAGES.get(suffix)) and not importlib.util.find_spec(package):
-        raise InputError(f"Writing {out} needs {package}. Run `pip install {package}`, or write a .csv file.")
+    if suffix in _LIBRARIES:
+        require_writer(_LIBRARIES[suffix], out, instead=".csv")
     if not 1 <= count <= (_SHEET_ROWS if suffix == ".xlsx" else count):
         raise InputError(
             f"{out} cannot hold {count:,} rows. A sheet takes from 1 to {_SHEET_ROWS:,}, and .csv any more."
@@ -79,7 +79,7 @@ def _write_workbook(batches: Iterator[np.ndarray], schema: Sequence[Column], fil
     sheet = book.create_sheet("samples")
 
     def cell(value: Any) -> Any:
-        if not isinstance(value, str) and not (isinstance(value, int) and abs(value) >= 10**15):  # Excel's digits.
+        if not isinstance(value, str) and _fits_a_cell(value):
             return value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
         text.data_type = "s"  # Or "=1+1" would become a formula.
@@ -90,6 +90,13 @@ def _write_workbook(batches: Iterator[np.ndarray], schema: Sequence[Column], fil
         for row in zip(*map(python_values, batch.T, schema), strict=True):
             sheet.append(list(map(cell, row)))
     book.save(file)
+
+
+def _fits_a_cell(value: Any) -> bool:
+    """Excel keeps 15 digits, and its calendar starts in 1900."""
+    if isinstance(value, datetime.date):
+        return value.year >= 1900
+    return not isinstance(value, int) or abs(value) < 10**15
 
 
 def _joined(batches: Iterator[np.ndarray], least: int) -> Iterator[np.ndarray]:

@@ -109,3 +109,13 @@ def test_a_large_map_gives_the_same_rows_though_its_pages_are_let_go(tmp_path, m
     private = np.load(tmp_path / "x.npy", mmap_mode="c")
     private[0] = 7
     assert all((paging.copy_rows(private, 0) == 7).all() for _ in range(2))
+
+
+def test_hdf5_is_read_despite_a_name_and_a_type_that_python_lacks(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(20, 8, 2)).astype(np.float32)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file[b"gr\xf6\xdfe"] = rows
+        h5py.h5d.create(file.id, b"when", h5py.h5t.UNIX_D32LE, h5py.h5s.create_simple((3,)))
+    assert np.array_equal(load_data(tmp_path / "a.h5", array="größe")[:], rows)
+    with pytest.raises(InputError, match="numbers"):
+        load_data(tmp_path / "a.h5", array="when")

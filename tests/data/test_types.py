@@ -187,3 +187,22 @@ def test_a_workbook_gives_its_fullest_sheet_or_the_named_one(tmp_path, messages)
     assert load_data(tmp_path / "b.xlsx", sheet="Sheet")[:].tolist() == [[1], [2]]
     with pytest.raises(InputError, match="Did you mean 'Orders'"):
         load_data(tmp_path / "b.xlsx", sheet="Order")
+
+
+def test_times_at_the_calendars_end_are_kept_and_those_past_it_are_gaps(tmp_path, messages):
+    ends = [datetime.datetime(2020, 1, 1), datetime.datetime(9999, 12, 31), datetime.datetime.max]
+    table = pa.table({"until": ends, "day": pa.array([0, 1, 10**7], pa.int32()).cast(pa.date32())})
+    parquet.write_table(table, tmp_path / "spark.parquet", use_deprecated_int96_timestamps=True)
+    data = load_data(tmp_path / "spark.parquet", typed=True)
+    until, day = map(spell, data[:].T, data.schema)
+    assert until == ["2020-01-01 00:00:00", "9999-12-31 00:00:00", "9999-12-31 23:59:59"]
+    assert day == ["1970-01-01", "1970-01-02", ""]
+    assert any("outside the years" in text for text in messages)
+
+
+def test_periods_and_intervals_are_text_in_a_data_frame_and_never_their_codes_in_a_file(tmp_path):
+    frame = pd.DataFrame({"size": np.arange(40) / 7, "month": pd.PeriodIndex(["2024-01", "2024-02"] * 20, freq="M")})
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert [column.name for column in load_data(tmp_path / "a.parquet", typed=True).schema] == ["size"]
+    frame["band"] = pd.cut(frame["size"], [-1, 2, 9])
+    assert load_data(frame).to_pandas().iloc[-1].tolist()[1:] == ["2024-02", "(2, 9]"]

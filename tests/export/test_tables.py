@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
+from dsrf.columns import DAY, Column
 from dsrf.data import load_data
 from dsrf.errors import InputError
 from dsrf.models.model import Model, ModelSpec
@@ -31,6 +32,8 @@ def made(tmp_path_factory):
             "paid": random.lognormal(size=60).round(2),
         }
     )
+    frame["items"] = random.integers(1, 30, 60)
+    frame["total"] = (frame["paid"] * frame["items"]).round(2)
     data = load_data(frame)
     space = fit_table(data[:], data.schema, data.numbers().columns)
     model = Model(ModelSpec(TableMlp(8, 1, space.coder.groups), space)).eval()
@@ -45,7 +48,9 @@ def test_the_export_gives_pytorchs_rows_with_the_types_of_the_source(made):
     assert samples.dtypes.equals(frame.dtypes)
     assert samples["order_id"].tolist() == list(range(2**54 + 60, 2**54 + 110))
     assert (pd.to_datetime(samples["day"].astype(str), format="%Y%m%d") <= samples["shipped"]).all()
-    expected = samples[["order_id", "day", "paid"]].to_numpy(np.float32)
+    product = (samples["paid"] * samples["items"]).round(2)
+    assert samples["total"].equals(product.clip(frame["total"].min(), frame["total"].max()))
+    expected = samples[["order_id", "day", "paid", "items", "total"]].to_numpy(np.float32)
     assert np.array_equal(Sampler(path).sample(50, seed=3), expected)
     assert np.array_equal(model.sample(50, seed=3), expected)
 
@@ -56,11 +61,11 @@ def test_the_manuals_lines_turn_the_outputs_into_rows(made, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "tables.md").read_text()
     names = {}
     exec(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[1], names)
-    ids, days, shipped, notes, paid = zip(*names["rows"], strict=True)
+    ids, days, shipped, notes, *amounts = zip(*names["rows"], strict=True)
     assert ids[1] == 2**54 + 61 and set(notes) == {"=1+1", "gift", None}
     assert frame["shipped"].min() <= min(shipped) < max(shipped) <= frame["shipped"].max()
     (numbers,) = onnxruntime.InferenceSession(path).run(["sample"], {"noise": names["noise"]})
-    assert np.array_equal(numbers, np.float32([ids, [int(f"{day:%Y%m%d}") for day in days], paid]).T)
+    assert np.array_equal(numbers, np.float32([ids, [int(f"{day:%Y%m%d}") for day in days], *amounts]).T)
 
 
 def test_text_stays_text_in_a_workbook(made, tmp_path):
@@ -71,6 +76,13 @@ def test_text_stays_text_in_a_workbook(made, tmp_path):
     assert sheet["A2"].value == str(2**54 + 60)
     with pytest.raises(InputError, match=r"\.parquet"):
         write_table(model.row_batches(4), 4, tmp_path / "a.npy", model.spec.space.schema)
+
+
+def test_a_date_before_excels_calendar_is_written_as_text(tmp_path):
+    days = np.array([["1850-03-01"], ["1950-03-01"]], "datetime64[us]").astype(np.float64)
+    write_table([days], 2, tmp_path / "a.xlsx", [Column("born", "date", step=DAY, format="%Y-%m-%d")])
+    _, early, late = openpyxl.load_workbook(tmp_path / "a.xlsx").active["A"]
+    assert (early.value, late.value.year) == ("1850-03-01", 1950)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])

@@ -157,9 +157,9 @@ def test_a_weights_file_runs_no_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_a_missing_package_names_its_extra(monkeypatch):
+def test_a_missing_package_is_named_with_its_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "timm.layers", None)
-    with pytest.raises(InputError, match=r"\[timm\] extra"):
+    with pytest.raises(InputError, match="`pip install timm`"):
         load_extractor("dinov2")
 
 

@@ -21,26 +21,34 @@ def arrays(source: Location, file: File) -> dict[str, Stored]:
 
     found = {}
 
-    def visit(name: str, item: Any) -> None:
+    def visit(name: str | bytes, item: Any) -> None:  # A name that is not UTF-8 comes as bytes.
         if isinstance(item, h5py.Dataset) and item.shape:
-            found[name] = Stored(file, item.shape, item.dtype, partial(_map, source, file, name))
+            text = name if isinstance(name, str) else name.decode("latin-1")
+            found[text] = Stored(file, item.shape, _dtype(item), partial(_map, source, file, name))
 
     with explained_read(source.origin(file)), h5py.File(plain_path(source, file), "r") as opened:
         opened.visititems(visit)
     return found
 
 
-def _map(source: Location, file: File, name: str) -> np.ndarray:
+def _dtype(dataset: Any) -> np.dtype:
+    try:
+        return dataset.dtype
+    except (TypeError, ValueError):  # NumPy has no such type, which should not cost the file its other arrays.
+        return np.dtype("V1")
+
+
+def _map(source: Location, file: File, name: str | bytes) -> np.ndarray:
     import h5py
 
-    path, origin = plain_path(source, file), f"{name} in {source.origin(file)}"
+    path, origin = plain_path(source, file), f"{name!s} in {source.origin(file)}"
     with explained_read(origin), h5py.File(path, "r") as opened:
         dataset = opened[name]
-        shape, dtype = dataset.shape, dataset.dtype
+        shape, dtype = dataset.shape, _dtype(dataset)
         if dataset.is_virtual or dataset.external:
             raise InputError(f"{origin} keeps its values in other files. Save them into one file, and give that.")
-        if dtype.hasobject:
-            raise InputError(f"{origin} has rows of varying length. Save one array of numbers instead.")
+        if dtype.hasobject or dtype == "V1":
+            raise InputError(f"{origin} has rows of varying length, or no numbers. Save one array of numbers instead.")
         _require_filters(dataset, origin)
         size = checked_size(origin, shape, dtype)
         check_expansion(origin, file.size, size)

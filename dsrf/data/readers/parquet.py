@@ -44,7 +44,8 @@ def _part(source: Location, file: File, room: int) -> pa.Table:
 
     with source.open(file) as stream:
         try:
-            reader, batches = parquet.ParquetFile(stream), []
+            # Spark's times would overflow as nanoseconds, where they stand for "never" with the year 9999.
+            reader, batches = parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us"), []
             claimed = sum(reader.metadata.row_group(at).total_byte_size for at in range(reader.num_row_groups))
             fits = max(claimed, 4 * reader.metadata.num_rows * reader.metadata.num_columns) <= room
             for batch in reader.iter_batches(8192) if fits else ():

@@ -54,12 +54,17 @@ def is_frame(value: Any) -> bool:
 
 
 def frame_table(frame: Any) -> pa.Table:
-    """A DataFrame without its index. A column of mixed Python objects is read as text."""
+    """A DataFrame without its index. Mixed Python objects, periods and intervals are read as text."""
     frame = frame.rename(columns=str)
     if frame.columns.has_duplicates:
         raise InputError(
             f"The DataFrame has several columns named '{frame.columns[frame.columns.duplicated()][0]}'. Rename them."
         )
+    for name, dtype in frame.dtypes.items():  # Arrow would store periods and intervals as pandas' own codes.
+        if str(dtype).startswith(("period", "interval")):
+            frame[name] = frame[name].astype(object).map(str, na_action="ignore")
+        elif dtype == "category" and str(dtype.categories.dtype).startswith(("period", "interval")):
+            frame[name] = frame[name].cat.rename_categories(str)
     for name in frame.columns[frame.dtypes == "object"]:
         try:
             pa.array(frame[name], from_pandas=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsrf.columns import DAY, Column, ColumnType
+from dsrf.columns import DAY, SECOND, Column, ColumnType
 from dsrf.data.reading import SKIP_BAD
 from dsrf.data.tables.cells import Texts, is_text_type, parse_numbers
 from dsrf.data.tables.grid import Grid, RawColumn
@@ -28,6 +28,7 @@ _UNIT = re.compile(r"(?<=\d)\D{1,12}$")
 _FEW_NUMBERS = 20
 _EXACT = 2**53
 _MOST_DECIMALS = 9
+_CALENDAR = np.array(["0001-01-01", "9999-12-31T23:59:59"], "datetime64[us]").astype(np.int64)
 _ISO = {"date": "%Y-%m-%d", "datetime": "%Y-%m-%d %H:%M:%S", "time": "%H:%M:%S"}
 
 
@@ -56,8 +57,10 @@ class Detector:
 
     def _detect(self) -> tuple[Column, np.ndarray]:
         kind = self.raw.cells.type
-        if pa.types.is_nested(kind) or pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
+        if pa.types.is_nested(kind) or "binary" in str(kind) or isinstance(kind, pa.BaseExtensionType):
             raise LeftOut(f"it holds {kind}")
+        if self.raw.dtype.startswith("period"):  # Arrow knows them as an extension only once pandas is loaded.
+            raise LeftOut(f"it holds pandas' {self.raw.dtype}")
         if self.stated == "category" or (not self.stated and pa.types.is_dictionary(kind)):
             return self._category("the source says so")
         if self.stated == "flag":
@@ -236,6 +239,11 @@ class Detector:
         zone = getattr(kind, "tz", None)
         target = {"time": pa.time64("us"), "whole": pa.duration("us")}.get(name, pa.timestamp("us", zone))
         values = cells.cast(target, safe=False).cast(pa.int64()).cast(pa.float64(), safe=False).to_numpy()
+        # float64 would round the calendar's very last microsecond up, past its end.
+        values = np.where(values - _CALENDAR[1] <= SECOND, values.clip(max=_CALENDAR[1]), values)
+        if name in ("date", "datetime") and (beyond := (values < _CALENDAR[0]) | (values > _CALENDAR[1])).any():
+            self.notes.append(f"In {self.raw.title}, {beyond.sum():,} cell(s) lie outside the years 1 to 9999: gaps.")
+            values = np.where(beyond, np.nan, values)
         step = _time_step(values)
         form = _ISO.get(name, "") + (".%6f" if step % 10**6 and name != "whole" else "") + ("Z" if zone else "")
         return self._column(name, "the source says so", step=step, format=form), values
