@@ -9,7 +9,7 @@ from pydantic import Field
 
 from dsrf.data import Dataset
 from dsrf.errors import InputError
-from dsrf.settings import Count, settings
+from dsrf.settings import Count, Several, settings
 
 FEWEST_ROWS = 4  # Each half of them then has a covariance.
 
@@ -20,7 +20,7 @@ RowCount = Annotated[int, Field(ge=FEWEST_ROWS)]
 class ScoreSettings:
     """How models are scored."""
 
-    nfe: Annotated[tuple[Count, ...], Field(min_length=1)] = (1, 5, 20)
+    nfe: Annotated[Several[Count], Field(min_length=1)] = (1, 5, 20)
     """The Euler step counts at which each model is scored."""
     count: RowCount = 10_000
     """The samples behind each score."""

@@ -1,6 +1,6 @@
 """Typed settings: each is declared once, as a field of a frozen dataclass beside the code that uses it."""
 
-from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, added, settings, tag
+from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, Several, added, settings, tag
 from dsrf.settings.records import from_record, to_record
 from dsrf.settings.tables import Record, differences, merge, parse, to_table
 
@@ -11,6 +11,7 @@ __all__ = [
     "Positive",
     "Record",
     "Seed",
+    "Several",
     "added",
     "differences",
     "from_record",

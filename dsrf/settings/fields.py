@@ -13,6 +13,11 @@ Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
 
 T = TypeVar("T")
 
+# `--set eval.nfe=5` has no comma to show that it is a list.
+Several = Annotated[
+    tuple[T, ...], pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str | int | float) else value)
+]
+
 BEFORE = "before"
 
 _STRICT = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)

@@ -152,3 +152,10 @@ def test_a_file_that_cannot_be_read_says_why(tmp_path, text, told):
     (tmp_path / "mine.toml").write_text(text, encoding="utf-8")
     with pytest.raises(dsrf.InputError, match=told):
         resolve(tmp_path / "mine.toml", {}, CPU)
+
+
+def test_one_value_will_do_for_a_list():
+    config, _ = resolve("demo", {"eval.nfe": 5, "tune.solvers": "heun", "tune.deltas": 0.1}, CPU)
+    assert (config.eval.nfe, config.tune.solvers, config.tune.deltas) == ((5,), ("heun",), (0.1,))
+    with pytest.raises(dsrf.InputError, match=r"eval\.nfe"):
+        resolve("demo", {"eval.nfe": []}, CPU)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from dsrf.errors import InputError
 from dsrf.models.networks.unet import Parts, Unet
 from dsrf.models.networks.unet_blocks import Attention, ResidualBlock, TimeEmbedding, convolution
-from dsrf.settings import Count, settings, tag
+from dsrf.settings import Count, Several, settings, tag
 
 _GROUPS = 32
 
@@ -22,11 +22,11 @@ class Adm:
 
     width: Annotated[int, Field(ge=_GROUPS, multiple_of=_GROUPS)] = 128
     """Channels at multiplier 1."""
-    multipliers: Annotated[tuple[Count, ...], Field(min_length=1)] = (1, 2, 2, 2)
+    multipliers: Annotated[Several[Count], Field(min_length=1)] = (1, 2, 2, 2)
     """Each level's channels, as a multiple of the width."""
     blocks: Count = 2
     """Residual blocks in each level on the way down."""
-    attention: tuple[Count, ...] = (16,)
+    attention: Several[Count] = (16,)
     """Levels whose feature maps are this many pixels wide get self-attention."""
     heads: Count | None = None
     """Attention heads; by default, one for every 64 channels."""

@@ -10,7 +10,7 @@ from torch import nn
 
 from dsrf.models.networks.unet import Parts, Unet
 from dsrf.models.networks.unet_blocks import Attention, ResidualBlock, TimeEmbedding
-from dsrf.settings import Count, Fraction, settings, tag
+from dsrf.settings import Count, Fraction, Several, settings, tag
 
 _RESCALE = math.sqrt(0.5)  # Keeps the variance of a sum of two branches level.
 
@@ -21,11 +21,11 @@ class Ncsnpp:
 
     width: Annotated[int, Field(ge=4, multiple_of=2)] = 128
     """Channels at multiplier 1."""
-    multipliers: Annotated[tuple[Count, ...], Field(min_length=1)] = (1, 2, 2, 2)
+    multipliers: Annotated[Several[Count], Field(min_length=1)] = (1, 2, 2, 2)
     """Each level's channels, as a multiple of the width. Each level halves the resolution."""
     blocks: Count = 4
     """Residual blocks in each level on the way down; the way up has one more."""
-    attention: tuple[Count, ...] = (16,)
+    attention: Several[Count] = (16,)
     """Levels whose feature maps are this many pixels wide get self-attention. The middle always has it."""
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1
     """The share of activations dropped in training."""
