@@ -30,6 +30,7 @@ _FEWEST_SCORED = 200
 _MATCHING_SHARE = 0.05
 _FEWEST_MATCHED = 2000
 _SMALLEST_FACTOR = 0.05
+_EARLY = 0.8
 _FACTOR_FOR_A_STUDENT = 0.25
 _FACTOR_A_DOUBLING = 16  # Twice the width takes four times as long a step, and deserves four times the steps.
 _ROWS_A_CHANNEL = 100  # A wider network would learn so few rows by heart.
@@ -58,7 +59,11 @@ def sized(planned: Plan, started: float) -> Plan:
     elif "minutes" not in config.named:  # Nobody asked to fill the time, so small data is done sooner.
         factor = min(factor, timing.ceilings.get("train.iters", math.inf))
     counts = timing.counts(factor)
-    note(f"For {minutes:g} minutes here: {listed([f'{key} = {count:,}' for key, count in counts.items()])}.")
+    sizes, needed = listed([f"{key} = {count:,}" for key, count in counts.items()]), spent + timing.seconds(factor)
+    if needed < _EARLY * 60 * minutes:
+        note(f"This run needs only about {math.ceil(needed / 60)} minute(s) here: {sizes}.")
+    else:
+        note(f"For {minutes:g} minutes here: {sizes}.")
     return planned.with_config(dataclasses.replace(_with(config, counts), sized_for=minutes))
 
 

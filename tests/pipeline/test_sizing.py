@@ -60,6 +60,12 @@ def test_what_is_named_stays_and_named_steps_turn_the_default_time_off(size, mac
     assert (size({}).sized_for, size({"train.iters": 77}).sized_for) == (11, None)
 
 
+def test_a_run_that_small_data_ends_early_tells_its_real_time(size, machine, tmp_path, messages):
+    np.save(tmp_path / "few.npy", np.zeros((200, 2, 2, 1), np.uint8))
+    minutes = np.ceil(machine(size({"data.path": str(tmp_path / "few.npy")})) / 60)
+    assert minutes < 5 and f"only about {minutes:g} minute" in messages[-1]
+
+
 def test_a_short_run_matches_fewer_rows_unless_their_count_is_named(size, monkeypatch):
     monkeypatch.setattr(stages.Refine, "check", lambda stage, model: None)
     monkeypatch.setattr(stages.Refine, "estimate", lambda stage, model, timer: Cost(160, setup=60))
