@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import settings
 from safetensors.numpy import load_file
 
@@ -81,3 +82,20 @@ def read_pairs():
         return {name: np.concatenate([shard[name] for shard in shards]) for name in shards[0]}
 
     return read
+
+
+@pytest.fixture
+def small_resnet(monkeypatch):
+    """A ResNet with random weights in place of each download. Returns it as it was before dsrf changed it."""
+    import timm
+
+    def create(*arguments, **keywords):
+        torch.manual_seed(0)
+        network = timm.models.ResNet(
+            timm.models.resnet.BasicBlock, (1,) * 4, 0, channels=(8,) * 4, zero_init_last=False
+        )
+        network(torch.randn(4, 3, 32, 32))  # Gives the normalisations statistics of their own.
+        return network.eval()
+
+    monkeypatch.setattr(timm, "create_model", create)
+    return create()

@@ -21,22 +21,6 @@ SHORT = {"refine.iters": 6, "refine.batch_size": 34, "refine.reference_count": 2
 
 
 @pytest.fixture
-def small_resnet(monkeypatch):
-    """A ResNet with random weights in place of each download. Returns it as it was before dsrf changed it."""
-
-    def create(*arguments, **keywords):
-        torch.manual_seed(0)
-        network = timm.models.ResNet(
-            timm.models.resnet.BasicBlock, (1,) * 4, 0, channels=(8,) * 4, zero_init_last=False
-        )
-        network(torch.randn(4, 3, 32, 32))  # Gives the normalisations statistics of their own.
-        return network.eval()
-
-    monkeypatch.setattr(timm, "create_model", create)
-    return create()
-
-
-@pytest.fixture
 def pictures(tmp_path):
     rows = np.random.default_rng(0).integers(0, 256, (220, 6, 10, 1), np.uint8)
     np.savez(tmp_path / "pictures.npz", images=rows, labels=np.arange(220) % 2)
