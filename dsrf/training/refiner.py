@@ -77,7 +77,7 @@ class Refiner(Trainer[Draw]):
         self._matches = [FeatureMatch(real) for real in reference.features]
         self._compare = _comparer(reference, len(model.spec.classes), any_class, probe)
         self._critic, self._probe = None, None
-        if probe and reference.labels is not None:
+        if probe and reference.labels is not None and (reference.labels < len(model.spec.classes)).sum() > 1:
             self._probe = ClassProbe(reference.features, reference.labels, len(model.spec.classes))
         if reference.pairs and settings.batch_size < 4:
             raise InputError("Refinement with a condition needs refine.batch_size to be at least 4. Raise it.")

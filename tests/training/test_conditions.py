@@ -25,7 +25,7 @@ def test_transport_shortens_paths_without_tying_the_noise_to_the_condition():
 
 
 def test_the_class_probe_moves_only_samples_of_the_wrong_class_and_towards_their_own():
-    labels = np.array([0] * 190 + [1] * 10)
+    labels = np.array([0] * 170 + [1] * 10 + [2] * 20)  # The last are a teacher's samples of "any class".
     real = torch.randn(200, 2, generator=torch.Generator().manual_seed(0)) / 4
     real[:, 0] += torch.from_numpy(4.0 * labels)
     samples = torch.tensor([[0.0, 0], [0, 0], [4, 0], [4, 0], [4, 0]])
