@@ -15,11 +15,11 @@ class ClassProbe:
     """A linear classifier of real rows' features, fitted by ridge regression."""
 
     def __init__(self, features: list[Tensor], labels: np.ndarray, classes: int) -> None:
-        has_class = labels < classes  # A teacher's pairs include some of "any class".
+        has_class = torch.from_numpy(labels < classes)  # A teacher's pairs include some of "any class".
         device, real = features[0].device, torch.cat(features, dim=1).cpu()[has_class]
         spread = real.std(dim=0) + 1e-3 * real.std(dim=0).mean() + 1e-12
         mean, self._sizes = real.mean(dim=0), [part.shape[1] for part in features]
-        standard, wanted = (real - mean) / spread, torch.from_numpy(labels[has_class])
+        standard, wanted = (real - mean) / spread, torch.from_numpy(labels)[has_class]
         sums = torch.zeros(classes, len(mean)).index_add_(0, wanted, standard)
         # Each class counts alike, or a rare one would never win.
         targets = sums.T / torch.bincount(wanted, minlength=classes).clamp(min=1) / classes
