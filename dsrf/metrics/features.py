@@ -164,6 +164,8 @@ def _timm(model: str, weights: Weights | None, size: int | None, name: str | Non
         config = None
     if config is None:
         raise InputError(f"timm has no model '{model}'. --features takes a name from timm.list_pretrained().")
+    if not weights and not config.has_weights:
+        raise InputError(f"timm has no trained '{model}'. --features takes a name from timm.list_pretrained().")
     size = size or config.input_size[-1]
     network = timm.create_model(
         model,

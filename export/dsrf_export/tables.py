@@ -21,7 +21,8 @@ TABLE_SUFFIXES = (".csv", ".parquet", ".xlsx")
 
 _LIBRARIES = {".parquet": "pyarrow", ".xlsx": "openpyxl"}
 _HARMLESS = re.compile(r"[+-]?[\d.]*")  # A number, or a lone sign.
-_SHEET_ROWS = 2**20 - 1
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # openpyxl's own list lacks the last two.
+_SHEET_ROWS, _CELL_LENGTH = 2**20 - 1, 2**15 - 1
 _GROUP_ROWS = 65_536
 
 
@@ -73,15 +74,20 @@ def _write_parquet(batches: Iterator[np.ndarray], schema: Sequence[Column], file
 
 def _write_workbook(batches: Iterator[np.ndarray], schema: Sequence[Column], file: IO[bytes]) -> None:
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
+    if too_long := [column.name for column in schema if any(len(level) > _CELL_LENGTH for level in column.levels)]:
+        raise InputError(
+            f"Column '{too_long[0]}' has text of over {_CELL_LENGTH:,} characters, which no cell of a sheet holds. "
+            "End the name in .csv or .parquet."
+        )
     book = Workbook(write_only=True)
     sheet = book.create_sheet("samples")
 
     def cell(value: Any) -> Any:
         if not isinstance(value, str) and _fits_a_cell(value):
             return value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
+        text = WriteOnlyCell(sheet, _NOT_XML.sub(" ", str(value)))
         text.data_type = "s"  # Or "=1+1" would become a formula.
         return text
 

@@ -1,3 +1,5 @@
+import fcntl
+
 import h5py
 import numpy as np
 import pytest
@@ -119,3 +121,23 @@ def test_hdf5_is_read_despite_a_name_and_a_type_that_python_lacks(tmp_path):
     assert np.array_equal(load_data(tmp_path / "a.h5", array="größe")[:], rows)
     with pytest.raises(InputError, match="numbers"):
         load_data(tmp_path / "a.h5", array="when")
+
+
+def test_hdf5_is_read_after_a_block_of_the_users_unless_that_is_matlabs(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w", userblock_size=1024) as file:
+        file["x"] = ROWS
+        file.create_dataset("unwritten", (40, 3), "f4", fillvalue=7)
+    assert np.array_equal(load_data(tmp_path / "a.h5", array="x")[:], ROWS)
+    assert (load_data(tmp_path / "a.h5", array="unwritten")[:] == 7).all()
+    (tmp_path / "a.mat").write_bytes(b"MATLAB" + (tmp_path / "a.h5").read_bytes()[6:])
+    with pytest.raises(InputError, match="axes in reverse"):
+        load_data(tmp_path / "a.mat")
+
+
+def test_hdf5_that_is_still_being_written_is_not_called_damaged(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["x"] = ROWS
+    with (tmp_path / "a.h5").open("rb") as writer:
+        fcntl.flock(writer, fcntl.LOCK_EX)
+        with pytest.raises(InputError, match="open for writing"):
+            load_data(tmp_path / "a.h5")

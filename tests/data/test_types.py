@@ -206,3 +206,26 @@ def test_periods_and_intervals_are_text_in_a_data_frame_and_never_their_codes_in
     assert [column.name for column in load_data(tmp_path / "a.parquet", typed=True).schema] == ["size"]
     frame["band"] = pd.cut(frame["size"], [-1, 2, 9])
     assert load_data(frame).to_pandas().iloc[-1].tolist()[1:] == ["2024-02", "(2, 9]"]
+
+
+@pytest.mark.parametrize("metadata", ['{"columns": [{"name": "x", "numpy_type": "float64"}]}', "{", "[]"])
+def test_pandas_notes_in_a_parquet_file_may_be_old_or_broken(tmp_path, metadata):
+    table = pa.table({"x": [1.5, 2.5, 3.5]}, metadata={"pandas": metadata})
+    parquet.write_table(table, tmp_path / "a.parquet")
+    assert load_data(tmp_path / "a.parquet", typed=True)[:].ravel().tolist() == [1.5, 2.5, 3.5]
+    parquet.write_table(table[:0], tmp_path / "empty.parquet")
+    with pytest.raises(InputError, match="no row of data"):
+        load_data(tmp_path / "empty.parquet", typed=True)
+
+
+@pytest.mark.parametrize("total", ["=A2*2", None])
+def test_a_workbooks_durations_line_ends_and_formulas_without_values(tmp_path, messages, total):
+    book = openpyxl.Workbook()
+    book.active.append(["size", "took", "address", "total"])
+    for hours in (30, 31, 32):
+        book.active.append([hours / 7, datetime.timedelta(hours=hours), "High St_x000D_\nLeeds", total])
+    book.active["D2"].number_format = "0.00"
+    book.save(tmp_path / "b.xlsx")
+    columns = spelled(load_data(tmp_path / "b.xlsx", typed=True))
+    assert (columns["took"][0], columns["address"][0]) == (str(30 * 3600), "High St\r\nLeeds")
+    assert any("D2 have no stored value" in message for message in messages) == bool(total)

@@ -11,6 +11,7 @@ from PIL import Image
 from dsrf.errors import DsrfError, InputError
 from dsrf.progress import Message, reporting_to
 from dsrf_export import write_samples
+from dsrf_export.forms import form_of
 
 
 def images(count=10, channels=3):
@@ -100,6 +101,12 @@ def test_a_picture_names_the_package_that_a_bare_install_lacks(tmp_path, monkeyp
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(InputError, match="pip install"):
         write(rows, tmp_path / "picture.png")
+
+
+def test_an_arrays_picture_names_it_too(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(InputError, match="pip install matplotlib"):
+        form_of({"name": "array"}).write(iter([np.zeros((2, 8, 2))]), 2, tmp_path / "picture.png", False)
 
 
 @pytest.mark.parametrize("name", ["rows.npy", "rows.npz", "grid.png", "folder"])

@@ -90,3 +90,11 @@ def test_a_few_written_samples_are_read_in_the_models_terms(made, tmp_path, suff
     space, rows = made[1].spec.space, made[1].draw(5)
     read = open_samples(write_table([rows], 5, tmp_path / f"a{suffix}", space.schema), space)
     assert np.array_equal(read[:][:, 1:], rows[:, 1:], equal_nan=True)
+
+
+def test_text_that_a_sheet_cannot_hold_neither_breaks_it_nor_is_cut_short(tmp_path):
+    write_table([np.zeros((1, 1))], 1, tmp_path / "a.xlsx", [Column("note", "category", levels=("a\uffff\0b",))])
+    assert openpyxl.load_workbook(tmp_path / "a.xlsx").active["A2"].value == "a  b"
+    with pytest.raises(InputError, match="32,767 characters"):
+        write_table([np.zeros((1, 1))], 1, tmp_path / "b.xlsx", [Column("note", "category", levels=("a" * 40_000,))])
+    assert not (tmp_path / "b.xlsx").exists()

@@ -128,6 +128,7 @@ def test_dinov2s_positions_are_resized_as_hugging_face_does(tmp_path):
         ({"features": "clip"}, "--features takes pixels"),
         ({"features": "timm:no_such_net"}, "timm has no model"),
         ({"features": "timm:resnet18.no_such_tag"}, "timm has no model"),
+        ({"features": "timm:resnet200"}, "timm has no trained"),
         ({"features": "fid", "size": 64}, "fixed input size"),
         ({"features": "dinov2", "size": 64}, "multiple of 14"),
         ({"features": "fid", "weights": "absent.pth"}, "no weights file absent.pth"),

@@ -1,7 +1,10 @@
 """HDF5 files. A plain dataset is mapped where it lies, and a chunked or compressed one is streamed."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +15,30 @@ from dsrf.data.mapping import Stored, checked_size, plain_path, spooled
 from dsrf.data.paging import BLOCK_BYTES
 from dsrf.errors import InputError
 
-MAGIC = b"\x89HDF\r\n\x1a\n"
+_MAGIC = b"\x89HDF\r\n\x1a\n"
+_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat")
+
+
+def recognises(source: Location, file: File) -> bool:
+    """A block of the user's may come before the signature. Only a lone file with a likely name is searched for it."""
+    if source.head(file).startswith(_MAGIC):
+        return True
+    if len(source.files) > 1 or not file.base.endswith(_SUFFIXES) or not (path := source.plain_path(file)):
+        return False
+    import h5py
+
+    return h5py.is_hdf5(path)
 
 
 def arrays(source: Location, file: File) -> dict[str, Stored]:
     """By their paths in the file. Links are not followed."""
     import h5py
 
+    if source.head(file).startswith(b"MATLAB"):
+        raise InputError(
+            f"{source.origin(file)} is from MATLAB, which stores an array's axes in reverse, so its rows are in doubt. "
+            "Read it with h5py, put the rows on the first axis, and save it with numpy.save."
+        )
     found = {}
 
     def visit(name: str | bytes, item: Any) -> None:  # A name that is not UTF-8 comes as bytes.
@@ -26,9 +46,22 @@ def arrays(source: Location, file: File) -> dict[str, Stored]:
             text = name if isinstance(name, str) else name.decode("latin-1")
             found[text] = Stored(file, item.shape, _dtype(item), partial(_map, source, file, name))
 
-    with explained_read(source.origin(file)), h5py.File(plain_path(source, file), "r") as opened:
+    with _opened(plain_path(source, file), source.origin(file)) as opened:
         opened.visititems(visit)
     return found
+
+
+@contextmanager
+def _opened(path: Path, origin: str) -> Iterator[Any]:
+    import h5py
+
+    with explained_read(origin):
+        try:
+            opened = h5py.File(path, "r")
+        except BlockingIOError:
+            raise InputError(f"Another program has {path} open for writing. Close it there, and try again.") from None
+        with opened:
+            yield opened
 
 
 def _dtype(dataset: Any) -> np.dtype:
@@ -42,7 +75,7 @@ def _map(source: Location, file: File, name: str | bytes) -> np.ndarray:
     import h5py
 
     path, origin = plain_path(source, file), f"{name!s} in {source.origin(file)}"
-    with explained_read(origin), h5py.File(path, "r") as opened:
+    with _opened(path, origin) as opened:
         dataset = opened[name]
         shape, dtype = dataset.shape, _dtype(dataset)
         if dataset.is_virtual or dataset.external:
@@ -52,7 +85,9 @@ def _map(source: Location, file: File, name: str | bytes) -> np.ndarray:
         _require_filters(dataset, origin)
         size = checked_size(origin, shape, dtype)
         check_expansion(origin, file.size, size)
-        if (offset := dataset.id.get_offset()) is not None and dataset.id.get_type() == h5py.h5t.py_create(dtype):
+        # After a user's block, a dataset that was never written claims an offset too.
+        offset = dataset.id.get_offset() if dataset.id.get_storage_size() else None
+        if offset is not None and dataset.id.get_type() == h5py.h5t.py_create(dtype):
             return np.memmap(path, dtype, "r", offset, shape)
         chunk = dataset.chunks[0] if dataset.chunks else 1  # Whole chunks, so that none is unpacked twice.
         step = chunk * math.ceil(BLOCK_BYTES * shape[0] / size / chunk)

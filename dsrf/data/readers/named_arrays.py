@@ -18,8 +18,8 @@ from dsrf.settings.tables import nearest
 _ROW_NAMES = re.compile(r"(train(ing)?_?)?(x|images?|imgs|data|points|samples)(_?train)?", re.IGNORECASE)
 _LABEL_NAMES = re.compile(r"(train(ing)?_?)?(y|labels?|targets?)(_?train)?", re.IGNORECASE)
 _FORMATS = {
-    "NumPy": (lambda head: head.startswith(npy.MAGIC), npy.arrays),
-    "HDF5": (lambda head: head.startswith(hdf5.MAGIC), hdf5.arrays),
+    "NumPy": (lambda source, file: source.head(file).startswith(npy.MAGIC), npy.arrays),
+    "HDF5": (hdf5.recognises, hdf5.arrays),
     "safetensors": (safetensors.recognises, safetensors.arrays),
 }
 
@@ -27,7 +27,7 @@ _FORMATS = {
 def list_arrays(source: Location) -> tuple[str, dict[str, Stored]]:
     """The format of `source` and its arrays by name, or none if it is something else."""
     for form, (recognises, arrays) in _FORMATS.items():
-        files = [file for file in source.files if recognises(source.head(file))]
+        files = [file for file in source.files if recognises(source, file)]
         if files and 2 * len(files) >= len(source.files):  # A stray array does not make a folder of images an array.
             prefixed = form != "NumPy" and len(files) > 1
             return form, {

@@ -17,9 +17,9 @@ _TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", _BFLOAT: "<f2", "BOOL": "?"}
 }
 
 
-def recognises(head: bytes) -> bool:
+def recognises(source: Location, file: File) -> bool:
     """The header's length, which is far below 4 GiB, and then its JSON."""
-    return head[4 : _LENGTH_BYTES + 1] == b"\0\0\0\0{"
+    return source.head(file)[4 : _LENGTH_BYTES + 1] == b"\0\0\0\0{"
 
 
 def arrays(source: Location, file: File) -> dict[str, Stored]:

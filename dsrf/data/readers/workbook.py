@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from dsrf.data.dataset import Skipped
@@ -43,6 +44,11 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
             with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
                 sheet = _choose(book.worksheets, settings.sheet, source, reading)
                 origin, rows = f"the sheet '{sheet.title}' of {source.path}", _rows(sheet)
+                if place := _formula_without_value(sheet, source.path):
+                    reading.notes.append(
+                        f"Formulas such as the one in {place} have no stored value, and count as gaps. "
+                        "To work them out, open the file in a spreadsheet program and save it."
+                    )
                 first = take_rows(rows, BLOCK_ROWS, BLOCK_CELLS)
                 width = max((len(row.cells) for row in first), default=0)
                 layout = find_layout([_widened(row, width) for row in first], settings, origin, reading)
@@ -58,6 +64,8 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
 def _choose(sheets: list[Any], wanted: str | int | None, source: Location, reading: Reading) -> Any:
     """By default the visible sheet with the most cells in its first rows, since a cover sheet may come first."""
     titles = [sheet.title for sheet in sheets]
+    if not sheets:
+        raise InputError(f"{source.path} has no sheet of cells. Give --data another table.")
     if wanted is not None:
         by_name = {str(at + 1): sheet for at, sheet in enumerate(sheets)} | dict(zip(titles, sheets, strict=True))
         if str(wanted) not in by_name:
@@ -74,6 +82,22 @@ def _choose(sheets: list[Any], wanted: str | int | None, source: Location, readi
     others = (sheet for sheet, size in zip(sheets, sizes, strict=True) if size and sheet is not chosen)
     reading.skipped += [Skipped(f"the sheet '{sheet.title}'", why) for sheet in others]
     return chosen
+
+
+def _formula_without_value(sheet: Any, path: Path) -> str | None:
+    """The first such cell of the first rows. Read for its values, a workbook gives it as an empty cell."""
+    import openpyxl
+    from openpyxl.cell.read_only import ReadOnlyCell
+
+    def cells(of: Any) -> Iterator[Any]:
+        of.reset_dimensions()
+        return (cell for row in of.iter_rows(max_row=_TRIAL_ROWS) for cell in row if isinstance(cell, ReadOnlyCell))
+
+    if not (empty := {cell.coordinate for cell in cells(sheet) if cell.value is None and cell.data_type == "n"}):
+        return None
+    with path.open("rb") as stream, closing(openpyxl.load_workbook(stream, read_only=True)) as book:
+        formulas = (cell.coordinate for cell in cells(book[sheet.title]) if cell.data_type == "f")
+        return next((place for place in formulas if place in empty), None)
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
@@ -105,4 +129,4 @@ def _text(cell: Any) -> str:
     if isinstance(value, int | float):
         text = str(value) if isinstance(value, int) else f"{value:.15g}"  # The digits that Excel keeps.
         return text.zfill(len(cell.number_format)) if re.fullmatch("00+", cell.number_format) else text
-    return "" if value is None else str(value)
+    return "" if value is None else str(value).replace("_x000D_", "\r")  # openpyxl leaves that escape in.

@@ -17,8 +17,7 @@ from dsrf.store.atomic import write_bytes
 
 
 def arrow_grid(table: pa.Table, settings: DataSettings, origin: str, reading: Reading) -> Grid:
-    pandas = table.schema.pandas_metadata or {}
-    dtypes = {column["field_name"]: column["numpy_type"] for column in pandas.get("columns", ())}
+    dtypes = _pandas_types(table.schema)
     names = table.column_names
     chosen = pick_columns(settings.columns, names, len(names), origin)
     if not chosen:
@@ -26,6 +25,15 @@ def arrow_grid(table: pa.Table, settings: DataSettings, origin: str, reading: Re
         reading.skipped += [Skipped(f"column '{name}'", "it is the index of a DataFrame") for name in index]
         chosen = [at for at, name in enumerate(names) if name not in index]
     return Grid(origin, [_raw(at, names[at], table.column(at), dtypes.get(names[at], "")) for at in chosen])
+
+
+def _pandas_types(schema: pa.Schema) -> dict[str, str]:
+    """Each column's type in the DataFrame that it came from. Arrow passes this on unchecked, and old writers differ."""
+    try:
+        columns = (schema.pandas_metadata or {}).get("columns", ())
+        return {column.get("field_name") or column["name"]: str(column["numpy_type"]) for column in columns}
+    except (ValueError, KeyError, TypeError, AttributeError):  # The file's own types still hold.
+        return {}
 
 
 def _raw(position: int, name: str, cells: pa.ChunkedArray, dtype: str) -> RawColumn:

@@ -16,6 +16,8 @@ from dsrf.settings.tables import nearest
 
 def fill(reading: Reading, grid: Grid, settings: DataSettings) -> Reading:
     """`reading` with the rows of `grid`."""
+    if not grid.columns or not len(grid.columns[0].cells):
+        raise InputError(f"{grid.origin} holds no row of data. Give --data another table.")
     if not settings.typed:
         grid = _only_numeric(grid, settings, reading)
     if settings.skip_bad:
