@@ -1,6 +1,7 @@
 """Scores for typed tables: a detector's AUC, and the errors of single columns and of pairs."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -63,7 +64,8 @@ class TableScorer:
         ours, real = detect(ours[:, self._scored], real[:, self._scored], schema)
         halves = ((half(size, self._seed, draw, side) for side in (0, 1)) for draw in range(count))
         values = np.array([auc(ours[first], real[second]) for first, second in halves])
-        return values - values.mean() + auc(ours, real)
+        # Each row also trains the trees that judge the others, which doubles the variance near chance.
+        return math.sqrt(2) * (values - values.mean()) + auc(ours, real)
 
     def _point_scores(self, numbers: np.ndarray) -> list[Score]:
         return self._points.score([self._points.embed(self._filled(numbers))]) if self._points else []

@@ -29,6 +29,13 @@ def test_the_detector_and_the_pairs_see_a_lost_relation_that_the_marginals_do_no
     assert scorer.score([scorer.embed(table.numbers()[600:])]) == [honest["swd"]]
 
 
+def test_the_detectors_error_covers_its_spread_over_fresh_rows():
+    real = load_data(pd.DataFrame(np.random.default_rng(0).normal(size=(8000, 2)), columns=["a", "b"]))
+    scorers = {at: make_scorer(real.subset(range(at, at + 100)), ScoreSettings()) for at in range(0, 8000, 200)}
+    aucs = np.array([scorer.replicates(real[at + 100 : at + 200]) for at, scorer in scorers.items()])
+    assert aucs.mean(axis=1).std() == pytest.approx(aucs.std(axis=1, ddof=1).mean(), rel=0.2)
+
+
 def test_the_errors_and_the_auc_are_those_of_scipy_pandas_and_scikit_learn(table):
     rows = table[:][~np.isnan(table[:][:, 1])]
     ours, theirs = rows[:300], rows[300:]
