@@ -7,6 +7,7 @@ What the user named, and what a base model has been trained with already, stays 
 import dataclasses
 import math
 import time
+from collections.abc import Mapping
 from typing import Any
 
 from dsrf import workers
@@ -19,6 +20,7 @@ from dsrf.pipeline.costs import reference_seconds, scoring_seconds
 from dsrf.pipeline.plan import Plan
 from dsrf.pipeline.run_folder import BASE
 from dsrf.pipeline.stages import Refine
+from dsrf.pipeline.stages.stage import TrainingStage
 from dsrf.pipeline.timing import Cost, Timer
 from dsrf.progress import Task, note, warn
 from dsrf.report.wording import listed
@@ -27,6 +29,7 @@ from dsrf.settings import parse
 _EXPORT_AND_REPORT_SECONDS = 20
 _SCORING_SHARE = 0.1
 _FEWEST_SCORED = 200
+_MOST_FOR_THE_BASE = 0.25  # Of the time, for scoring it.
 _MATCHING_SHARE = 0.05
 _FEWEST_MATCHED = 2000
 _SMALLEST_FACTOR = 0.05
@@ -42,6 +45,8 @@ def sized(planned: Plan, started: float) -> Plan:
     minutes = planned.config.minutes
     if minutes is None or minutes == planned.config.sized_for:
         return planned
+    if planned.given:
+        planned = planned.with_config(_sparing_a_slow_base(planned, 60 * minutes))
     timing = _Timing(planned)
     if (config := _with_fitting_network(planned, timing.factor(60 * minutes))) != planned.config:
         timing = _Timing(planned := planned.with_config(config))
@@ -142,14 +147,36 @@ def _ceilings(planned: Plan) -> dict[str, float]:
     return {"train.iters": epochs * len(split.training) / (config.train.iters * config.train.batch_size)}
 
 
+def _sparing_a_slow_base(planned: Plan, seconds: float) -> Config:
+    """Leave out what one pass of a given base model shows to be out of reach. Even timing it would take minutes."""
+    config, model = planned.config, planned.stand_in()
+    a_pass = Timer(planned.run.device).a_pass(model, model.batch_size)
+    retraining = [stage.settings for stage in planned.arms()[0].stages if isinstance(stage, TrainingStage)]
+    if _FACTOR_FOR_A_STUDENT * sum(stage.iters * stage.batch_size for stage in retraining) * a_pass > seconds:
+        config = _with_student(config)
+    nfe = config.eval.nfe
+    scoring = min(_FEWEST_SCORED, config.eval.count) * sum(nfe) * a_pass
+    if len(nfe) > 1 and "eval.nfe" not in config.named and scoring > _MOST_FOR_THE_BASE * seconds:
+        note(
+            f"The base model is too slow to score in {max(nfe)} steps in this time. "
+            f"Afterwards, `dsrf eval --model base --nfe {max(nfe)}` does that."
+        )
+        config = _with(config, {"eval.nfe": (min(nfe),)})
+    return config
+
+
+def _with_student(config: Config) -> Config:
+    if config.student or "student" in config.named:
+        return config
+    own = read_preset(config.preset)["network"]
+    note(f"The base model is too slow to retrain in this time, so a {own['name']} student learns from its pairs.")
+    return with_student_rates(dataclasses.replace(config, student=parse(Config, {"student": own}).student))
+
+
 def _with_fitting_network(planned: Plan, factor: float) -> Config:
     config, split = planned.config, planned.evaluator.split
     if planned.given:
-        if config.student or "student" in config.named or factor >= _FACTOR_FOR_A_STUDENT:
-            return config
-        own = read_preset(config.preset)["network"]
-        note(f"The base model is too slow to retrain in this time, so a {own['name']} student learns from its pairs.")
-        return with_student_rates(dataclasses.replace(config, student=parse(Config, {"student": own}).student))
+        return _with_student(config) if factor < _FACTOR_FOR_A_STUDENT else config
     if (
         not isinstance(config.network, Lean | ArrayNet)
         or "network" in config.named
@@ -171,7 +198,7 @@ def _get(config: Config, key: str) -> Any:
     return getattr(getattr(config, section), name, None)
 
 
-def _with(config: Config, values: dict[str, int]) -> Config:
+def _with(config: Config, values: Mapping[str, object]) -> Config:
     for key, value in values.items():
         section, name = key.split(".")
         config = dataclasses.replace(

@@ -11,7 +11,7 @@ from dsrf import workers
 from dsrf.models.model import Model
 
 TIMING_SECONDS = 1.0
-_LONGEST_SECONDS = 30
+_LONGEST_SECONDS, _LONGEST_CPU_SECONDS = 30, 5  # A GPU's first call may spend seconds on choosing kernels.
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class Timer:
 
     def seconds(self, work: Callable[[], object], repeat: bool = True) -> float:
         """The median seconds of `work` after its first call, which warms up. Ranks make the same number of calls."""
-        times = [self._once(work)]
-        while repeat and (len(times) < 3 or sum(times[1:]) < TIMING_SECONDS) and sum(times) < _LONGEST_SECONDS:
+        times, longest = [self._once(work)], _LONGEST_CPU_SECONDS if self.device.type == "cpu" else _LONGEST_SECONDS
+        while repeat and (len(times) < 3 or sum(times[1:]) < TIMING_SECONDS) and sum(times) < longest:
             times.append(self._once(work))
         return statistics.median(times[1:] or times)
 

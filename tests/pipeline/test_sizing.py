@@ -88,6 +88,21 @@ def test_a_resumed_run_keeps_its_sizes_on_a_machine_of_another_speed(size, tmp_p
     assert size({"minutes": 5}) == first
 
 
+@pytest.mark.parametrize(
+    ("a_pass", "named", "has_student", "nfe"),
+    [(1e-4, {}, False, (1, 20)), (0.2, {}, True, (1,)), (0.2, {"eval.nfe": [2, 9], "student": "none"}, False, (2, 9))],
+)
+def test_a_slow_base_model_is_neither_retrained_nor_scored_at_length(
+    size, tmp_path, monkeypatch, a_pass, named, has_student, nfe
+):
+    settings = {"data.path": str(tmp_path / "images.npy"), **PIXELS}
+    base = dsrf.train(dsrf.Run(tmp_path / "other", "cpu"), None, settings | {"train.iters": 1})
+    monkeypatch.setattr(sizing.Timer, "a_pass", lambda *arguments: a_pass)
+    planned = plan(dsrf.Run(tmp_path / "run", "cpu"), None, settings | {"recipe": "best", "minutes": 10} | named, base)
+    config = sizing.sized(planned, sizing.time.monotonic()).config
+    assert (config.student is not None, config.eval.nfe) == (has_student, nfe)
+
+
 def test_settings_of_the_earlier_default_network_still_choose_it(size):
     network = size({"network.dropout": 0.2, "train.iters": 5}).network
     assert (network.name, network.dropout, network.patch) == ("ncsnpp", 0.2, 4)
