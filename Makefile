@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/dsrf sample dsrf-demo/generator.onnx --out dsrf-demo/samples.png --overwrite
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
