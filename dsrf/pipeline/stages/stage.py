@@ -173,10 +173,8 @@ class TrainingStage(Stage):
             if not path.exists():
                 note(f"{path} shows samples as training goes.")
             steps = model.spec.distilled_steps or _PREVIEW_STEPS
-            save_preview(
-                model.first_rows(min(_PREVIEWED, max(8, model.batch_size)), 0, steps, evaluator.wanted(model.spec)),
-                path,
-            )
+            count = min(_PREVIEWED, 8 * max(1, model.batch_size // 8))  # Whole rows of the picture.
+            save_preview(model.first_rows(count, 0, steps, evaluator.wanted(model.spec)), path)
 
     @classmethod
     def spent(cls, run: Run, model: Path) -> Iterator[StageCost]:
