@@ -73,6 +73,8 @@ def test_another_recipe_changes_only_what_the_recipes_differ_on(tiny, tmp_path, 
     assert (after.train, after.pairs.count, after.reflow.loss) == (before.train, 96, "l2")
     assert (after.distill.iters, after.reflow.times, after.pairs.correction) == (20, "u-shaped", None)
     assert any("reflow.times" in message and "distill" in message for message in messages)
+    plan(run, None, {"recipe": "best", "eval.projections": 7}, None)
+    assert "reflow.times" in messages[-1] and "eval.projections" not in messages[-1]
 
 
 def test_the_report_knows_which_model_the_export_holds(trained):

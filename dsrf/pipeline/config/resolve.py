@@ -104,7 +104,7 @@ def _without_needless_tuning(config: Config, earlier: Config | None) -> Config:
 def _tell_recipe_change(earlier: Config, config: Config) -> None:
     before = dataclasses.replace(earlier, recipe=config.recipe, named=config.named)
     changes = differences(to_table(before), to_table(config))
-    keys = ", ".join(change.partition(":")[0] for change in changes)
+    keys = ", ".join(key for change in changes if (key := change.partition(":")[0]) not in config.named)
     note(f"The recipe changes to {config.recipe}, and with it: {keys or 'nothing'}. The other settings stay.")
 
 
