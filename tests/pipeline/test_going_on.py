@@ -84,3 +84,13 @@ def test_the_report_knows_which_model_the_export_holds(trained):
     assert dsrf.make_report(trained, settings).export == trained.export_path
     shutil.move(export_run(trained, "base", trained.folder / "base.onnx").path, trained.export_path)
     assert dsrf.make_report(trained, settings).export is None
+
+
+def test_a_brought_in_model_is_not_scored_on_the_rows_that_refine_it(tmp_path, small_resnet):
+    np.save(tmp_path / "images.npy", np.random.default_rng(0).integers(0, 256, (400, 4, 4, 1), np.uint8))
+    data = {"data.path": str(tmp_path / "images.npy"), "eval.features": "pixels"}
+    base = dsrf.train(dsrf.Run(tmp_path / "other", "cpu"), None, data | {"train.iters": 1})
+    run = dsrf.Run(tmp_path / "run", "cpu")
+    asked = [{}, {"refine": "none"}, {"holdout": 0.25}, {"recipe": "paper"}]
+    splits = [plan(run, None, data | {"recipe": "best"} | one, base).evaluator.split for one in asked]
+    assert [len(split.training) for split in splits] == [360, 400, 300, 400]

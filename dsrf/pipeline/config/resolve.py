@@ -73,7 +73,7 @@ def resolve(
     table = _overlay_all({**table, "preset": name, "recipe": recipe}, layers, shape)
     table |= {"data": to_table(data_settings), "named": sorted(named | still_named)}
     if space:
-        table |= {"network": None, "holdout": 0.0}
+        table |= {"network": None, "holdout": _holdout_for_refinement(table, preset, earlier)}
     config = _without_needless_tuning(_validated(table, shape), earlier)
     if config.student and not (earlier and earlier.student and recipe == earlier.recipe):
         config = with_student_rates(config)
@@ -86,6 +86,14 @@ def _continued(stored: Config | None, preset: str | None) -> Config | None:
     """`stored`, unless the command asks for another preset than that."""
     same = stored and (stored.preset == preset if preset else "preset" not in stored.named)
     return stored if same else None
+
+
+def _holdout_for_refinement(table: Record, preset: Record, earlier: Config | None) -> float:
+    """Of a brought-in model's stages only refinement learns the rows, so without it they all serve the scores."""
+    if table.get("refine") is None:
+        return 0.0
+    is_settled = "holdout" in table["named"] or (earlier is not None and earlier.refine is not None)
+    return (table if is_settled else preset).get("holdout", 0.0)
 
 
 def _without_needless_tuning(config: Config, earlier: Config | None) -> Config:
