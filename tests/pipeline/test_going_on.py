@@ -94,3 +94,7 @@ def test_a_brought_in_model_is_not_scored_on_the_rows_that_refine_it(tmp_path, s
     asked = [{}, {"refine": "none"}, {"holdout": 0.25}, {"recipe": "paper"}]
     splits = [plan(run, None, data | {"recipe": "best"} | one, base).evaluator.split for one in asked]
     assert [len(split.training) for split in splits] == [360, 400, 300, 400]
+    own, student = (
+        plan(run, None, data | {"recipe": "best", "student": name}, base).config.refine for name in ("none", "lean")
+    )
+    assert own.adversarial == 0 < student.adversarial

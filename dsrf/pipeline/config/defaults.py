@@ -12,7 +12,7 @@ from dsrf.settings import Record, merge, parse, to_table
 
 _NOT_SETTINGS = ("best", "brought_in", "rules")
 _SMALLEST_BATCH = 16
-_RATES = ("lr", "optimizer")
+_RATES = ("lr", "optimizer", "adversarial")
 
 
 def preset_of(name: str, brought_in: bool) -> Record:
