@@ -9,6 +9,7 @@ from dsrf.pipeline.stages import Stage, Train
 from dsrf.pipeline.stages.retraining import starting_model
 from dsrf.pipeline.timing import Timer
 
+FEWEST_SCORED = 200
 _PASSES_AN_ACCURATE_SAMPLE = 60
 _TIMED_ROWS = 64
 

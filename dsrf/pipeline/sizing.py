@@ -7,34 +7,28 @@ What the user named, and what a base model has been trained with already, stays 
 import dataclasses
 import math
 import time
-from collections.abc import Mapping
 from typing import Any
 
 from dsrf import workers
 from dsrf.errors import InputError
 from dsrf.models.networks import ArrayNet, Lean
+from dsrf.pipeline import slow_base
 from dsrf.pipeline.config import Config
-from dsrf.pipeline.config.defaults import with_student_rates
 from dsrf.pipeline.config.files import read_preset
-from dsrf.pipeline.costs import reference_seconds, scoring_seconds
+from dsrf.pipeline.costs import FEWEST_SCORED, reference_seconds, scoring_seconds
 from dsrf.pipeline.plan import Plan
 from dsrf.pipeline.run_folder import BASE
 from dsrf.pipeline.stages import Refine
-from dsrf.pipeline.stages.stage import TrainingStage
 from dsrf.pipeline.timing import Cost, Timer
 from dsrf.progress import Task, note, warn
 from dsrf.report.wording import listed
-from dsrf.settings import parse
 
 _EXPORT_AND_REPORT_SECONDS = 20
 _SCORING_SHARE = 0.1
-_FEWEST_SCORED = 200
-_MOST_FOR_THE_BASE = 0.25  # Of the time, for scoring it.
 _MATCHING_SHARE = 0.05
 _FEWEST_MATCHED = 2000
 _SMALLEST_FACTOR = 0.05
 _EARLY = 0.8
-_FACTOR_FOR_A_STUDENT = 0.25
 _FACTOR_A_DOUBLING = 16  # Twice the width takes four times as long a step, and deserves four times the steps.
 _ROWS_A_CHANNEL = 100  # A wider network would learn so few rows by heart.
 _WIDTH_STEP = 16
@@ -46,9 +40,9 @@ def sized(planned: Plan, started: float) -> Plan:
     if minutes is None or minutes == planned.config.sized_for:
         return planned
     if planned.given:
-        planned = planned.with_config(_sparing_a_slow_base(planned, 60 * minutes))
+        planned = planned.with_config(slow_base.spared(planned, 60 * minutes))
     timing = _Timing(planned)
-    if (config := _with_fitting_network(planned, timing.factor(60 * minutes))) != planned.config:
+    if (config := _with_fitting_network(planned, timing.factor(60 * minutes), 60 * minutes)) != planned.config:
         timing = _Timing(planned := planned.with_config(config))
     spent = max(workers.gather(time.monotonic() - started))
     factor = timing.factor(60 * minutes - spent)
@@ -103,7 +97,7 @@ class _Timing:
         self._scored = config.eval.count
         if "eval.count" not in settled and config.minutes:
             affordable = int(config.eval.count * _SCORING_SHARE * 60 * config.minutes / scoring) // 100 * 100
-            self._scored = min(config.eval.count, max(_FEWEST_SCORED, affordable))
+            self._scored = min(config.eval.count, max(FEWEST_SCORED, affordable))
         self._fixed += scoring * self._scored / config.eval.count + reference_seconds(planned, timer)
         # A student's steps are cheap beside its teacher's pairs, so each side gets half of the time.
         pairs = self._scaled.get("pairs.count", 0)
@@ -147,36 +141,10 @@ def _ceilings(planned: Plan) -> dict[str, float]:
     return {"train.iters": epochs * len(split.training) / (config.train.iters * config.train.batch_size)}
 
 
-def _sparing_a_slow_base(planned: Plan, seconds: float) -> Config:
-    """Leave out what one pass of a given base model shows to be out of reach. Even timing it would take minutes."""
-    config, model = planned.config, planned.stand_in()
-    a_pass = Timer(planned.run.device).a_pass(model, model.batch_size)
-    retraining = [stage.settings for stage in planned.arms()[0].stages if isinstance(stage, TrainingStage)]
-    if _FACTOR_FOR_A_STUDENT * sum(stage.iters * stage.batch_size for stage in retraining) * a_pass > seconds:
-        config = _with_student(config)
-    nfe = config.eval.nfe
-    scoring = min(_FEWEST_SCORED, config.eval.count) * sum(nfe) * a_pass
-    if len(nfe) > 1 and "eval.nfe" not in config.named and scoring > _MOST_FOR_THE_BASE * seconds:
-        note(
-            f"The base model is too slow to score in {max(nfe)} steps in this time. "
-            f"Afterwards, `dsrf eval --model base --nfe {max(nfe)}` does that."
-        )
-        config = _with(config, {"eval.nfe": (min(nfe),)})
-    return config
-
-
-def _with_student(config: Config) -> Config:
-    if config.student or "student" in config.named:
-        return config
-    own = read_preset(config.preset)["network"]
-    note(f"The base model is too slow to retrain in this time, so a {own['name']} student learns from its pairs.")
-    return with_student_rates(dataclasses.replace(config, student=parse(Config, {"student": own}).student))
-
-
-def _with_fitting_network(planned: Plan, factor: float) -> Config:
+def _with_fitting_network(planned: Plan, factor: float, seconds: float) -> Config:
     config, split = planned.config, planned.evaluator.split
     if planned.given:
-        return _with_student(config) if factor < _FACTOR_FOR_A_STUDENT else config
+        return slow_base.cheaper(planned, seconds) if factor < slow_base.LEAST_FACTOR else config
     if (
         not isinstance(config.network, Lean | ArrayNet)
         or "network" in config.named
@@ -198,7 +166,7 @@ def _get(config: Config, key: str) -> Any:
     return getattr(getattr(config, section), name, None)
 
 
-def _with(config: Config, values: Mapping[str, object]) -> Config:
+def _with(config: Config, values: dict[str, int]) -> Config:
     for key, value in values.items():
         section, name = key.split(".")
         config = dataclasses.replace(

@@ -103,6 +103,23 @@ def test_a_slow_base_model_is_neither_retrained_nor_scored_at_length(
     assert (config.student is not None, config.eval.nfe) == (has_student, nfe)
 
 
+@pytest.mark.parametrize(("minutes", "has_student", "batch"), [(10, True, 32), (60, False, 16), (2000, False, 32)])
+def test_a_slow_base_model_is_retrained_in_small_batches_before_a_student_takes_over(
+    size, tmp_path, monkeypatch, small_resnet, minutes, has_student, batch
+):
+    settings = {"data.path": str(tmp_path / "images.npy"), "eval.features": "pixels"}
+    base = dsrf.train(dsrf.Run(tmp_path / "other", "cpu"), None, settings | {"train.iters": 1})
+    monkeypatch.setattr(sizing.Timer, "a_pass", lambda *arguments: 0.12)
+
+    def refinement(stage, model, timer):
+        return Cost(stage.settings.iters * (0.01 if stage.context.config.student else stage.settings.batch_size))
+
+    monkeypatch.setattr(stages.Refine, "estimate", refinement)
+    settings |= {"recipe": "best", "minutes": minutes, "distill.batch_size": 48}
+    config = sizing.sized(plan(dsrf.Run(tmp_path / "run", "cpu"), None, settings, base), sizing.time.monotonic()).config
+    assert (config.student is not None, config.refine.batch_size, config.distill.batch_size) == (has_student, batch, 48)
+
+
 def test_settings_of_the_earlier_default_network_still_choose_it(size):
     network = size({"network.dropout": 0.2, "train.iters": 5}).network
     assert (network.name, network.dropout, network.patch) == ("ncsnpp", 0.2, 4)
