@@ -28,7 +28,7 @@ def follow(tmp_path, monkeypatch):
             if language == "python":
                 exec(code, names)
                 continue
-            for program, *arguments in map(shlex.split, code.splitlines()):
+            for program, *arguments in map(shlex.split, code.replace("\\\n", " ").splitlines()):
                 assert program == "dsrf"
                 arguments += [f"--set={setting}" for setting in settings if arguments[0] == "run"]
                 result = CliRunner().invoke(app, arguments, catch_exceptions=False)
@@ -62,7 +62,7 @@ def test_diffusion(follow, small_resnet, monkeypatch):
     unet = diffusers.UNet2DModel(sample_size=8, norm_num_groups=4, layers_per_block=1, **blocks)
     diffusers.DDPMPipeline(unet, diffusers.DDPMScheduler()).save_pretrained("google/ddpm-cifar10-32")
     np.savez("cifar10.npz", images=np.random.default_rng(0).integers(0, 256, (64, 8, 8, 3), np.uint8))
-    follow("diffusion", *BRIEF, *SMALL_IMAGES, "student={name='lean',width=8}", "distill.batch_size=4")
+    follow("diffusion", *BRIEF, *SMALL_IMAGES, "distill.batch_size=4")
     assert Image.open("one-step.png").mode == Image.open("ddpm/imported.png").mode == "RGB"
 
 
