@@ -229,3 +229,12 @@ def test_a_workbooks_durations_line_ends_and_formulas_without_values(tmp_path, m
     columns = spelled(load_data(tmp_path / "b.xlsx", typed=True))
     assert (columns["took"][0], columns["address"][0]) == (str(30 * 3600), "High St\r\nLeeds")
     assert any("D2 have no stored value" in message for message in messages) == bool(total)
+
+
+def test_a_workbook_of_charts_alone_is_not_called_damaged(tmp_path):
+    book = openpyxl.Workbook()
+    book.create_chartsheet().add_chart(openpyxl.chart.BarChart())
+    book.remove(book.worksheets[0])
+    book.save(tmp_path / "b.xlsx")
+    with pytest.raises(InputError, match="no sheet of cells"):
+        load_data(tmp_path / "b.xlsx")
