@@ -3,6 +3,7 @@
 import numpy as np
 
 from dsrf import workers
+from dsrf.metrics.novelty import MOST_LOOKED_UP
 from dsrf.models.model import Model
 from dsrf.pipeline.plan import Plan
 from dsrf.pipeline.stages import Stage, Train
@@ -25,6 +26,8 @@ def scoring_seconds(planned: Plan, stages: list[Stage], model: Model, timer: Tim
     seconds = scoring.count * (base_passes * a_pass + sum(later) * a_later_pass)
     if split is None:
         return seconds
+    if split.held_out is not None:  # The report's test for copies draws samples of its own.
+        seconds += min(MOST_LOOKED_UP, scoring.count) * a_later_pass
     one_set = scoring.count * _embedding(planned, timer) / workers.count()
     if split.training.kind != "images":  # Their statistics cost little beside the features, and need the reference.
         scorer = planned.evaluator.scorer

@@ -15,6 +15,7 @@ from dsrf import workers
 from dsrf.diagnostics.diagnosis import Diagnosis, default_count, diagnose
 from dsrf.metrics import novelty
 from dsrf.metrics.neighbours import nearest_images
+from dsrf.metrics.novelty import MOST_LOOKED_UP
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
@@ -26,6 +27,7 @@ from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import BASE, Run, disk_size
 from dsrf.pipeline.tuning.tuner import stored_tuning
+from dsrf.progress import Task
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
 from dsrf.report.page import write_report
 from dsrf.report.samples import PICTURES
@@ -133,7 +135,12 @@ def _samples(run: Run, evaluator: Evaluator, arms: list[Arm], count: int) -> Ite
 
 
 def _draw(model: Model, evaluator: Evaluator, count: int, steps: int | None = None) -> np.ndarray:
-    return model.first_rows(count, evaluator.seed, steps, evaluator.wanted(model.spec))
+    parts, wanted = [], evaluator.wanted(model.spec)
+    with Task("Drawing for the report", count, "samples") as task:
+        for rows in workers.split(range(count), model.batch_size):
+            parts.append(model.rows(rows, evaluator.seed, model.step_count(steps), wanted))
+            task.advance(len(rows))
+    return np.concatenate(parts)
 
 
 def _partners(evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray] | None:
@@ -171,7 +178,8 @@ def _generalisation(run: Run, evaluator: Evaluator, final: Path) -> dict[str, An
         return {}
     training, held_out = evaluator.split.training, evaluator.split.held_out
     rows = training.subset(pick_rows(training, evaluator.config.eval.count))
-    found: dict[str, Any] = {"novelty": novelty(_draw(run.load(final), evaluator, 1000), training, held_out)}
+    samples = _draw(run.load(final), evaluator, min(MOST_LOOKED_UP, evaluator.config.eval.count))
+    found: dict[str, Any] = {"novelty": novelty(samples, training, held_out)}
     if training.given is None:  # Training rows have no samples for the held-out rows' conditions.
         found["training_score"] = evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches()))[0]
     return found

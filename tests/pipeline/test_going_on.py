@@ -86,6 +86,17 @@ def test_the_report_knows_which_model_the_export_holds(trained):
     assert dsrf.make_report(trained, settings).export is None
 
 
+def test_the_report_draws_no_more_samples_than_a_score_and_shows_its_progress(tiny, tmp_path):
+    np.save(tmp_path / "points.npy", np.random.default_rng(0).normal(size=(200, 2)))
+    run, events = dsrf.Run(tmp_path / "run", "cpu"), []
+    dsrf.train(run, tiny, {"data.path": str(tmp_path / "points.npy"), "holdout": 0.2, "eval.count": 50})
+    with dsrf.reporting_to(events.append):
+        dsrf.make_report(run, {"diagnose": False})
+    ended = [event for event in events if isinstance(event, dsrf.Progress) and event.closed]
+    drawn = [(event.done, event.total) for event in ended if event.task == "Drawing for the report"]
+    assert drawn == [(50, 50)] * 3  # At the fewest steps, at the most, and to look for copies.
+
+
 def test_a_brought_in_model_is_not_scored_on_the_rows_that_refine_it(tmp_path, small_resnet):
     np.save(tmp_path / "images.npy", np.random.default_rng(0).integers(0, 256, (400, 4, 4, 1), np.uint8))
     data = {"data.path": str(tmp_path / "images.npy"), "eval.features": "pixels"}

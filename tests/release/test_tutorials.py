@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 from typer.testing import CliRunner
 
+import dsrf
 from dsrf_cli.main import app
 
 TUTORIALS = Path(__file__).parents[2] / "docs" / "tutorials"
@@ -64,6 +65,8 @@ def test_diffusion(follow, small_resnet, monkeypatch):
     np.savez("cifar10.npz", images=np.random.default_rng(0).integers(0, 256, (64, 8, 8, 3), np.uint8))
     follow("diffusion", *BRIEF, *SMALL_IMAGES, "distill.batch_size=4")
     assert Image.open("one-step.png").mode == Image.open("ddpm/imported.png").mode == "RGB"
+    config = dsrf.Run("ddpm", "cpu").stored_config()
+    assert (config.holdout, config.refine.adversarial) == (0.1, 0)  # What the page's scores were measured with.
 
 
 def test_conditional(follow):
