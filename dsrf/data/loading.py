@@ -10,7 +10,7 @@ from dsrf.data.cache import cached
 from dsrf.data.dataset import Dataset
 from dsrf.data.download import fetch_cifar10
 from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
-from dsrf.data.given import with_conditions, with_given_columns
+from dsrf.data.given import split_array_name, with_conditions, with_given_columns
 from dsrf.data.pixels import strict_pillow
 from dsrf.data.readers import READERS
 from dsrf.data.reading import ELSEWHERE, Reading, unused
@@ -87,6 +87,10 @@ def _locate(name: str | None) -> Path:
             raise InputError(f"{path} is a pipe or a device. Save the data to a file, and give that to --data.")
     if name == "cifar10":
         return fetch_cifar10()
+    file, part = split_array_name(name)
+    if part:  # --given takes FILE:NAME, so people try it here.
+        setting = "data.sheet" if file.suffix.lower() in (".xlsx", ".xlsm") else "data.array"
+        raise InputError(f"--data takes the file alone. Give --data {file} --set {setting}={part}")
     raise InputError(f"{path} does not exist. Give --data a file, a folder or one of: {', '.join(BUILT_IN)}.")
 
 

@@ -85,5 +85,15 @@ def test_wrong_arguments_are_explained(path, settings, message):
         load_data(path, **settings)
 
 
+def test_a_name_after_the_file_gets_the_setting_that_takes_it(tmp_path):
+    np.savez(tmp_path / "two.npz", first=np.eye(3), second=np.eye(4))
+    with pytest.raises(InputError, match=r"two\.npz --set data\.array=second"):
+        load_data(f"{tmp_path}/two.npz:second")
+    assert len(load_data(tmp_path / "two.npz", array="second")) == 4
+    (tmp_path / "book.xlsx").touch()
+    with pytest.raises(InputError, match=r"data\.sheet=Orders"):
+        load_data(f"{tmp_path}/book.xlsx:Orders")
+
+
 def test_importing_loads_no_torch():
     subprocess.run([sys.executable, "-c", "import sys, dsrf.data; assert 'torch' not in sys.modules"], check=True)
