@@ -195,9 +195,19 @@ class Model(nn.Module):
             self.rows(part, seed, steps, conditions or classes) for part in split(rows, batch_size or self.batch_size)
         )
 
-    def first_rows(self, count: int, seed: int, steps: int | None = None, wanted: Wanted = ()) -> np.ndarray:
-        parts = split(range(count), self.batch_size)
-        return np.concatenate([self.rows(part, seed, self.step_count(steps), wanted) for part in parts])
+    def first_rows(
+        self,
+        count: int,
+        seed: int,
+        steps: int | None = None,
+        wanted: Wanted = (),
+        advance: Callable[[int], None] = lambda rows: None,
+    ) -> np.ndarray:
+        parts = []
+        for rows in split(range(count), self.batch_size):
+            parts.append(self.rows(rows, seed, self.step_count(steps), wanted))
+            advance(len(rows))
+        return np.concatenate(parts)
 
     def rows(self, rows: range, seed: int, steps: int, wanted: Wanted = ()) -> np.ndarray:
         given = self.conditions(rows, wanted)

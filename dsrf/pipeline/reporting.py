@@ -135,12 +135,8 @@ def _samples(run: Run, evaluator: Evaluator, arms: list[Arm], count: int) -> Ite
 
 
 def _draw(model: Model, evaluator: Evaluator, count: int, steps: int | None = None) -> np.ndarray:
-    parts, wanted = [], evaluator.wanted(model.spec)
     with Task("Drawing for the report", count, "samples") as task:
-        for rows in workers.split(range(count), model.batch_size):
-            parts.append(model.rows(rows, evaluator.seed, model.step_count(steps), wanted))
-            task.advance(len(rows))
-    return np.concatenate(parts)
+        return model.first_rows(count, evaluator.seed, steps, evaluator.wanted(model.spec), task.advance)
 
 
 def _partners(evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray] | None:

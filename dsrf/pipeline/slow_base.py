@@ -32,7 +32,7 @@ def spared(planned: Plan, seconds: float) -> Config:
             f"The base model is too slow to score in {max(nfe)} steps in this time. "
             f"Afterwards, `dsrf eval --model base --nfe {max(nfe)}` does that."
         )
-        config = dataclasses.replace(config, eval=dataclasses.replace(config.eval, nfe=(min(nfe),)))
+        config = adjust(config, {"eval.nfe": [min(nfe)]}, planned.spec.space.shape)
     return config
 
 
