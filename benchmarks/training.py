@@ -13,9 +13,9 @@ from dsrf.data import Dataset
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import FourierMlp, Ncsnpp
 from dsrf.models.spaces import Images, Points
-from dsrf.training.batches import DataBatches
-from dsrf.training.flow_trainer import FlowTrainer
-from dsrf.training.loss import FlowLoss
+from dsrf.training.flow.batches import DataBatches
+from dsrf.training.flow.loss import FlowLoss
+from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.settings import BaseSettings
 
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from dsrf.data.dataset import Provenance, Skipped
-from dsrf.data.fitting import choose_fit
+from dsrf.data.images.resizing import choose_fit
 from dsrf.data.limits import MAX_PIXELS
 from dsrf.data.paging import BLOCK_BYTES, blocks_of, copy_rows
 from dsrf.data.reading import SKIP_BAD, Reading, given_places, pick_columns
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
-from dsrf.layouts import channels_first, guess_channels
+from dsrf.schema.channels import channels_first, guess_channels
 
 AS_ARRAY = "--set data.kind=array"
 

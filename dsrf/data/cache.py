@@ -17,7 +17,6 @@ from typing import IO, Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from dsrf.columns import Column
 from dsrf.data.dataset import Dataset, Provenance, Skipped
 from dsrf.data.files import Location
 from dsrf.data.limits import in_units
@@ -25,6 +24,7 @@ from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
 from dsrf.progress import Task, note
+from dsrf.schema.columns import Column
 from dsrf.settings import to_table
 from dsrf.store.atomic import explained_write, remove_partial_files, replacing
 from dsrf.store.cache import cache_folder

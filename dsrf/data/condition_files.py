@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dsrf.columns import Column
-from dsrf.columns.frames import python_values
-from dsrf.conditions import Record, describe, row_shape, schema_of
 from dsrf.data.files import Location
 from dsrf.data.given import condition_settings, split_array_name
 from dsrf.data.loading import open_data
 from dsrf.data.readers.named_arrays import list_arrays
 from dsrf.data.settings import DataSettings
-from dsrf.data.tables.times import day_order
+from dsrf.data.tabular.times import day_order
 from dsrf.errors import InputError
 from dsrf.progress import note, reporting_to
+from dsrf.schema.columns import Column
+from dsrf.schema.columns.frames import python_values
+from dsrf.schema.conditions import Record, describe, row_shape, schema_of
 
 
 def read_conditions(file: str, space: Record) -> Any:

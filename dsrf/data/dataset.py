@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsrf.columns import Column, as_numbers
-from dsrf.columns.frames import to_pandas
-from dsrf.conditions import Conditions
 from dsrf.data.paging import block_rows, blocks_of, copy_rows
 from dsrf.data.toys import Toy
 from dsrf.errors import InputError
-from dsrf.layouts import Channels
+from dsrf.schema.channels import Channels
+from dsrf.schema.columns import Column, as_numbers
+from dsrf.schema.columns.frames import to_pandas
+from dsrf.schema.conditions import Conditions
 
 
 class Skipped(NamedTuple):

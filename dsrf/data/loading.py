@@ -11,12 +11,12 @@ from dsrf.data.dataset import Dataset
 from dsrf.data.download import fetch_cifar10
 from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
 from dsrf.data.given import split_array_name, with_conditions, with_given_columns
-from dsrf.data.pixels import strict_pillow
+from dsrf.data.images.decoding import strict_pillow
 from dsrf.data.readers import READERS
 from dsrf.data.reading import ELSEWHERE, Reading, unused
 from dsrf.data.settings import DataSettings
-from dsrf.data.tables.arrow import arrow_grid, frame_table, is_frame
-from dsrf.data.tables.filling import fill
+from dsrf.data.tabular.arrow import arrow_grid, frame_table, is_frame
+from dsrf.data.tabular.filling import fill
 from dsrf.data.toys import Checkerboard, Gmm
 from dsrf.errors import InputError
 from dsrf.progress import note, warn

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsrf.columns import Column
 from dsrf.data.dataset import Provenance, Skipped
 from dsrf.data.files import File, Location
 from dsrf.errors import InputError
-from dsrf.layouts import Channels
-from dsrf.settings.tables import nearest
+from dsrf.schema.channels import Channels
+from dsrf.schema.columns import Column
+from dsrf.settings.parsing import nearest
 
 SKIP_BAD = "--set data.skip_bad=true"
 ELSEWHERE = "the rows come from"

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from dsrf.columns import ColumnType
 from dsrf.data.limits import MAX_SIDE
-from dsrf.layouts import Channels
+from dsrf.schema.channels import Channels
+from dsrf.schema.columns import ColumnType
 from dsrf.settings import Count, Positive, added, settings
 
 

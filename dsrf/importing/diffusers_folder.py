@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from dsrf.errors import InputError
 from dsrf.importing.checkpoint import Checkpoint
-from dsrf.importing.layout import Imported, numbered_classes
+from dsrf.importing.imported import Imported, numbered_classes
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.schedulers import Scheduler, read_diffusion
 from dsrf.importing.unpickling import read_json

@@ -10,7 +10,7 @@ from torch.nn.parameter import is_lazy
 
 from dsrf.errors import InputError
 from dsrf.importing.checkpoint import Checkpoint, Weights
-from dsrf.importing.layout import Imported, numbered_classes
+from dsrf.importing.imported import Imported, numbered_classes
 from dsrf.importing.names import plain_name
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.schedulers import read_diffusion

@@ -11,7 +11,7 @@ from torch import nn
 from dsrf.errors import InputError
 from dsrf.importing import diffusers_folder, hub, own_network, rectified_flow, torchcfm
 from dsrf.importing.checkpoint import Checkpoint
-from dsrf.importing.layout import Imported, copy_or_refuse
+from dsrf.importing.imported import Imported, copy_or_refuse
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.trial import try_out
 from dsrf.models.model import Model

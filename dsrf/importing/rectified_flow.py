@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from dsrf.errors import InputError
 from dsrf.importing.checkpoint import Checkpoint, under
-from dsrf.importing.layout import Imported, renamed
+from dsrf.importing.imported import Imported, renamed
 from dsrf.importing.options import ImportSettings
 from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Ncsnpp

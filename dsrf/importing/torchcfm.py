@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf.importing.checkpoint import Checkpoint, under
-from dsrf.importing.layout import Imported, numbered_classes, renamed
+from dsrf.importing.imported import Imported, numbered_classes, renamed
 from dsrf.importing.options import ImportSettings
 from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Adm

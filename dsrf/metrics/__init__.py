@@ -11,7 +11,7 @@ from dsrf.metrics.images import ImageScorer
 from dsrf.metrics.novelty import novelty
 from dsrf.metrics.points import PointScorer
 from dsrf.metrics.scores import FEWEST_ROWS, Score, Scorer, ScoreSettings
-from dsrf.metrics.tables import TableScorer
+from dsrf.metrics.tabular import TableScorer
 
 __all__ = ["SCORERS", "Score", "ScoreSettings", "Scorer", "make_scorer", "novelty"]
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from dsrf.data import Dataset
-from dsrf.layouts import channels_first
 from dsrf.metrics.points import column_units
 from dsrf.metrics.scores import pick_rows
+from dsrf.schema.channels import channels_first
 
 _LEVEL_AXES = 32
 _STUDIED_VALUES = 2**20

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dsrf.columns.frames import to_pandas
-from dsrf.conditions import Conditions, as_input, requested
 from dsrf.errors import InputError
-from dsrf.labels import Label, class_numbers
 from dsrf.models.networks import Network
 from dsrf.models.sources import Normal, Source
 from dsrf.models.spaces import AnySpace
+from dsrf.schema.columns.frames import to_pandas
+from dsrf.schema.conditions import Conditions, as_input, requested
+from dsrf.schema.labels import Label, class_numbers
 from dsrf.settings import Count, added, settings, to_record
 from dsrf.workers import split
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from dsrf.conditions import as_input
 from dsrf.errors import InputError
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.weights import copy_network
+from dsrf.schema.conditions import as_input
 
 # Group normalisation changes its form at opset 21, and older runtimes lack that kernel.
 OPSET = 18

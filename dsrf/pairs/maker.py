@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from dsrf import workers
-from dsrf.conditions import Conditions
 from dsrf.data import Dataset
 from dsrf.errors import InputError
-from dsrf.labels import knows_any_class
 from dsrf.models.model import Model
 from dsrf.ode import Correction, Euler, Search, check_pairing, integrate, resolve_correction
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.velocities import Guided, Reversed
+from dsrf.schema.conditions import Conditions
+from dsrf.schema.labels import knows_any_class
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 from dsrf.store.couplings import Tally, search_precision

@@ -7,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from dsrf.conditions import describe
 from dsrf.data import Dataset, Gmm, load_data, open_data
-from dsrf.data.tables.matching import matched
-from dsrf.data.tables.times import day_order
+from dsrf.data.tabular.alignment import matched
+from dsrf.data.tabular.times import day_order
 from dsrf.errors import InputError
-from dsrf.layouts import channels_first
 from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Network
 from dsrf.models.networks.table_mlp import TableMlp
 from dsrf.models.sources import Mixture, Normal
 from dsrf.models.spaces import Array, Columns, Images, Points, Space, Table
 from dsrf.models.spaces.table import fit_table
-from dsrf.pipeline.config import Config, Shape
+from dsrf.planning import Config, Shape
 from dsrf.progress import note, reporting_to
+from dsrf.schema.channels import channels_first
+from dsrf.schema.conditions import describe
 from dsrf.settings import to_record
 
 NOTHING_TO_TRAIN = "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."

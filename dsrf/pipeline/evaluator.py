@@ -12,7 +12,6 @@ import numpy as np
 from dsrf import workers
 from dsrf.data import Dataset
 from dsrf.errors import InputError
-from dsrf.layouts import guess_channels
 from dsrf.metrics import Score, Scorer, make_scorer
 from dsrf.metrics.features import architecture
 from dsrf.metrics.paired import SAMPLES_A_CONDITION, PairedScorer
@@ -22,12 +21,13 @@ from dsrf.models.spaces import Array, Space
 from dsrf.ode import RK45
 from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.settings import PairSettings
-from dsrf.pipeline.config import Changes, Config
 from dsrf.pipeline.datasets import Split, open_split, require_conditions
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import BASE, Run
+from dsrf.planning import Changes, Config
 from dsrf.progress import Task, note
 from dsrf.report.content import ModelScore
+from dsrf.schema.channels import guess_channels
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 

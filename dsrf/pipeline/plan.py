@@ -7,12 +7,12 @@ from dsrf.metrics.features import load_extractor
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model, ModelSpec
 from dsrf.pipeline import stages
-from dsrf.pipeline.config import Changes, Config
 from dsrf.pipeline.datasets import Split, base_spec, open_split, require_conditions
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import BASE, Run
 from dsrf.pipeline.stages import Context
 from dsrf.pipeline.stages.retraining import starting_model
+from dsrf.planning import Changes, Config
 
 
 @dataclass(frozen=True)

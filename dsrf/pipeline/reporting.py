@@ -20,13 +20,13 @@ from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.pipeline import stages
-from dsrf.pipeline.config import Changes
-from dsrf.pipeline.config.files import config_text
 from dsrf.pipeline.datasets import KINDS
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import BASE, Run, disk_size
 from dsrf.pipeline.tuning.tuner import stored_tuning
+from dsrf.planning import Changes
+from dsrf.planning.files import config_text
 from dsrf.progress import Task
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
 from dsrf.report.page import write_report

@@ -11,19 +11,19 @@ from torch import nn
 
 from dsrf import workers
 from dsrf.data import Dataset
-from dsrf.data.tables.arrow import is_frame, save_frame
+from dsrf.data.tabular.arrow import is_frame, save_frame
 from dsrf.devices import pick_device
 from dsrf.errors import InputError
 from dsrf.models.files import load_model, read_spec
 from dsrf.models.model import Model
 from dsrf.models.spaces import Space
 from dsrf.pairs.settings import PairSettings
-from dsrf.pipeline.config import Changes, Config
-from dsrf.pipeline.config.files import complete_config, config_text, read_config_file
-from dsrf.pipeline.config.resolve import adjust, resolve
+from dsrf.planning import Changes, Config
+from dsrf.planning.files import complete_config, config_text, read_config_file
+from dsrf.planning.resolve import adjust, resolve
 from dsrf.progress import note
 from dsrf.settings import Record, from_record
-from dsrf.settings.tables import nearest
+from dsrf.settings.parsing import nearest
 from dsrf.store.atomic import write_bytes
 from dsrf.store.conflicts import ConflictError
 from dsrf.store.couplings import MANIFEST, Coupling

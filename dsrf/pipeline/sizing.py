@@ -13,13 +13,13 @@ from dsrf import workers
 from dsrf.errors import InputError
 from dsrf.models.networks import ArrayNet, Lean
 from dsrf.pipeline import slow_base
-from dsrf.pipeline.config import Config
-from dsrf.pipeline.config.files import read_preset
 from dsrf.pipeline.costs import FEWEST_SCORED, reference_seconds, scoring_seconds
 from dsrf.pipeline.plan import Plan
 from dsrf.pipeline.run_folder import BASE
 from dsrf.pipeline.stages import Refine
 from dsrf.pipeline.timing import Cost, Timer
+from dsrf.planning import Config
+from dsrf.planning.files import read_preset
 from dsrf.progress import Task, note, warn
 from dsrf.report.wording import listed
 

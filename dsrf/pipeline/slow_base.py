@@ -2,14 +2,14 @@
 
 import dataclasses
 
-from dsrf.pipeline.config import Config
-from dsrf.pipeline.config.defaults import with_student_rates
-from dsrf.pipeline.config.files import read_preset
-from dsrf.pipeline.config.resolve import adjust
 from dsrf.pipeline.costs import FEWEST_SCORED
 from dsrf.pipeline.plan import Plan
 from dsrf.pipeline.stages.stage import TrainingStage
 from dsrf.pipeline.timing import Timer
+from dsrf.planning import Config
+from dsrf.planning.defaults import with_student_rates
+from dsrf.planning.files import read_preset
+from dsrf.planning.resolve import adjust
 from dsrf.progress import note
 from dsrf.settings import parse
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from dsrf.layouts import Channels, channels_first
 from dsrf.report.panels import ACCENT, COLOURS, MUTED, PICTURE, PLOT, Sheet, bare, legend
+from dsrf.schema.channels import Channels, channels_first
 
 Sets = Mapping[str, np.ndarray]
 

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from dsrf.columns import Column, value_range
-from dsrf.columns.spelling import spell
 from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, Frame, Sheet, label, legend
+from dsrf.schema.columns import Column, value_range
+from dsrf.schema.columns.spelling import spell
 
 _MOST_COLUMNS = 60
 _MOST_LEVELS = 10

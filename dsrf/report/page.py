@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 from PIL import Image
 
-from dsrf.report import tables, wording
+from dsrf.report import text_tables, wording
 from dsrf.report.charts import line_looks, loss_chart, novelty_chart, score_charts
 from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
@@ -23,7 +23,7 @@ def write_report(content: Content, folder: Path) -> Path:
     sheets = _draw(content)
     for sheet in sheets:
         sheet.save(folder / "figures" / f"{sheet.name}.png")
-    tables.save_tables(content, folder / "tables")
+    text_tables.save_tables(content, folder / "tables")
 
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("dsrf.report"),
@@ -38,7 +38,7 @@ def write_report(content: Content, folder: Path) -> Path:
         verdict=verdict(content),
         headline=headline(content),
         sheets={sheet.name: sheet for sheet in sheets},
-        tables=tables,
+        tables=text_tables,
         wording=wording,
     )
     path = folder / "report.html"

@@ -1,8 +1,8 @@
 """Typed settings: each is declared once, as a field of a frozen dataclass beside the code that uses it."""
 
 from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, Several, added, settings, tag
+from dsrf.settings.parsing import Record, differences, merge, parse, to_table
 from dsrf.settings.records import from_record, to_record
-from dsrf.settings.tables import Record, differences, merge, parse, to_table
 
 __all__ = [
     "Count",

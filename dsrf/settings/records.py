@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from dsrf.settings.fields import BEFORE
-from dsrf.settings.tables import Record, parse, to_table
+from dsrf.settings.parsing import Record, parse, to_table
 
 T = TypeVar("T")
 

@@ -3,15 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dsrf_export.metadata import Metadata
-from dsrf_export.outputs import write_samples
-from dsrf_export.runtime import read_metadata
-from dsrf_export.sampler import Sampler
-from dsrf_export.tables import write_table
+from dsrf_export.serve.metadata import Metadata
+from dsrf_export.serve.runtime import read_metadata
+from dsrf_export.serve.sampler import Sampler
+from dsrf_export.writers.arrays import write_samples
+from dsrf_export.writers.tabular import write_table
 
 if TYPE_CHECKING:
+    from dsrf_export.exporter import ExportReport, export_onnx
     from dsrf_export.runs import export_run
-    from dsrf_export.writer import ExportReport, export_onnx
 
 __all__ = [
     "ExportReport",
@@ -27,6 +27,6 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # The writer imports torch, which a server does not have.
-    if home := {"ExportReport": "writer", "export_onnx": "writer", "export_run": "runs"}.get(name):
+    if home := {"ExportReport": "exporter", "export_onnx": "exporter", "export_run": "runs"}.get(name):
         return getattr(importlib.import_module(f"dsrf_export.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

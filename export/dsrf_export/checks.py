@@ -10,13 +10,13 @@ import numpy as np
 import onnx
 import torch
 
-from dsrf.conditions import as_input
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.progress import Task
-from dsrf_export.metadata import Metadata, Tradeoff
-from dsrf_export.runtime import Feeds, Session
-from dsrf_export.sampler import default_batch_size, feeds_for
+from dsrf.schema.conditions import as_input
+from dsrf_export.serve.metadata import Metadata, Tradeoff
+from dsrf_export.serve.runtime import Feeds, Session
+from dsrf_export.serve.sampler import default_batch_size, feeds_for
 
 Score = Callable[[np.ndarray], tuple[str, float]]
 

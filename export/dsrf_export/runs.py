@@ -9,7 +9,7 @@ from dsrf.models.model import Model
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import Run
 from dsrf_export.checks import Score
-from dsrf_export.writer import ExportReport, export_onnx
+from dsrf_export.exporter import ExportReport, export_onnx
 
 
 def export_run(

@@ -9,7 +9,7 @@ import torch
 from typer.testing import CliRunner
 
 from dsrf.errors import DsrfError
-from dsrf.pipeline.config.resolve import resolve
+from dsrf.planning.resolve import resolve
 from dsrf_cli import checks
 from dsrf_cli.main import app
 

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from dsrf.columns.spelling import spell
 from dsrf.data import load_data
 from dsrf.errors import InputError
+from dsrf.schema.columns.spelling import spell
 
 
 def spelled(dataset):

@@ -19,9 +19,9 @@ from dsrf.pipeline import timing
 from dsrf.pipeline.plan import plan
 from dsrf.pipeline.stages import MakePairs
 from dsrf.training import loop
-from dsrf.training.batches import DataBatches
-from dsrf.training.flow_trainer import FlowTrainer
-from dsrf.training.loss import FlowLoss
+from dsrf.training.flow.batches import DataBatches
+from dsrf.training.flow.loss import FlowLoss
+from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.settings import BaseSettings, Resources
 from dsrf.training.trainer import Trainer
 

@@ -7,7 +7,7 @@ from dsrf.models.networks import FourierMlp, Mlp, Ncsnpp
 from dsrf.models.sources import Mixture
 from dsrf.models.spaces import Images, Points
 from dsrf.store.tensors import digest
-from dsrf_export import export_onnx, writer
+from dsrf_export import export_onnx, exporter
 
 
 def random_model(network, space, **spec):
@@ -38,7 +38,7 @@ def models():
 @pytest.fixture(scope="session", autouse=True)
 def traced_once(models):
     """Tracing is most of an export's time, so each of `models` is traced once. Others are traced as usual."""
-    trace, graphs = writer.trace, {digest(model.state_dict(), {}): None for model in models.values()}
+    trace, graphs = exporter.trace, {digest(model.state_dict(), {}): None for model in models.values()}
 
     def cached(model):
         key = digest(model.state_dict(), {})
@@ -48,7 +48,7 @@ def traced_once(models):
         return ir.from_proto(graphs[key])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(writer, "trace", cached)
+        patch.setattr(exporter, "trace", cached)
         yield
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from dsrf.models.sources import Mixture, Normal
 from dsrf.settings import to_table
-from dsrf_export.noise import draw_source, philox
+from dsrf_export.serve.noise import draw_source, philox
 
 
 @pytest.mark.parametrize("kind", [int, lambda word: np.array([word], np.uint64)])

@@ -11,7 +11,7 @@ from PIL import Image
 from dsrf.errors import DsrfError, InputError
 from dsrf.progress import Message, reporting_to
 from dsrf_export import write_samples
-from dsrf_export.forms import form_of
+from dsrf_export.writers.forms import form_of
 
 
 def images(count=10, channels=3):

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from dsrf.errors import InputError
-from dsrf_export import Sampler, export_onnx, writer
-from dsrf_export.precision import to_fp16
-from dsrf_export.runtime import Session
+from dsrf_export import Sampler, export_onnx, exporter
+from dsrf_export.graph.precision import to_fp16
+from dsrf_export.serve.runtime import Session
 
 
 @pytest.mark.parametrize(("precision", "size", "gap"), [("fp16", 0.7, 0.002), ("int8", 0.55, 0.05)])
@@ -75,7 +75,7 @@ def test_a_precision_that_breaks_the_model_is_refused(models, tmp_path, monkeypa
         weight.raw_data = np.full(weight.dims, np.inf, np.float16).tobytes()
         return reduced
 
-    monkeypatch.setattr(writer, "to_fp16", overflowing)
+    monkeypatch.setattr(exporter, "to_fp16", overflowing)
     with pytest.raises(InputError, match="higher --precision"):
         export_onnx(models["points"], tmp_path / "fp16.onnx", precision="fp16", score=lambda _: pytest.fail("scored"))
     assert not list(tmp_path.iterdir())

@@ -13,8 +13,9 @@ import torch
 
 from dsrf.errors import InputError
 from dsrf.progress import reporting_to
-from dsrf_export import Sampler, runtime
-from dsrf_export.sampler import feeds_for
+from dsrf_export import Sampler
+from dsrf_export.serve import runtime
+from dsrf_export.serve.sampler import feeds_for
 
 without_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
 
@@ -192,7 +193,7 @@ def test_on_a_gpu_the_next_noise_is_drawn_while_a_batch_runs(sampler_of, monkeyp
             second_begun.set()
         return feeds_for(metadata, seed, rows, classes)
 
-    monkeypatch.setattr("dsrf_export.sampler.feeds_for", feeds)
+    monkeypatch.setattr("dsrf_export.serve.sampler.feeds_for", feeds)
     monkeypatch.setattr(sampler._session, "on_gpu", True)
     monkeypatch.setattr(sampler._session, "run", lambda feeds: run(feeds) if second_begun.wait(10) else None)
     assert np.array_equal(sampler.sample(6, batch_size=3), expected)

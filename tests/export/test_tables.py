@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 import torch
 
-from dsrf.columns import DAY, Column
 from dsrf.data import load_data
 from dsrf.errors import InputError
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import TableMlp
 from dsrf.models.spaces.table import fit_table
 from dsrf.pipeline.datasets import open_samples
+from dsrf.schema.columns import DAY, Column
 from dsrf_export import Sampler, export_onnx, write_table
 
 

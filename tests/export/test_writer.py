@@ -15,7 +15,7 @@ from dsrf.models.files import save_model
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import External
 from dsrf.models.spaces import Points
-from dsrf_export import Sampler, export_onnx, read_metadata, writer
+from dsrf_export import Sampler, export_onnx, exporter, read_metadata
 
 
 def run(path, **feeds):
@@ -119,8 +119,8 @@ def test_a_network_that_branches_on_values_is_refused_quietly(tmp_path, capfd):
 def test_a_graph_that_differs_from_pytorch_leaves_the_old_file(models, exported, tmp_path, monkeypatch):
     path = tmp_path / "model.onnx"
     path.write_bytes(old := exported("points", steps=1).path.read_bytes())
-    build = writer.sampler_graph
-    monkeypatch.setattr(writer, "sampler_graph", lambda network, steps, space: build(network, steps + 1, space))
+    build = exporter.sampler_graph
+    monkeypatch.setattr(exporter, "sampler_graph", lambda network, steps, space: build(network, steps + 1, space))
     with pytest.raises(DsrfError, match="differs from PyTorch"):
         export_onnx(models["points"], path, steps=2, overwrite=True)
     assert list(tmp_path.iterdir()) == [path]
@@ -150,14 +150,14 @@ def test_the_file_holds_no_local_path(models, tmp_path, options):
     record = {"stage": "import", "files": [str(tmp_path / "private" / "a.pt"), r"C:\private\b.pt"], "rate": "1/2"}
     path = export_onnx(with_spec(models["points"], lineage=(record,)), tmp_path / "model.onnx", **options).path
     assert read_metadata(path).lineage == ({"stage": "import", "files": ["a.pt", "b.pt"], "rate": "1/2"},)
-    for text in ("private", sys.prefix, str(Path(writer.__file__).parents[2]), '.py"', "stack_trace"):
+    for text in ("private", sys.prefix, str(Path(exporter.__file__).parents[2]), '.py"', "stack_trace"):
         assert text.encode() not in path.read_bytes()
 
 
 def test_the_same_export_again_is_not_traced_or_written(models, tmp_path, monkeypatch):
     first = export_onnx(models["points"], tmp_path / "model.onnx", precision="fp16")
     inode = first.path.stat().st_ino
-    monkeypatch.delattr(writer, "trace")
+    monkeypatch.delattr(exporter, "trace")
     assert export_onnx(models["points"], first.path, 1, precision="fp16") == dataclasses.replace(first, reused=True)
     assert first.path.stat().st_ino == inode
 
@@ -220,6 +220,6 @@ def test_a_distilled_model_exports_at_its_own_step_count_only(models, tmp_path):
 )
 def test_bad_requests_are_refused_before_tracing(models, tmp_path, monkeypatch, out, options, message):
     (tmp_path / "file").touch()
-    monkeypatch.delattr(writer, "trace")
+    monkeypatch.delattr(exporter, "trace")
     with pytest.raises(InputError, match=message):
         export_onnx(models["points"], tmp_path / out, **options)

@@ -14,12 +14,12 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import dsrf
+from dsrf.api.importing import adopt_base
 from dsrf.errors import InputError
 from dsrf.importing import ImportSettings, read_checkpoint, try_elsewhere, wrap_module
 from dsrf.models.files import load_model, save_model
 from dsrf.models.weights import copy_network, trainable_names
 from dsrf.ode.divergence import exact_divergence
-from dsrf.pipeline.importing import adopt_base
 
 T, X = torch.tensor([0.1, 0.5, 0.9]), torch.tensor([[1.0, -2.0], [0.5, 0.3], [-1.0, 0.0]])
 pytestmark = pytest.mark.filterwarnings("ignore:.*(weight_norm|use_reentrant|requires_grad=True|Complex modules)")

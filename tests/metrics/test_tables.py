@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 
 from dsrf.data import load_data
 from dsrf.metrics import ScoreSettings, make_scorer, novelty
-from dsrf.metrics.tables import auc, marginal_error, pair_error
+from dsrf.metrics.tabular import auc, marginal_error, pair_error
 
 
 @pytest.fixture(scope="module")

@@ -5,11 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import kstest
 
-from dsrf.columns import DAY, SECOND, Column
 from dsrf.data import load_data
-from dsrf.data.tables.matching import matched
+from dsrf.data.tabular.alignment import matched
 from dsrf.models.networks.table_mlp import TableMlp
 from dsrf.models.spaces.table import ONE_HOT, fit_table
+from dsrf.schema.columns import DAY, SECOND, Column
 from dsrf_export import write_table
 
 REAL = Column("real", "real", step=0.01)

@@ -6,8 +6,8 @@ import torch
 
 import dsrf
 from dsrf.models.networks import Mlp
-from dsrf.pipeline.config.files import config_text, preset_names
-from dsrf.pipeline.config.resolve import adjust, resolve
+from dsrf.planning.files import config_text, preset_names
+from dsrf.planning.resolve import adjust, resolve
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import dsrf
-from dsrf.pipeline.config import files
 from dsrf.pipeline.plan import plan
+from dsrf.planning import files
 from dsrf_export import export_run
 
 QUICK = {"diagnose": False, "tune.enabled": True, "tune.corrections": [], "tune.solvers": ["midpoint"]}

@@ -5,8 +5,8 @@ from typing import get_type_hints
 import pytest
 import typer
 
-from dsrf.pipeline.config import Config
-from dsrf.settings.tables import settings_classes
+from dsrf.planning import Config
+from dsrf.settings.parsing import settings_classes
 from dsrf_cli.main import app
 
 

@@ -37,7 +37,7 @@ def test_the_serving_snippets_run(tmp_path, monkeypatch):
 def test_the_settings_pages_file_resolves(tmp_path):
     import torch
 
-    from dsrf.pipeline.config.resolve import resolve
+    from dsrf.planning.resolve import resolve
 
     (tmp_path / "mine.toml").write_text(snippets(ROOT / "docs" / "settings.md", "toml")[0])
     assert set(resolve(tmp_path / "mine.toml", {}, torch.device("cpu"))[0].compare) == {"vanilla", "midpoint"}

@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 import dsrf
-from dsrf.pipeline.config import files
+from dsrf.planning import files
 from dsrf.settings import added, from_record, settings, to_record
 from dsrf_cli.main import app
 from dsrf_export import Sampler

@@ -9,7 +9,7 @@ import textwrap
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
-from dsrf.settings.tables import settings_classes
+from dsrf.settings.parsing import settings_classes
 
 ROOT = Path(__file__).parents[2]
 COMMON = ("--run", "--seed", "--device", "--set", "--overwrite", "--trust-code", "--json")

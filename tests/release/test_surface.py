@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 
 import dsrf
 import dsrf_export
+from dsrf.api.estimating import Estimate, StageEstimate
 from dsrf.models.model import Model
 from dsrf.ode import Solution
-from dsrf.pipeline.estimating import Estimate, StageEstimate
 from dsrf.pipeline.reporting import Report
 from dsrf.pipeline.tuning.tuner import Tuning
 from dsrf.report.content import ModelScore, Trial
@@ -112,7 +112,7 @@ def test_nothing_public_is_gone_and_all_that_is_new_is_listed(commands, sections
     # Pictures and the exports of whole runs add no keys, and would take most of the time.
     monkeypatch.setattr("dsrf.pipeline.reporting.write_report", lambda content, folder: folder / "report.html")
     monkeypatch.setattr("dsrf.report.flows.save_diagnosis_figures", lambda diagnoses, folder: [])
-    monkeypatch.setattr("dsrf.pipeline.run_all._export", lambda run, path, export: None)
+    monkeypatch.setattr("dsrf.api.run_all._export", lambda run, path, export: None)
     monkeypatch.setattr("dsrf.pipeline.timing.TIMING_SECONDS", 0.01)
     lines = [*python_names(), *json_keys()]
     for name, command in commands.items():

@@ -19,7 +19,7 @@ from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, St
 from dsrf.report.flows import save_diagnosis_figures
 from dsrf.report.page import write_report
 from dsrf.report.samples import column_histograms, comparison
-from dsrf.report.tables import score_table
+from dsrf.report.text_tables import score_table
 from dsrf.report.verdict import verdict
 
 # Markup, a template, broken maths, a formula, and a script that the figures' font lacks.

@@ -2,9 +2,9 @@ import numpy as np
 import torch
 from torch.testing import assert_close
 
-from dsrf.training.batches import transport_order
-from dsrf.training.class_probe import ClassProbe
-from dsrf.training.matching import energy_gradient
+from dsrf.training.flow.batches import transport_order
+from dsrf.training.refine.class_probe import ClassProbe
+from dsrf.training.refine.mmd import energy_gradient
 
 
 def test_the_energy_gradient_is_that_of_the_score():

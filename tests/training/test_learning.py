@@ -11,9 +11,9 @@ from dsrf.data import Dataset
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import FourierMlp, Mlp
 from dsrf.models.spaces import Images, Points
-from dsrf.training.batches import Batch, DataBatches, Shuffle, transport_order
-from dsrf.training.flow_trainer import FlowTrainer
-from dsrf.training.loss import FlowLoss
+from dsrf.training.flow.batches import Batch, DataBatches, Shuffle, transport_order
+from dsrf.training.flow.loss import FlowLoss
+from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.precision import autocast_type
 from dsrf.training.settings import BaseSettings, DistillSettings, ReflowSettings
 

@@ -13,8 +13,8 @@ from dsrf.metrics.neighbours import nearest_images
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.networks import Lean
 from dsrf.models.spaces import Images
-from dsrf.training.matching import FeatureMatch
 from dsrf.training.muon import orthogonalise
+from dsrf.training.refine.mmd import FeatureMatch
 
 CPU = torch.device("cpu")
 SHORT = {"refine.iters": 6, "refine.batch_size": 34, "refine.reference_count": 200}

@@ -9,7 +9,7 @@ import torch
 
 import dsrf
 from dsrf.interrupts import Interrupted
-from dsrf.training.flow_trainer import FlowTrainer
+from dsrf.training.flow.trainer import FlowTrainer
 
 EVERY_STEP = {"resources.save_seconds": 0}
 

@@ -45,7 +45,7 @@ def import_(
     from dsrf.progress import Task
     from dsrf.settings import to_record
     from dsrf.workers import split
-    from dsrf_export.forms import form_of
+    from dsrf_export.writers.forms import form_of
 
     how = {"factory": factory, "shape": o.listed(shape), "call": call, "time_scale": time_scale}
     how |= {"noise_at": noise_at, "weights": weights, "heads": heads}

@@ -29,7 +29,7 @@ def eval_(
 
     Example: dsrf eval --nfe 1,5,20
     """
-    from dsrf_cli.tables import show_scores
+    from dsrf_cli.results import show_scores
 
     if samples and (models or nfe or count):
         raise dsrf.InputError("--samples scores a file as it is. Leave out --model, --nfe and --count.")
@@ -69,7 +69,7 @@ def tune(
 
     Example: dsrf tune --seconds 120 --delta 0.02,0.04,0.06
     """
-    from dsrf_cli.tables import show_scores, show_tuning
+    from dsrf_cli.results import show_scores, show_tuning
 
     lists = {"solvers": solver, "corrections": correction, "deltas": delta, "alphas": alpha, "t_stops": t_stop}
     flags = {
@@ -109,8 +109,8 @@ def diagnose(
     Example: dsrf diagnose --model base --model reflow-1
     """
     from dsrf.report.flows import save_diagnosis_figures
-    from dsrf.report.tables import mechanism_table
-    from dsrf_cli.tables import show
+    from dsrf.report.text_tables import mechanism_table
+    from dsrf_cli.results import show
 
     diagnoses = dsrf.diagnose(dsrf.Run(run, device, trust_code=trust_code), models or (), count, seed or 0)
     if is_leader():

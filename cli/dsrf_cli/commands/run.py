@@ -41,7 +41,7 @@ def run(
 
     Example: dsrf run --data photos/
     """
-    from dsrf_cli import tables
+    from dsrf_cli import results
     from dsrf_export import export_onnx
 
     flags = {
@@ -58,18 +58,18 @@ def run(
     settings, workspace = o.changes(assignments, flags), dsrf.Run(run, device, overwrite, trust_code)
     if dry_run:
         estimate = dsrf.estimate(workspace, preset, settings, model)
-        say_json(estimate) if as_json else tables.show_estimate(estimate)
+        say_json(estimate) if as_json else results.show_estimate(estimate)
     elif seeds is not None:
         scores = dsrf.repeat(workspace, o.listed(seeds) or [], preset, settings, model, export_onnx)
         if not as_json:
             say("Means over the seeds, each with the standard deviation between them.\n")
-            tables.show_scores(scores)
+            results.show_scores(scores)
         first = run / f"seed-{(o.listed(seeds) or [])[0]}"
         finish(as_json, {"runs": run}, f"dsrf sample --run {shlex.quote(str(first))}", scores=scores)
     else:
         report = dsrf.run_all(workspace, preset, settings, model, export_onnx)
         if not as_json:
-            tables.show_scores(report.scores)
+            results.show_scores(report.scores)
             say(f"{report.verdict}\n")
         written = {"report": report.page, "picture": report.picture, "model": report.model, "export": report.export}
         next_step = sample_command(report.export) if report.export else ""

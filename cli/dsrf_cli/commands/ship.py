@@ -84,7 +84,7 @@ def sample(
     Example: dsrf sample dsrf-run/generator.onnx --count 1000 --out samples.npy
     """
     from dsrf_export import Sampler
-    from dsrf_export.forms import form_of
+    from dsrf_export.writers.forms import form_of
 
     if file and model:
         raise dsrf.InputError("Both a file and --model were given. Sample from one of them.")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from dsrf.data.dataset import Skipped
 from dsrf.data.files import File, Location, is_archive
+from dsrf.data.images.stacking import read_pictures
 from dsrf.data.limits import MAX_TABLE_BYTES
-from dsrf.data.pictures import read_pictures
 from dsrf.data.reading import ELSEWHERE, Reading, refuse_web_page
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError

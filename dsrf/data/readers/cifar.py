@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsrf.data.files import File, Location
-from dsrf.data.fitting import choose_fit
+from dsrf.data.images.resizing import choose_fit
 from dsrf.data.limits import MAX_BATCH_BYTES
 from dsrf.data.pickles import load_plain
 from dsrf.data.reading import Reading, unused

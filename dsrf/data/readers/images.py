@@ -4,7 +4,7 @@ from itertools import takewhile
 
 from dsrf.data.dataset import Skipped
 from dsrf.data.files import File, Location
-from dsrf.data.pictures import is_picture, read_pictures
+from dsrf.data.images.stacking import is_picture, read_pictures
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 

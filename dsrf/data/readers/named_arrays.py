@@ -13,7 +13,7 @@ from dsrf.data.readers import hdf5, npy, safetensors
 from dsrf.data.reading import ELSEWHERE, Reading, unused
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
-from dsrf.settings.tables import nearest
+from dsrf.settings.parsing import nearest
 
 _ROW_NAMES = re.compile(r"(train(ing)?_?)?(x|images?|imgs|data|points|samples)(_?train)?", re.IGNORECASE)
 _LABEL_NAMES = re.compile(r"(train(ing)?_?)?(y|labels?|targets?)(_?train)?", re.IGNORECASE)

@@ -8,8 +8,8 @@ from dsrf.data.files import File, Location
 from dsrf.data.limits import MAX_TABLE_BYTES, in_units
 from dsrf.data.reading import Reading, unused
 from dsrf.data.settings import DataSettings
-from dsrf.data.tables.arrow import arrow_grid
-from dsrf.data.tables.filling import fill
+from dsrf.data.tabular.arrow import arrow_grid
+from dsrf.data.tabular.filling import fill
 from dsrf.errors import InputError
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"

@@ -10,11 +10,11 @@ from dsrf.data.files import File, Location, is_archive
 from dsrf.data.limits import MAX_TABLE_BYTES
 from dsrf.data.reading import Reading, refuse_web_page
 from dsrf.data.settings import DataSettings
-from dsrf.data.tables.body import BLOCK_CELLS, BLOCK_ROWS, Body
-from dsrf.data.tables.filling import fill
-from dsrf.data.tables.layout import Layout, find_layout
-from dsrf.data.tables.numbers import is_number
-from dsrf.data.tables.rows import DELIMITERS, detect_delimiter, split_rows, start_of_line, take_rows
+from dsrf.data.tabular.body import BLOCK_CELLS, BLOCK_ROWS, Body
+from dsrf.data.tabular.filling import fill
+from dsrf.data.tabular.numbers import is_number
+from dsrf.data.tabular.rows import DELIMITERS, detect_delimiter, split_rows, start_of_line, take_rows
+from dsrf.data.tabular.structure import Layout, find_layout
 from dsrf.errors import InputError
 from dsrf.progress import Message, Progress, reporting_to
 from dsrf.settings.text import decode_text

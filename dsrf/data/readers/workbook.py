@@ -14,12 +14,12 @@ from dsrf.data.files import Location
 from dsrf.data.limits import MAX_TABLE_BYTES, in_units
 from dsrf.data.reading import ELSEWHERE, Reading
 from dsrf.data.settings import DataSettings
-from dsrf.data.tables.body import BLOCK_CELLS, BLOCK_ROWS, Body
-from dsrf.data.tables.filling import fill
-from dsrf.data.tables.layout import find_layout
-from dsrf.data.tables.rows import Row, take_rows
+from dsrf.data.tabular.body import BLOCK_CELLS, BLOCK_ROWS, Body
+from dsrf.data.tabular.filling import fill
+from dsrf.data.tabular.rows import Row, take_rows
+from dsrf.data.tabular.structure import find_layout
 from dsrf.errors import InputError
-from dsrf.settings.tables import nearest
+from dsrf.settings.parsing import nearest
 
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _TRIAL_ROWS = 200

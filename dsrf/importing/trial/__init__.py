@@ -9,7 +9,7 @@ import warnings
 import torch
 from torch import nn
 
-from dsrf.importing.layout import Imported
+from dsrf.importing.imported import Imported
 from dsrf.importing.trial import calls, gradients, state
 from dsrf.importing.trial.export import try_export
 from dsrf.importing.trial.process import try_in_new_process

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dsrf.errors import InputError
-from dsrf.importing.layout import Imported
+from dsrf.importing.imported import Imported
 from dsrf.importing.trial.probe import Probe, agree, probe
 from dsrf.models.model import Model
 from dsrf.models.networks.adapter import Adapter

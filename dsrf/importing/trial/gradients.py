@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dsrf.importing.layout import Imported
+from dsrf.importing.imported import Imported
 from dsrf.importing.trial.probe import agree, probe
 from dsrf.models.model import Model
 from dsrf.models.weights import trainable_names

@@ -6,8 +6,8 @@ from typing import ClassVar, Literal
 import numpy as np
 from torch import Tensor
 
-from dsrf.layouts import Channels, channels_first
 from dsrf.models.spaces.base import Space
+from dsrf.schema.channels import Channels, channels_first
 from dsrf.settings import Count, NonNegative, settings, tag
 
 

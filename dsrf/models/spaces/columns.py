@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dsrf.columns import Column, value_range
 from dsrf.models.spaces.base import Space
+from dsrf.schema.columns import Column, value_range
 from dsrf.settings import settings, tag
 
 _MOST_ONE_HOT = 64
@@ -21,7 +21,7 @@ _HEIGHT = 3.0
 
 @settings
 class Columns(Space):
-    """Rows are cells, as `dsrf.columns` describes them. Unlike a table's, these states are only ever read.
+    """Rows are cells, as `dsrf.schema.columns` describes them. Unlike a table's, these states are only ever read.
 
     A level is one-hot, or among many has a fixed code. A number fills one ramp for each eighth of its distribution, so
     that the network sees it finely where values are dense, and a last value says whether it is a gap.

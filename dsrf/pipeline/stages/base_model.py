@@ -11,9 +11,9 @@ from dsrf.pipeline.run_folder import BASE
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
-from dsrf.training.batches import DataBatches, encoded
-from dsrf.training.flow_trainer import FlowTrainer
-from dsrf.training.loss import FlowLoss
+from dsrf.training.flow.batches import DataBatches, encoded
+from dsrf.training.flow.loss import FlowLoss
+from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.settings import BaseSettings
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from dsrf.errors import InputError
-from dsrf.labels import knows_any_class
 from dsrf.metrics.layers import matched_features, matched_network
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model, ModelSpec
@@ -19,12 +18,13 @@ from dsrf.pipeline.stages.retraining import starting_model
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
 from dsrf.pipeline.timing import Cost, Timer
 from dsrf.progress import Task, note
+from dsrf.schema.labels import knows_any_class
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record
 from dsrf.store.couplings import Coupling
 from dsrf.store.pair_reader import PairReader
-from dsrf.training.batches import encoded
-from dsrf.training.refiner import Features, Reference, Refiner
+from dsrf.training.flow.batches import encoded
+from dsrf.training.refine.refiner import Features, Reference, Refiner
 from dsrf.training.settings import RefineSettings
 
 _STAND_IN_ROWS = 256

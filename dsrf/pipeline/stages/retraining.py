@@ -15,17 +15,17 @@ from dsrf.metrics.features import load_extractor
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model, ModelSpec
 from dsrf.models.retraining import for_retraining
-from dsrf.pipeline.config import Config
 from dsrf.pipeline.datasets import fitted_network
 from dsrf.pipeline.stages.pairs import MakePairs
 from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
+from dsrf.planning import Config
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 from dsrf.store.couplings import Coupling
 from dsrf.store.pair_reader import PairReader
-from dsrf.training.batches import Batch, Batches, PairBatches
-from dsrf.training.flow_trainer import FlowTrainer
-from dsrf.training.loss import FlowLoss
+from dsrf.training.flow.batches import Batch, Batches, PairBatches
+from dsrf.training.flow.loss import FlowLoss
+from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.settings import DistillSettings, FlowSettings, ReflowSettings
 
 

@@ -11,10 +11,10 @@ from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
-from dsrf.pipeline.config import Config
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import BASE, Run, disk_size
 from dsrf.pipeline.timing import Cost, Timer
+from dsrf.planning import Config
 from dsrf.progress import note
 from dsrf.report.content import StageCost
 from dsrf.report.gallery import save_preview

@@ -6,8 +6,8 @@ from itertools import product
 
 from dsrf.ode import Correction, Jitter, Project, Search, Solver
 from dsrf.pairs.settings import PairSettings
-from dsrf.pipeline.config import Config, Shape
-from dsrf.pipeline.tuning.settings import CorrectionKind
+from dsrf.planning import Config, Shape
+from dsrf.planning.tune_settings import CorrectionKind
 from dsrf.settings import Record, parse, to_record, to_table
 
 

@@ -8,20 +8,20 @@ from functools import cache
 import numpy as np
 
 from dsrf import workers
-from dsrf.conditions import Conditions
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.ode.smoothness import NotSmoothError
 from dsrf.pairs.maker import PairMaker
-from dsrf.pipeline.config import Config
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.tuning import grid
 from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.race import Entrant, Race, leader, recommend
+from dsrf.planning import Config
 from dsrf.progress import Task, note
 from dsrf.report.content import Trial
+from dsrf.schema.conditions import Conditions
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, from_record, to_record
 

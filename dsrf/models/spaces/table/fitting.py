@@ -11,10 +11,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr, ndtri
 from scipy.stats import rankdata
 
-from dsrf.columns import DAY, Column, as_numbers, value_range
 from dsrf.models.spaces.table.relations import Lookup, Relation, find_relations
 from dsrf.models.spaces.table.space import Table, anchors_of, part_of
 from dsrf.models.spaces.table.variables import EDGE, Variable
+from dsrf.schema.columns import DAY, Column, as_numbers, value_range
 
 _ONE_HOT_BUDGET = 256  # Over all columns. Past it, the time of every stage grows with the state.
 _MOST_LEVELS = 48

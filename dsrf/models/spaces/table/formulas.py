@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dsrf.columns import Column
 from dsrf.models.spaces.table.arithmetic import clamped, constant, on_grid
+from dsrf.schema.columns import Column
 from dsrf.settings import settings, tag
 
 _MOST_COLUMNS = 64

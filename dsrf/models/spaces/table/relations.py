@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dsrf.columns import Column
 from dsrf.models.spaces.table.arithmetic import constant, last_at_most, pick
 from dsrf.models.spaces.table.formulas import Formula, find_formulas
+from dsrf.schema.columns import Column
 from dsrf.settings import settings, tag
 
 _GAP_KEY = 1e300

@@ -8,12 +8,12 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from dsrf.columns import DAY, Column, number_from, number_lookup
 from dsrf.models.spaces.base import Space
 from dsrf.models.spaces.table.arithmetic import clamped, constant, on_grid, pick, positions
 from dsrf.models.spaces.table.formulas import Formula
 from dsrf.models.spaces.table.relations import Lookup, Order, Relation, floored
 from dsrf.models.spaces.table.variables import Coder, Variable, replaced
+from dsrf.schema.columns import DAY, Column, number_from, number_lookup
 from dsrf.settings import added, settings, tag
 
 _OTHER_LEVEL = 0.5  # What another level, or a gap for a value, counts in `gaps`.
@@ -21,7 +21,7 @@ _OTHER_LEVEL = 0.5  # What another level, or a gap for a value, counts in `gaps`
 
 @settings
 class Table(Space):
-    """Rows are float64 cells, as `dsrf.columns` describes them. Every state decodes to a possible row."""
+    """Rows are float64 cells, as `dsrf.schema.columns` describes them. Every state decodes to a possible row."""
 
     schema: tuple[Column, ...]
     bounds: tuple[tuple[float, float], ...]

@@ -1,0 +1,1 @@
+"""Image files: decoding them, resizing them to one size, and stacking them into rows."""

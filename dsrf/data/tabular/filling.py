@@ -1,0 +1,114 @@
+"""From a grid to rows: every column with its type, or the numeric columns alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dsrf.data.dataset import Provenance, Skipped
+from dsrf.data.reading import Reading, given_places
+from dsrf.data.settings import DataSettings
+from dsrf.data.tabular.cells import Texts, parse_numbers
+from dsrf.data.tabular.detection import Detector, LeftOut, odd_cell
+from dsrf.data.tabular.raw_table import Grid
+from dsrf.errors import InputError
+from dsrf.settings.parsing import nearest
+
+
+def fill(reading: Reading, grid: Grid, settings: DataSettings) -> Reading:
+    """`reading` with the rows of `grid`."""
+    if not grid.columns or not len(grid.columns[0].cells):
+        raise InputError(f"{grid.origin} holds no row of data. Give --data another table.")
+    if not settings.typed:
+        grid = _only_numeric(grid, settings, reading)
+    if settings.skip_bad:
+        grid = _without_bad_rows(grid, reading)
+    if not grid.columns or not len(grid.columns[0].cells):
+        raise InputError(f"Nothing in {grid.origin} can be used: every row is bad. Give --data other files.")
+    if settings.typed:
+        rows, names = _typed_rows(grid, settings, reading), [column.name for column in reading.schema]
+    else:
+        rows, names = _points(grid, reading), [raw.label for raw in grid.columns]
+        reading.given_columns = given_places(
+            settings.given, {raw.position: raw.label for raw in grid.columns}, grid.origin
+        )
+    reading.blocks, reading.count, reading.columns = [rows], len(rows), tuple(names) * grid.named
+    return reading
+
+
+def _only_numeric(grid: Grid, settings: DataSettings, reading: Reading) -> Grid:
+    if settings.columns:
+        return replace(grid, columns=[replace(raw, numeric=True) for raw in grid.columns])
+    for raw in grid.columns:
+        if not raw.numeric:
+            texts = Texts.of(raw.cells[:100]).distinct if not raw.cells.type.num_fields else [str(raw.cells.type)]
+            why = f"it holds text, such as {texts[0][:20]!r}" if texts else "it has no values in the first rows"
+            reading.skipped += [Skipped(raw.title, why)] * bool(texts or raw.name)
+    if not (columns := [raw for raw in grid.columns if raw.numeric]):
+        raise InputError(
+            f"{grid.origin} has no column that is mostly numbers, but for an index. Name its delimiter, such as --set "
+            "data.delimiter=semicolon, name an index with --columns, or read every column with data.typed=true."
+        )
+    return replace(grid, columns=columns)
+
+
+def _without_bad_rows(grid: Grid, reading: Reading) -> Grid:
+    reasons: dict[int, str] = {}
+    for raw in grid.columns:
+        for row in np.flatnonzero(np.isnan(parse_numbers(raw.cells, grid.decimal)[0])) if raw.numeric else ():
+            reasons.setdefault(int(row), f"{raw.title} has no usable number")
+    if not reasons:
+        return grid
+    reading.skipped += [Skipped(grid.place(row).replace(",", ""), reasons[row]) for row in sorted(reasons)]
+    reading.provenance = Provenance(dropped=tuple(sorted(reasons)))
+    kept = np.delete(np.arange(len(grid.columns[0].cells)), list(reasons))
+    columns = [replace(raw, cells=raw.cells.take(kept)) for raw in grid.columns]
+    return replace(grid, columns=columns, place=lambda row: grid.place(int(kept[row])))
+
+
+def _points(grid: Grid, reading: Reading) -> np.ndarray:
+    columns = np.empty((len(grid.columns), len(grid.columns[0].cells)), np.float32)
+    for at, raw in enumerate(grid.columns):
+        columns[at], odd = parse_numbers(raw.cells, grid.decimal)
+        if len(odd):
+            raise odd_cell(raw, grid, int(odd[0]), typed=False)
+    if gaps := int(np.isnan(columns).sum()):
+        reading.notes.append(f"{gaps:,} gap(s) are NaN. data.skip_bad=true leaves out their rows.")
+    return columns.T
+
+
+def _typed_rows(grid: Grid, settings: DataSettings, reading: Reading) -> np.ndarray:
+    stated, schema, columns, read = _stated_types(grid, settings), [], [], {}
+    for raw in grid.columns:
+        try:
+            column, cells = Detector(raw, grid, stated.get(raw.position), settings.day_first, reading.notes).detect()
+        except LeftOut as reason:
+            reading.skipped += [Skipped(raw.title, str(reason))] * bool(
+                raw.name or raw.cells.null_count < len(raw.cells)
+            )
+            continue
+        schema.append(column)
+        columns.append(cells)
+        read[raw.position] = raw.label
+    if all(column.type == "id" for column in schema):
+        raise InputError(
+            f"{grid.origin} has no column to learn: it holds no numbers, and no text that repeats. Name its delimiter, "
+            "such as --set data.delimiter=semicolon, or a column's type, such as --set data.types.1=category."
+        )
+    reading.given_columns = given_places(settings.given, read, grid.origin)
+    if ids := [schema[at].name for at in reading.given_columns if schema[at].type == "id"]:
+        raise InputError(
+            f"--given names '{ids[0]}', which is read as an id and so says nothing of its row. "
+            f"Leave it out, or name its type: --set data.types.{ids[0]}=whole."
+        )
+    reading.kind, reading.schema = "table", tuple(schema)
+    return np.stack(columns, axis=1)
+
+
+def _stated_types(grid: Grid, settings: DataSettings) -> dict[int, str]:
+    positions = {str(raw.position + 1): raw.position for raw in grid.columns}
+    positions |= {raw.label: raw.position for raw in grid.columns}
+    for name in settings.types or ():
+        if name not in positions:
+            hint = nearest(name, [raw.label for raw in grid.columns])
+            raise InputError(f"data.types names '{name}', and no such column is read from {grid.origin}. {hint}")
+    return {positions[name]: kind for name, kind in (settings.types or {}).items()}

@@ -1,6 +1,0 @@
-"""A run's settings: what they are, their files, and how a command's changes are applied to them."""
-
-from dsrf.pipeline.config.overlay import Changes, Shape, nest, overlay
-from dsrf.pipeline.config.schema import Config
-
-__all__ = ["Changes", "Config", "Shape", "nest", "overlay"]

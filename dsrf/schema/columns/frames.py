@@ -1,0 +1,79 @@
+"""Cells as typed arrays, and as a pandas DataFrame."""
+
+import datetime
+import importlib.util
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dsrf.errors import InputError
+from dsrf.schema.columns import Column
+from dsrf.schema.columns.spelling import spell
+
+TEXT_TYPES = ("object", "str", "string")
+
+
+def python_values(cells: np.ndarray, column: Column) -> list[Any]:
+    """Numbers, booleans, strings, dates and times, with None for a gap."""
+    filled = ~np.isnan(cells)
+    values = np.full(len(cells), None, object)
+    values[filled] = _python_values(cells[filled], column)
+    return values.tolist()
+
+
+def _python_values(cells: np.ndarray, column: Column) -> list[Any]:
+    if column.type == "category" or (column.dtype in TEXT_TYPES and column.type != "flag"):
+        return spell(cells, column)
+    if column.type == "flag":
+        if column.numeric and column.dtype != "bool":
+            return cells.astype(np.int64).tolist()
+        is_boolean = column.levels[1].lower() == "true" and column.dtype not in TEXT_TYPES
+        return cells.astype(bool).tolist() if is_boolean else spell(cells, column)
+    if column.is_time and column.numeric and column.dtype:  # A day code such as 20240131.
+        return list(map(int, spell(cells, column)))
+    if column.is_time:
+        times = cells.astype(np.int64).astype("datetime64[us]").tolist()
+        part = {"date": datetime.datetime.date, "time": datetime.datetime.time}.get(column.type)
+        return list(map(part, times)) if part else times
+    return cells.tolist() if column.type == "real" else [int(cell) + column.origin for cell in cells.tolist()]
+
+
+def to_pandas(rows: np.ndarray, schema: Sequence[Column]) -> Any:
+    """A column has the type that it came with, or else the natural one: `Int64` for whole numbers with gaps."""
+    if not schema:
+        raise InputError(
+            "Only a typed table makes a DataFrame. Load a table with typed=True, or use these rows as an array."
+        )
+    if not importlib.util.find_spec("pandas"):
+        raise InputError("A DataFrame needs pandas. Run `pip install pandas`.")
+    import pandas
+
+    series = [_series(pandas, cells, column) for cells, column in zip(rows.T, schema, strict=True)]
+    return pandas.concat(series, axis=1, keys=[column.name for column in schema])
+
+
+def _series(pandas: Any, cells: np.ndarray, column: Column) -> Any:
+    kind, _, detail = column.dtype.rstrip("]").partition("[")
+    if kind in ("category", "ordered"):
+        levels = pandas.Index(column.levels)
+        levels = levels == "true" if detail == "bool" else levels.astype(detail) if detail else levels
+        codes = np.nan_to_num(cells, nan=-1).astype(np.int64)
+        return pandas.Series(pandas.Categorical.from_codes(codes, levels, kind == "ordered"))
+    if kind == "datetime64" or (not kind and column.type in ("date", "datetime")):
+        unit, _, zone = (detail or "us").partition(", ")
+        times = pandas.Series(cells.astype("datetime64[us]").astype(f"datetime64[{unit}]"))
+        return times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times
+    if kind == "timedelta64":
+        return pandas.Series(cells.astype("timedelta64[us]").astype(column.dtype))
+    values = python_values(cells, column)
+    if column.type == "category" and kind not in ("", *TEXT_TYPES):  # Numbers that were named as a category.
+        return pandas.to_numeric(pandas.Series(values)).astype(kind if None not in values else "float64")
+    if kind in ("date", "time"):
+        return pandas.Series(values, dtype=object)
+    has_gaps = None in values
+    if kind and not (has_gaps and kind.startswith(("int", "uint", "bool"))):
+        return pandas.Series(values, dtype=None if kind == "str" else kind)
+    example = next((value for value in values if value is not None), "")
+    nullable = {bool: "boolean", int: "Int64"}.get(type(example))
+    return pandas.Series(values, dtype=nullable if has_gaps else None)

@@ -1,0 +1,170 @@
+"""The conditions that samples are given. This needs NumPy alone, as an export's sampler does."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from dsrf.errors import InputError
+from dsrf.progress import warn
+from dsrf.schema.channels import channels_first
+from dsrf.schema.columns import Column
+
+Record = Mapping[str, Any]
+"""A condition's space, as an export's metadata holds it."""
+
+_FAR = 0.25  # Of the training range, beyond either end.
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Rows of samples take `count` conditions in turn, `each` consecutive rows the same one."""
+
+    take: Callable[[np.ndarray], np.ndarray]
+    """From the conditions' numbers to their values, in the data's own units."""
+    count: int
+    each: int = 1
+
+    def numbers(self, rows: range) -> np.ndarray:
+        return np.arange(rows.start, rows.stop) // self.each % self.count
+
+    def of(self, rows: range) -> np.ndarray:
+        return self.take(self.numbers(rows))
+
+
+def requested(given: Any, space: Record | None, each: int) -> Conditions | None:
+    """A caller's conditions, checked against the model's `space` of them."""
+    if space is None:
+        if given is not None:
+            raise InputError("Conditions were given, but this model takes none. Leave them out, or train with --given.")
+        return None
+    if given is None:
+        raise InputError(
+            f"This model needs a condition for its samples: {describe(space)}. "
+            "Give a file of them with --given, or in Python pass given=."
+        )
+    values = _cells(given, schema_of(space)) if "schema" in space else _numbers(given, space)
+    if not len(values):
+        raise InputError("There are no conditions to sample for. Give at least one.")
+    if "low" in space:
+        _warn_if_far(values, space)
+    return Conditions(values.__getitem__, len(values), each)
+
+
+def as_input(values: np.ndarray) -> np.ndarray:
+    """As the ONNX input `condition` takes them."""
+    return values if values.dtype == np.uint8 else values.astype(np.float32, copy=False)
+
+
+def row_shape(space: Record) -> tuple[int, ...]:
+    if "schema" in space:
+        return (len(space["schema"]),)
+    return (space["height"], space["width"], space["channels"]) if space["name"] == "images" else tuple(space["dims"])
+
+
+def schema_of(space: Record) -> tuple[Column, ...]:
+    return tuple(map(Column.from_json, space.get("schema", ())))
+
+
+def describe(space: Record) -> str:
+    if "schema" in space:
+        return f"the columns {', '.join(column.name for column in schema_of(space))}"
+    return f"{'uint8 images' if space['name'] == 'images' else 'numbers'} of shape {row_shape(space)}"
+
+
+def _numbers(given: Any, space: Record) -> np.ndarray:
+    values, shape, is_image = np.asarray(given), row_shape(space), space["name"] == "images"
+    if shape[-1] == 1 and values.ndim and values.shape[1:] == shape[:-1]:
+        values = values[..., None]
+    values = values[None] if values.shape == shape else values
+    if values.shape[1:] != shape or values.dtype.kind not in "fiub" or (is_image and values.dtype != np.uint8):
+        raise InputError(
+            f"The conditions are {values.dtype} of shape {values.shape}, and this model takes {describe(space)}. "
+            f"Give an array of shape (N, {', '.join(map(str, shape))})."
+        )
+    if is_image:
+        return values
+    with np.errstate(over="ignore"):
+        values = values.astype(np.float32, copy=False)
+    if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=tuple(range(1, values.ndim))))):
+        raise InputError(f"Condition {bad[0]} (counting from 0) holds NaN or an infinity. Mend or remove it.")
+    return values
+
+
+def _cells(given: Any, schema: Sequence[Column]) -> np.ndarray:
+    """From a DataFrame or a mapping of columns by name; or from an array, which holds the cells themselves."""
+    names = [column.name for column in schema]
+    if hasattr(given, "keys"):
+        if absent := [name for name in names if name not in given]:
+            raise InputError(f"The conditions lack the column '{absent[0]}'. Give each of: {', '.join(names)}.")
+        columns = [_column(np.atleast_1d(np.asarray(given[column.name], object)), column) for column in schema]
+        if len({len(column) for column in columns} - {1}) > 1:
+            raise InputError("The conditions' columns differ in length. Give each one value, or one for every row.")
+        return np.stack(np.broadcast_arrays(*columns), axis=1)
+    cells = np.atleast_2d(np.asarray(given))
+    if cells.shape[1:] != (len(schema),) or cells.dtype.kind not in "fiub":
+        raise InputError(
+            f"The conditions are {cells.dtype} of shape {cells.shape}. Give a DataFrame or a dict with the columns "
+            f"{', '.join(names)}, or their cells as numbers of shape (N, {len(names)})."
+        )
+    for column, values in zip(schema, cells.T, strict=True):
+        if column.has_levels and not np.isin(values[~np.isnan(values)], np.arange(len(column.levels))).all():
+            raise InputError(f"A cell of '{column.name}' is a level's position, from 0 to {len(column.levels) - 1}.")
+    return cells.astype(np.float64)
+
+
+def _column(values: np.ndarray, column: Column) -> np.ndarray:
+    known = {value: _cell(value, column) for value in dict.fromkeys(values.tolist())}
+    return np.array([known[value] for value in values.tolist()], np.float64)
+
+
+def _cell(value: Any, column: Column) -> float:
+    if value is None or str(value) in ("", "nan", "NaT", "<NA>"):
+        return np.nan
+    if column.has_levels:
+        return _level(value, column)
+    try:
+        if not column.is_time:
+            return float(value - column.origin if isinstance(value, int) else float(value) - column.origin)
+        if hasattr(value, "to_datetime64"):  # pandas' own, which knows its zone.
+            value = value.to_datetime64()
+        return float(np.datetime64(f"{'1970-01-01T' * (column.type == 'time')}{value}", "us").astype(np.int64))
+    except (TypeError, ValueError):
+        wanted = "times in ISO form, such as 2024-01-31 or 12:30" if column.is_time else "numbers"
+        raise InputError(f"The condition '{column.name}' cannot be {value!r}. Give it {wanted}.") from None
+
+
+def _level(value: Any, column: Column) -> int:
+    if str(value) in column.levels:
+        return column.levels.index(str(value))
+    if column.type == "flag" and isinstance(value, bool | np.bool_):
+        return int(value)
+    number = float(value) if isinstance(value, str) and value.isdecimal() else value
+    if number in column.numbers:  # A code that has lost its zeros.
+        return column.numbers.index(number)
+    known = get_close_matches(str(value), column.levels) or column.levels[:10]
+    raise InputError(
+        f"The condition '{column.name}' is '{value}', a category that the model never saw. "
+        f"Give one that it did, such as {', '.join(known)}."
+    )
+
+
+def _warn_if_far(values: np.ndarray, space: Record) -> None:
+    low, high, schema = np.array(space["low"]), np.array(space["high"]), schema_of(space)
+    by_channel = channels_first(values, "first" if schema else space["channels"]).reshape(len(values), len(low), -1)
+    slack = (_FAR * (high - low) + 1e-6 * np.abs(high))[:, None]
+    far = ((by_channel < low[:, None] - slack) | (by_channel > high[:, None] + slack)).any(axis=2)
+    if schema:
+        far |= np.isnan(values) & ~np.array(space["has_gaps"])
+    if far.any():
+        row, at = np.argwhere(far)[0]
+        where = f"the column '{schema[at].name}'" if schema else f"channel {at}"
+        if not schema or not (schema[at].is_time or schema[at].has_levels):
+            origin = schema[at].origin if schema else 0
+            where += f", which ran from {low[at] + origin:g} to {high[at] + origin:g}"
+        warn(
+            f"{far.any(axis=1).sum():,} of {len(values):,} conditions lie far outside the training range, so their "
+            f"samples may be poor. The first is number {row} (counting from 0), in {where}."
+        )

@@ -1,0 +1,57 @@
+"""What training minimises: the error of `v(t, x_t)` against `x1 - x0`, where `x_t = (1 - t) x0 + t x1`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import expit, ndtri
+from torch import Tensor, nn
+from torch.nn.functional import normalize
+
+from dsrf.training.flow.batches import Batch
+from dsrf.training.settings import BaseSettings, DistillSettings, FlowSettings, ReflowSettings
+
+# Both from Lee, Lin and Fanti, "Improving the Training of Rectified Flows".
+_U_STEEPNESS = 4.0
+_HUBER_KNEE = 0.00054  # Times the root of the dimension.
+
+_LOGIT_SPREAD = 1.2
+
+
+@dataclass(frozen=True)
+class FlowLoss:
+    settings: FlowSettings
+    features: nn.Module | None = None
+    """The network of a distillation's perceptual loss."""
+
+    def draw_times(self, count: int, random: np.random.Generator) -> Tensor:
+        uniform = random.random(count)
+        if isinstance(self.settings, DistillSettings):
+            times = np.floor(uniform * self.settings.steps) / self.settings.steps
+        elif isinstance(self.settings, ReflowSettings) and self.settings.times == "u-shaped":
+            # The inverse distribution function of a density proportional to cosh(a (t - 1/2)).
+            times = 0.5 + np.arcsinh((2 * uniform - 1) * math.sinh(_U_STEEPNESS / 2)) / _U_STEEPNESS
+        elif isinstance(self.settings, BaseSettings) and self.settings.times == "logit-normal":
+            times = expit(_LOGIT_SPREAD * ndtri(uniform))
+        else:
+            times = uniform
+        return torch.from_numpy(times).float()
+
+    def row_losses(self, network: nn.Module, batch: Batch, t: Tensor) -> Tensor:
+        """Each row's loss, `(batch,)`, scaled so that it does not grow with the dimension."""
+        t_rows = t.view(-1, *[1] * (batch.x0.ndim - 1))
+        x_t = torch.lerp(batch.x0, batch.x1, t_rows)
+        if hasattr(network, "row_losses"):  # A network may know a better one, as cross-entropy is for categories.
+            losses = network.row_losses(t, x_t, batch.x1, batch.label)  # type: ignore[operator]
+        else:
+            velocity = network(t, x_t, batch.label).float()
+            losses = (velocity - (batch.x1 - batch.x0)).square().flatten(1).mean(1)
+        if self.settings.loss == "huber":
+            losses = (losses + _HUBER_KNEE**2).sqrt() - _HUBER_KNEE
+        if self.features is not None and isinstance(self.settings, DistillSettings):
+            with torch.no_grad():
+                wanted = normalize(self.features(batch.x1).float())
+            reached = normalize(self.features(x_t + (1 - t_rows) * velocity).float())
+            losses = losses + self.settings.perceptual_weight * (reached - wanted).square().sum(1)
+        return losses

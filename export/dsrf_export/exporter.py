@@ -1,0 +1,210 @@
+"""From a model to one checked ONNX file."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+import onnx
+
+from dsrf.errors import DsrfError, InputError
+from dsrf.models.files import load_model
+from dsrf.models.model import Model
+from dsrf.models.weights import copy_network
+from dsrf.progress import Task, note
+from dsrf.settings import differences, to_record
+from dsrf.store.atomic import explained_write, replacing
+from dsrf.store.conflicts import refuse_changes
+from dsrf.store.tensors import digest
+from dsrf_export.checks import Reference, Score, measure_tradeoff, trial_feeds
+from dsrf_export.graph.decoder import trace_decoder
+from dsrf_export.graph.editing import finished
+from dsrf_export.graph.euler import sampler_graph
+from dsrf_export.graph.folding import fold_time
+from dsrf_export.graph.fusing import fuse_channel_affines
+from dsrf_export.graph.precision import to_fp16, to_int8
+from dsrf_export.graph.tracing import trace
+from dsrf_export.serve.metadata import KEY, Metadata, Tradeoff
+from dsrf_export.serve.runtime import Feeds, read_metadata
+from dsrf_export.serve.sampler import default_batch_size
+
+_PRECISIONS = ("fp32", "fp16", "int8")
+_LARGEST_FILE = 2**31 - 2**24  # Protobuf's limit, less room for the nodes.
+_IR_VERSION = 8  # The oldest that holds the opset; a runtime refuses any that is newer than itself.
+_TRIAL_STEPS = 8  # A velocity export has no steps of its own to be calibrated and scored with.
+_CALIBRATION_BATCHES = 4
+
+
+@dataclass(frozen=True)
+class ExportReport:
+    """What `export_onnx` wrote, and what it measured."""
+
+    path: Path
+    size: int
+    """In bytes."""
+    steps: int | None
+    """`None` for a velocity export."""
+    precision: str
+    parity_error: float
+    """The largest gap to PyTorch at batch 1 and 7, in the flow's units: a grey level is 1 / 127.5."""
+    tradeoff: Tradeoff | None
+    """For fp16 and int8."""
+    reused: bool
+    """The same export was there already, so it was only checked again."""
+
+
+def export_onnx(
+    model: Model | str | Path,
+    out: str | Path,
+    steps: int | None = None,
+    velocity: bool = False,
+    precision: str = "fp32",
+    overwrite: bool = False,
+    score: Score | None = None,
+) -> ExportReport:
+    """Write `sample(noise)` with `steps` Euler steps inside, or with `velocity` the network's `v(t, x)` alone.
+
+    The file takes the name `out` only once it has matched PyTorch. For fp16 and int8, `score(samples)` gives the
+    `(metric, value)` to compare with fp32's; without it, the comparison is the RMS gap between their samples.
+    """
+    out = Path(out)
+    # A copy, so that the caller's model keeps its device and its mode.
+    model = copy_network(model).cpu().eval().requires_grad_(False) if isinstance(model, Model) else load_model(model)
+    metadata = _describe(model, steps, velocity, precision)
+    with explained_write(out):
+        existing = _same_export(out, metadata, overwrite)
+    reference = Reference(model, metadata)
+    if existing:
+        try:
+            return _report(out, existing, reference.check(out, precision), reused=True)
+        except DsrfError:
+            note(f"{out} no longer matches its model, so it is written again.")
+
+    with replacing(out) as temporary, Task("export", 3, "stages") as task:
+        temporary.touch()  # A place that cannot be written fails before the long work.
+        task.advance(0, "tracing")
+        network = _velocity_graph(model, metadata.steps)
+        decoder = trace_decoder(model)
+        task.advance(1, "writing")
+        if precision != "fp32":
+            network, tradeoff = _reduce(network, decoder, model, metadata, reference, score)
+            metadata = replace(metadata, tradeoff=tradeoff)
+        temporary.write_bytes(_serialise(network, decoder, metadata))
+        task.advance(1, "checking")
+        parity_error = reference.check(temporary, precision)
+        task.advance(1, "")
+    return _report(out, metadata, parity_error, reused=False)
+
+
+def _describe(model: Model, steps: int | None, velocity: bool, precision: str) -> Metadata:
+    if precision not in _PRECISIONS:
+        raise InputError(f"'{precision}' is not a precision for an export. Use {', '.join(_PRECISIONS)}.")
+    if velocity:
+        model.require_velocity()
+        if steps is not None:
+            raise InputError("A velocity export holds no Euler steps. Leave out either --steps or --velocity.")
+    weights = model.network.state_dict()
+    if (size := sum(tensor.nbytes for tensor in weights.values())) > _LARGEST_FILE:
+        raise InputError(f"The weights take {size / 2**30:.1f} GiB, and one ONNX file holds 2. Use a smaller network.")
+    spec = to_record(model.spec)
+    return Metadata(
+        steps=None if velocity else model.step_count(steps),
+        precision=precision,
+        shape=model.shape,
+        source=spec["source"],
+        space=spec["space"],
+        classes=model.spec.classes,
+        condition=spec.get("condition"),
+        lineage=tuple(_without_folders(spec["lineage"])),
+        model_sha256=digest(weights, {"spec": spec}),  # What `save_model` gives, for a model that has no file too.
+    )
+
+
+def _without_folders(value: Any) -> Any:
+    """An export travels, and should not tell how its maker's disk is laid out."""
+    if isinstance(value, dict):
+        return {key: _without_folders(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_folders(item) for item in value]
+    if isinstance(value, str) and (PureWindowsPath(value).root or value.startswith(("~/", "../"))):
+        return PureWindowsPath(value).name  # It reads both kinds of slash.
+    return value
+
+
+def _same_export(out: Path, wanted: Metadata, overwrite: bool) -> Metadata | None:
+    """The metadata of the file at `out`, if that is the wanted export. Any other file needs `overwrite`."""
+    if out.is_dir() or out.suffix.lower() != ".onnx":
+        raise InputError(f"{out} cannot be an export. Name a file that ends in .onnx.")
+    if not out.exists():
+        return None
+    try:
+        found = read_metadata(out)
+    except InputError as error:
+        if overwrite:
+            return None
+        raise InputError(
+            f"{out} exists, and is not an export that this dsrf can read. Use another --out, or pass --overwrite."
+        ) from error
+    old, new = _identity(found), _identity(wanted)
+    if not overwrite:
+        refuse_changes(out, differences(old, new), "another --out")
+    return found if old == new else None
+
+
+def _identity(metadata: Metadata) -> dict[str, object]:
+    steps = metadata.steps or "none (velocity)"
+    return {"model": metadata.model_sha256[:16], "steps": steps, "precision": metadata.precision}
+
+
+def _velocity_graph(model: Model, steps: int | None) -> onnx.ModelProto:
+    traced = trace(model)
+    if steps == 1:
+        fold_time(traced)
+    fuse_channel_affines(traced)
+    return finished(traced)
+
+
+def _reduce(
+    network: onnx.ModelProto,
+    decoder: onnx.GraphProto,
+    model: Model,
+    metadata: Metadata,
+    reference: Reference,
+    score: Score | None,
+) -> tuple[onnx.ModelProto, Tradeoff]:
+    """`network` in the metadata's precision. It is held to PyTorch in fp32 first, where the check can be strict."""
+    full = _serialise(network, decoder, metadata)
+    reference.check(full, "fp32")
+    trial = replace(metadata, steps=metadata.steps or _TRIAL_STEPS)
+    reduced = to_fp16(network) if metadata.precision == "fp16" else to_int8(network, _calibration(model, trial))
+    reference.check(_serialise(reduced, decoder, metadata), metadata.precision)  # Do not score a broken graph.
+    samplers = _serialise(network, decoder, trial), _serialise(reduced, decoder, trial)
+    return reduced, measure_tradeoff(*samplers, len(full), model, trial, score)
+
+
+def _calibration(model: Model, metadata: Metadata) -> Iterator[Feeds]:
+    """What the network meets along the sampler's own paths, on other noise than the scores use."""
+    steps = model.step_count(metadata.steps)
+    size = default_batch_size(metadata)
+    chosen = set(np.linspace(0, steps - 1, _TRIAL_STEPS).round())
+    for start in range(0, _CALIBRATION_BATCHES * size, size):
+        rows = range(start, start + size)
+        x, feeds = model.noise(1, rows), trial_feeds(model, metadata, rows)
+        for step, moved in enumerate(model.euler_path(x, steps, model.labels(rows))):
+            if step in chosen:
+                yield feeds | {"t": np.full(size, step / steps, np.float32), "x": x.numpy()}
+            x = moved
+
+
+def _serialise(network: onnx.ModelProto, decoder: onnx.GraphProto, metadata: Metadata) -> bytes:
+    graph = network.graph if metadata.steps is None else sampler_graph(network.graph, metadata.steps, decoder)
+    opsets = [opset for opset in network.opset_import if not opset.domain]
+    export = onnx.helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=opsets, producer_name="dsrf")
+    export.metadata_props.add(key=KEY, value=metadata.to_json())
+    return export.SerializeToString()
+
+
+def _report(out: Path, metadata: Metadata, parity_error: float, reused: bool) -> ExportReport:
+    size = out.stat().st_size
+    return ExportReport(out, size, metadata.steps, metadata.precision, parity_error, metadata.tradeoff, reused)

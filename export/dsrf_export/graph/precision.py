@@ -1,0 +1,104 @@
+"""A velocity graph in fp16 or int8.
+
+Only inner layers are reduced. The first layers see the time and Fourier features, which rounding would blur; the
+last give the velocity; and the Euler state lies outside this graph. All of those stay in fp32.
+"""
+
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import onnx
+import onnx_ir as ir
+
+from dsrf.errors import InputError
+from dsrf_export.graph.editing import array_of, constant, finished, insert
+from dsrf_export.graph.tracing import silence
+from dsrf_export.serve.runtime import Feeds
+
+_LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
+# These stay in fp16 if they are fed in fp16. Sums over many values, as in normalisation and softmax, do not.
+_FOLLOWERS = ("Add", "Mul", "MatMul", "Relu", "Sigmoid", "Concat", "Reshape", "Transpose", "Unsqueeze")
+
+
+def to_fp16(velocity: onnx.ModelProto) -> onnx.ModelProto:
+    # onnxruntime's own converter rounds every input, the time among them, even for the nodes that it spares.
+    model = ir.from_proto(velocity)
+    layers = _inner_layers(model.graph, "fp16")
+    casts: dict[ir.Value, ir.Value] = {}
+
+    def cast(value: ir.Value, dtype: ir.DataType, user: ir.Node) -> ir.Value:
+        if value not in casts:
+            array = array_of(value)
+            if array is None:
+                casts[value] = insert(user, "Cast", value, to=dtype)
+            else:
+                casts[value] = constant(model.graph, array.astype(dtype.numpy()))
+        return casts[value]
+
+    halved: set[ir.Value] = set()
+    for node in tuple(model.graph):
+        floats = {index: value for index, value in enumerate(node.inputs) if value and value.dtype == ir.DataType.FLOAT}
+        variables = {value for value in floats.values() if array_of(value) is None}
+        half = node in layers or (node.op_type in _FOLLOWERS and bool(variables) and variables <= halved)
+        half = half and not node.outputs[0].is_graph_output()
+        for index, value in floats.items():
+            if (value in halved) != half:
+                node.replace_input_with(index, cast(value, ir.DataType.FLOAT16 if half else ir.DataType.FLOAT, node))
+        if half:
+            halved.update(node.outputs)
+    for value in halved:
+        value.dtype = ir.DataType.FLOAT16
+    return finished(model)
+
+
+def to_int8(velocity: onnx.ModelProto, calibration: Iterable[Feeds]) -> onnx.ModelProto:
+    """Ranges are fixed from `calibration`. Ranges found at run time would make a row depend on its batch."""
+    from onnxruntime import quantization  # It imports SymPy, which takes a second.
+
+    names = {value.name for value in velocity.graph.input}
+    batches = ({name: feeds[name] for name in names} for feeds in calibration)
+
+    class Reader(quantization.CalibrationDataReader):
+        def get_next(self) -> Feeds | None:
+            return next(batches, None)
+
+    layers = _inner_layers(ir.from_proto(velocity).graph, "int8")
+    with tempfile.TemporaryDirectory() as folder, silence():
+        source, target = Path(folder, "fp32.onnx"), Path(folder, "int8.onnx")
+        onnx.save(velocity, source)
+        quantization.quantize_static(
+            source,
+            target,
+            Reader(),
+            op_types_to_quantize=list(_LAYERS),
+            nodes_to_quantize=[node.name for node in layers],
+            per_channel=True,
+            activation_type=quantization.QuantType.QUInt8,
+            reduce_range=True,  # Without VNNI, x86 saturates the sums of full 8-bit weights.
+        )
+        return onnx.load(target)
+
+
+def _inner_layers(graph: ir.Graph, precision: str) -> set[ir.Node]:
+    """The layers with weights that have another such layer both before and after them."""
+    layers = set(filter(_is_layer, graph))
+    after: set[ir.Node] = set()
+    for node in graph:
+        if node.op_type != "Shape" and (node in layers or node in after):
+            after.update(node.successors())
+    before: set[ir.Node] = set()
+    for node in reversed(graph):
+        if node.op_type != "Shape" and (node in layers or node in before):
+            before.update(node.predecessors())
+    if inner := layers & after & before:
+        return inner
+    raise InputError(
+        f"{precision} would change nothing: a network's first and last layers stay in fp32, and this one has no "
+        "others. Use --precision fp32."
+    )
+
+
+def _is_layer(node: ir.Node) -> bool:
+    weight = array_of(node.inputs[1]) if node.op_type in _LAYERS else None
+    return weight is not None and weight.shape[1:] != (1, 1, 1)  # That shape is a normalisation's scale.

@@ -1,0 +1,1 @@
+"""Sampling from an export. This needs only NumPy and onnxruntime."""

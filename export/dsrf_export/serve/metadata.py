@@ -1,0 +1,83 @@
+"""What an export says about itself: one JSON object among the ONNX file's metadata properties."""
+
+import json
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from dsrf.errors import InputError
+from dsrf.schema.columns import Column
+from dsrf.schema.conditions import schema_of
+
+KEY = "dsrf"
+
+# The stamp of `dsrf.store.formats.Format`, which cannot be imported without pydantic.
+_FORMAT, _VERSION = "dsrf-export", 1
+
+
+@dataclass(frozen=True)
+class Tradeoff:
+    """What a reduced precision gained and lost against fp32, on `count` samples from the same noise."""
+
+    count: int
+    fp32_size: int
+    """The bytes that the file would take in fp32."""
+    provider: str
+    rate: float
+    """Samples a second on `provider`, on the machine that wrote the file."""
+    fp32_rate: float
+    metric: str
+    score: float
+    fp32_score: float
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """All that a caller needs to feed an export and to read its output."""
+
+    steps: int | None
+    """The Euler steps inside the graph. `None` marks a velocity export."""
+    precision: str
+    shape: tuple[int, ...]
+    """One row of `noise`, or of a velocity export's `x`."""
+    source: dict[str, Any]
+    """The distribution that `noise` is drawn from."""
+    space: dict[str, Any]
+    """The map from states to the data's own units."""
+    classes: tuple[str, ...]
+    lineage: tuple[dict[str, Any], ...]
+    model_sha256: str
+    """The checksum of the model's weights and description."""
+    tradeoff: Tradeoff | None = None
+    condition: dict[str, Any] | None = None
+    """The space of the input `condition`, if there is one."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.space.get("columns", ()))
+
+    @property
+    def schema(self) -> tuple[Column, ...]:
+        """A typed table's columns, which the output `table` holds. `columns` names those of `sample`."""
+        return schema_of(self.space)
+
+    def to_json(self) -> str:
+        return json.dumps({"format": _FORMAT, "version": _VERSION, **asdict(self)})
+
+    @classmethod
+    def from_json(cls, text: str | None, path: Path) -> "Metadata":
+        if text is None:
+            raise InputError(f"{path} is an ONNX file, but not a dsrf export. Make one with `dsrf export --onnx`.")
+        try:
+            table = {"condition": None} | json.loads(text)
+            version = table["version"]
+            if version <= _VERSION:
+                values = {field.name: table[field.name] for field in fields(cls)}
+                values |= {name: tuple(values[name]) for name in ("shape", "classes", "lineage")}
+                values["tradeoff"] = values["tradeoff"] and Tradeoff(**values["tradeoff"])
+                return cls(**values)
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{path} is damaged: its metadata cannot be read. Export the model again.") from None
+        raise InputError(
+            f"{path} has export format version {version}, and this dsrf reads up to version {_VERSION}. Upgrade dsrf."
+        )

@@ -1,0 +1,1 @@
+"""Streaming samples to files."""
