@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from dsrf.report.panels import ACCENT, COLOURS, MUTED, PICTURE, PLOT, Sheet, bare, legend
+from dsrf.report.arranging import tile
+from dsrf.report.panels import ACCENT, COLOURS, MUTED, PICTURE, PLOT, Sheet, axis_limits, bare, legend
 from dsrf.schema.channels import Channels, channels_first
 
 Sets = Mapping[str, np.ndarray]
@@ -68,12 +69,12 @@ def _curves(axes: Axes, rows: np.ndarray, first: np.ndarray, colour: str) -> Non
     shown = rows[:_CURVES, :, ::stride]
     if rows.shape[1] == 2:
         axes.plot(shown[:, 0].T, shown[:, 1].T, color=colour, linewidth=0.6, alpha=0.6)
-        axes.set(xlim=_window(first[:, 0]), ylim=_window(first[:, 1]), xlabel="channel 0", ylabel="channel 1")
+        axes.set(xlim=axis_limits(first[:, 0]), ylim=axis_limits(first[:, 1]), xlabel="channel 0", ylabel="channel 1")
         return
     # Each channel has a band of its own, since their units may differ.
     count = min(rows.shape[1], _MOST_CHANNELS)
     for channel in range(count):
-        low, high = _window(first[:, channel])
+        low, high = axis_limits(first[:, channel])
         heights = (shown[: _CURVES // 6, channel].T - low) / (high - low) - channel - 0.5
         axes.plot(np.arange(0, rows.shape[2], stride), heights, color=colour, linewidth=0.6, alpha=0.7)
     axes.set_yticks(-np.arange(count), map(str, range(count)))
@@ -83,21 +84,11 @@ def _curves(axes: Axes, rows: np.ndarray, first: np.ndarray, colour: str) -> Non
 def _heat_maps(axes: Axes, rows: np.ndarray, first: np.ndarray) -> None:
     """A row for each sample and a column for each channel; with one channel, samples fill the columns too."""
     _, channels, height, width = rows.shape
-    across, gap = _MAPS if channels == 1 else min(channels, _MOST_CHANNELS), max(1, height // 16)
-    down = int(np.clip(round(across * width / height), 1, 2 * _MAPS))
-    canvas = np.full((down, height + gap, across, width + gap), np.nan)
-    for place in range(down * across):
-        row, channel = (place, 0) if channels == 1 else divmod(place, across)
-        if row < len(rows):
-            low, high = _window(first[:, channel])
-            canvas[place // across, :height, place % across, :width] = (rows[row, channel] - low) / (high - low)
-    axes.imshow(
-        canvas.reshape(down * (height + gap), -1)[:-gap, :-gap], cmap="viridis", vmin=0, vmax=1, interpolation="nearest"
-    )
+    across = _MAPS if channels == 1 else min(channels, _MOST_CHANNELS)
+    count = across * int(np.clip(round(across * width / height), 1, 2 * _MAPS))
+    limits = [axis_limits(first[:, channel]) for channel in range(min(channels, across))]
+    low, high = np.transpose(limits)[..., None, None]
+    maps = ((rows[:count, :across] - low) / (high - low)).reshape(-1, height, width)[:count]
+    grid = tile(maps, across, padding=max(1, height // 16), background=np.nan)
+    axes.imshow(grid, cmap="viridis", vmin=0, vmax=1, interpolation="nearest")
     bare(axes)
-
-
-def _window(values: np.ndarray) -> tuple[float, float]:
-    low, high = np.quantile(values, [0.002, 0.998])
-    margin = 0.08 * (high - low) or max(1, abs(high))
-    return low - margin, high + margin

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, Frame, Sheet, label, legend
+from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, SCATTER, Frame, Sheet, label, legend, scatter
 from dsrf.schema.columns import Column, value_range
 from dsrf.schema.columns.spelling import spell
 
@@ -16,14 +16,16 @@ _MOST_LEVELS = 10
 _BINS = 30
 _HISTOGRAM: Frame = ((2.8, 3.0), (0.09, 0.14, 0.82, 0.756))
 _BARS: Frame = ((2.8, 3.0), (0.42, 0.14, 0.52, 0.756))
-_SCATTER: Frame = ((2.8, 3.0), (0.15, 0.14, 0.81, 0.756))
 
 Titled = list[tuple[str, np.ndarray, str]]
 """Each set's title, rows and colour."""
 
 
-def each_column(samples: Mapping[str, np.ndarray], real: np.ndarray | None, schema: Sequence[Column]) -> Sheet:
-    sets: Titled = [] if real is None else [("real", real, FAINT)]
+def each_column(
+    samples: Mapping[str, np.ndarray], real: np.ndarray | None, schema: Sequence[Column], real_title: str = "real"
+) -> Sheet:
+    """A histogram or a bar chart for each column, with real rows in grey and each set of samples in a colour."""
+    sets: Titled = [] if real is None else [(real_title, real, FAINT)]
     sets += [(title, rows, COLOURS[at % len(COLOURS)]) for at, (title, rows) in enumerate(samples.items())]
     sheet = Sheet("columns", 4)
     for at, column in [item for item in enumerate(schema) if item[1].type != "id"][:_MOST_COLUMNS]:
@@ -52,18 +54,15 @@ def closest_pair(samples: Mapping[str, np.ndarray], real: np.ndarray | None, sch
 
     sheet, count = Sheet("samples", min(len(sets), 4)), min(len(rows) for _, rows, _ in sets)
     for title, rows, colour in sets:
-        with sheet.panel(title, _SCATTER) as axes:
+        with sheet.panel(title, SCATTER) as axes:
             jitter = np.random.default_rng(0).uniform(-0.35, 0.35, (2, count))  # Or equal values would hide each other.
-            points = [rows[:count, at] + noise * schema[at].step for at, noise in zip(pair, jitter, strict=True)]
-            axes.plot(*points, ".", color=colour, markersize=np.clip(200 / count**0.5, 1.4, 4.5), mew=0, alpha=0.7)
+            x, y = (rows[:count, at] + noise * schema[at].step for at, noise in zip(pair, jitter, strict=True))
             for name, axis, at in zip("xy", (axes.xaxis, axes.yaxis), pair, strict=True):
                 low, high = _window(first[:, at], schema[at])
                 limits = (low - (high - low) / 20, high + (high - low) / 20)
                 axes.set(**{f"{name}lim": limits, f"{name}label": label(schema[at].name)})
                 _ticks(axis, schema[at], first[:, at])
-            axes.tick_params(axis="y", labelrotation=90)
-            for text in axes.get_yticklabels():
-                text.set_verticalalignment("center")
+            scatter(axes, x, y, colour, count)
     return sheet
 
 
@@ -90,7 +89,7 @@ def _bars(axes: Axes, sets: Titled, column: Column) -> list[object]:
 
 def _histogram(axes: Axes, sets: Titled, column: Column) -> list[object]:
     low, high = _window(sets[0][1], column)
-    width = (high - low) / _BINS
+    width = (high - low) / (_BINS if column.step else np.clip(round(1.5 * len(sets[0][1]) ** 0.5), 8, _BINS))
     if column.step:  # Every bin holds equally many possible values, or the picture would show a comb.
         width = np.ceil(width / column.step) * column.step
     edges = low + width * np.arange(np.ceil((high - low) / width - 1e-9) + 1)

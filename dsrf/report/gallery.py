@@ -1,28 +1,21 @@
 """Images as the report opens with them, and as training previews them."""
 
-import math
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
+from dsrf.report.arranging import as_rgb, tile
 from dsrf.report.panels import Sheet, encode
 from dsrf.store.atomic import write_bytes
 
 _PIXELS = 640
-_GAP = 2
+_PADDING = 2
 
 
 def grid(images: np.ndarray, across: int) -> Image.Image:
-    """uint8 `(n, H, W, C)` in reading order on white, enlarged by a whole factor so that no pixel is blended."""
-    count, height, width, channels = images.shape
-    zoom = max(1, _PIXELS // (across * width))
-    high, wide = height * zoom + _GAP, width * zoom + _GAP
-    canvas = np.full((math.ceil(count / across) * high - _GAP, across * wide - _GAP, 3), 255, np.uint8)
-    for place, image in enumerate(images[..., : 3 if channels >= 3 else 1].repeat(zoom, 1).repeat(zoom, 2)):
-        top, left = place // across * high, place % across * wide
-        canvas[top : top + high - _GAP, left : left + wide - _GAP] = image
-    return Image.fromarray(canvas)
+    """uint8 `(n, H, W, C)` in reading order on white. Small images are enlarged."""
+    return Image.fromarray(tile(as_rgb(images), across, _PADDING, zoom=max(1, _PIXELS // (across * images.shape[2]))))
 
 
 def save_preview(images: np.ndarray, path: Path) -> None:
@@ -51,5 +44,5 @@ def given_sheet(conditions: np.ndarray, real: np.ndarray, samples: np.ndarray) -
     )
     enlarged = conditions[:count, down.astype(int)][:, :, across.astype(int)]
     lines = (enlarged, real[:count], samples[: 2 * count : 2], samples[1 : 2 * count : 2])
-    images = np.concatenate([np.broadcast_to(line, (*line.shape[:3], 3)) for line in lines])
+    images = np.concatenate([as_rgb(line) for line in lines])
     return Sheet("given", 1, [("condition, real image and two samples", grid(images, count))], titled=False)

@@ -27,6 +27,7 @@ COLOURS = (ACCENT, "#d9730d", "#12896b", "#a64d9c", "#c23b3b", "#8a7a12", "#3aa6
 Frame = tuple[tuple[float, float], tuple[float, float, float, float]]
 PICTURE: Frame = ((2.8, 3.0), (0.03, 0.02, 0.94, 0.877))
 PLOT: Frame = ((2.8, 3.0), (0.23, 0.16, 0.73, 0.737))
+SCATTER: Frame = ((2.8, 3.0), (0.15, 0.14, 0.81, 0.756))
 MAP: Frame = ((2.8, 3.0), (0.09, 0.132, 0.82, 0.765))
 CHART: Frame = ((4.6, 3.5), (0.165, 0.135, 0.8, 0.775))
 NAMED_CHART: Frame = ((4.6, 3.5), (0.165, 0.26, 0.8, 0.65))
@@ -109,6 +110,21 @@ def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
     # A zero-width space, because Matplotlib leaves out a name that starts with an underscore.
     names = [f"\N{ZERO WIDTH SPACE}{label(name, 24)}" for name in names]
     axes.legend(handles, names, ncols=1 + (len(names) > 5), labelspacing=0.3, columnspacing=1, framealpha=0.75)
+
+
+def scatter(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str, count: int) -> None:
+    """Dots of a size that suits `count` of them, in a `SCATTER` frame."""
+    axes.plot(x, y, ".", color=colour, markersize=np.clip(200 / math.sqrt(count), 1.4, 4.5), mew=0, alpha=0.7)
+    axes.tick_params(axis="y", labelrotation=90)  # Upright, a long number would push the column's name off the panel.
+    for text in axes.get_yticklabels():
+        text.set_verticalalignment("center")
+
+
+def axis_limits(values: np.ndarray, margin: float = 0.08) -> tuple[float, float]:
+    """The range of `values` without outliers, widened on each side by the share `margin`."""
+    low, high = np.quantile(values, [0.002, 0.998])
+    margin = margin * (high - low) or max(1, abs(high))
+    return low - margin, high + margin
 
 
 def bare(axes: Axes, window: tuple[float, float, float, float] | None = None) -> None:

@@ -10,14 +10,15 @@ from matplotlib.axes import Axes
 
 from dsrf.errors import InputError
 from dsrf.models.spaces import Array, Images, Points, Table
+from dsrf.report.arranging import as_rgb, fit_pca, tile, varying
 from dsrf.report.arrays import array_samples, spectra
 from dsrf.report.columns import closest_pair, each_column
-from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, PICTURE, Frame, Sheet, bare, label, legend
+from dsrf.report.panels import ACCENT, MUTED, PICTURE, SCATTER, Sheet, axis_limits, bare, label, scatter
+from dsrf.schema.columns import Column
 
 _MOST_POINTS = 20_000
 _MOST_COLUMNS = 12
-_SCATTER: Frame = ((2.8, 3.0), (0.15, 0.14, 0.81, 0.756))
-_HISTOGRAM: Frame = ((2.8, 3.0), (0.07, 0.14, 0.86, 0.756))
+_BINS = 40
 
 
 Sets = Mapping[str, np.ndarray]
@@ -76,23 +77,22 @@ def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, 
 
     names = _names(columns, first.shape[1])
     if len(names) > 2:
-        mean, scale = first.mean(axis=0), np.where(_varying(first), first.std(axis=0), np.inf)
-        components = np.linalg.svd((first - mean) / scale, full_matrices=len(first) < 2).Vh[:2].T
-        sets = [(title, (rows - mean) / scale @ components) for title, rows in sets]
+        project = fit_pca(first)
+        sets = [(title, project(rows)) for title, rows in sets]
         names = ["first principal component", "second principal component"]
-    limits = [_limits(column) for column in sets[0][1].T]
+    limits = [axis_limits(column, margin=0.12) for column in sets[0][1].T]
     count = max(500, min(len(rows) for _, rows in sets))  # More dots would look like more density.
     for place, (title, rows) in enumerate(sets):
         colour = MUTED if place == 0 and reference is not None else ACCENT
-        with sheet.panel(title, _SCATTER) as axes:
+        with sheet.panel(title, SCATTER) as axes:
             if len(names) == 1:
-                axes.stairs(*_histogram(rows[:, 0], limits[0]), fill=True, color=colour)
+                counts, edges = np.histogram(rows[:, 0], _BINS, limits[0])
+                axes.stairs(counts / len(rows), edges, fill=True, color=colour)
                 axes.set(yticks=[])
             else:
-                size = np.clip(200 / math.sqrt(count), 1.4, 4.5)
-                axes.plot(*rows[:count].T, ".", color=colour, markersize=size, markeredgewidth=0, alpha=0.7)
                 axes.set(ylim=limits[1], ylabel=label(names[1]))
-                _compact_ticks(axes)
+                axes.locator_params(nbins=4)
+                scatter(axes, rows[:count, 0], rows[:count, 1], colour, count)
             axes.set(xlim=limits[0], xlabel=label(names[0]))
             _note_out_of_view(axes, rows, limits)
     return sheet
@@ -104,23 +104,12 @@ def column_histograms(
     """For a table, the first twelve columns that vary, with an outline for each set of samples."""
     sets = _sets(samples, reference)
     first = sets[0][1]
-    if first.ndim != 2 or first.shape[1] <= 2 or not _varying(first).any():
+    if first.ndim != 2 or first.shape[1] <= 2 or not varying(first).any():
         return None
-    sheet, names = Sheet("columns", 4), _names(columns, first.shape[1])
-    for column in np.flatnonzero(_varying(first))[:_MOST_COLUMNS]:
-        limits, handles = _limits(first[:, column]), []
-        with sheet.panel(names[column], _HISTOGRAM) as axes:
-            for place, (_, rows) in enumerate(sets, start=-(reference is not None)):
-                look = {"color": FAINT, "fill": True} if place < 0 else {"color": COLOURS[place % len(COLOURS)]}
-                bins = _histogram(rows[:, column], limits, len(first))
-                handles.append(axes.stairs(*bins, linewidth=1.3 * (place >= 0), **look))
-            axes.set(yticks=[], xlim=limits)
-            axes.spines["left"].set_visible(False)
-            axes.locator_params("x", nbins=4)
-            if not sheet.panels:
-                axes.set_ylim(top=axes.get_ylim()[1] * (1 + 0.13 * len(sets)))
-                legend(axes, handles, [title for title, _ in sets])
-    return sheet
+    shown, names = np.flatnonzero(varying(first))[:_MOST_COLUMNS], _names(columns, first.shape[1])
+    cells = [(title, rows[:, shown]) for title, rows in sets]
+    real = None if reference is None else cells.pop(0)[1]
+    return each_column(dict(cells), real, [Column(names[at], "real") for at in shown], "reference")
 
 
 def _sets(samples: Mapping[str, np.ndarray], reference: np.ndarray | None) -> list[tuple[str, np.ndarray]]:
@@ -149,28 +138,6 @@ def _names(columns: Sequence[str], count: int) -> list[str]:
     return [""] * count if count <= 2 else [f"column {number + 1}" for number in range(count)]
 
 
-def _varying(rows: np.ndarray) -> np.ndarray:
-    return (rows != rows[0]).any(axis=0)
-
-
-def _limits(values: np.ndarray) -> tuple[float, float]:
-    low, high = np.quantile(values, [0.002, 0.998])
-    margin = 0.12 * (high - low) or max(1, abs(high))
-    return low - margin, high + margin
-
-
-def _histogram(values: np.ndarray, limits: tuple[float, float], count: int = 1600) -> tuple[np.ndarray, np.ndarray]:
-    counts, edges = np.histogram(values, int(np.clip(1.5 * math.sqrt(count), 8, 40)), limits)
-    return counts / len(values), edges
-
-
-def _compact_ticks(axes: Axes) -> None:
-    axes.locator_params(nbins=4)
-    axes.tick_params(axis="y", labelrotation=90)  # Upright, a long number would push the column's name off the panel.
-    for text in axes.get_yticklabels():
-        text.set_verticalalignment("center")
-
-
 def _note_out_of_view(axes: Axes, rows: np.ndarray, limits: Sequence[tuple[float, float]]) -> None:
     """Say how many points the window leaves out, so that a poor model does not look tidy."""
     low, high = np.transpose(limits)
@@ -179,13 +146,9 @@ def _note_out_of_view(axes: Axes, rows: np.ndarray, limits: Sequence[tuple[float
 
 
 def _grid(axes: Axes, images: np.ndarray, count: int) -> None:
-    _, height, width, channels = images.shape
+    _, height, width, _ = images.shape
     side = int(np.clip(220 // max(height, width), 2, 8))
     side = min(side, math.ceil(math.sqrt(count)))
-    gap = max(1, height // 32)
-    canvas = np.full((side, height + gap, side, width + gap, 3), 255, np.uint8)
-    for place, image in enumerate(images[: min(count, side * side)]):
-        canvas[place // side, :height, place % side, :width] = image[..., : 3 if channels >= 3 else 1]
-    picture = canvas.reshape(side * (height + gap), -1, 3)[:-gap, :-gap]
+    picture = tile(as_rgb(images[: min(count, side * side)]), side, padding=max(1, height // 32))
     axes.imshow(picture, interpolation="nearest" if max(picture.shape) <= 420 else "antialiased")
     bare(axes)

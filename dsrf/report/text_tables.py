@@ -11,6 +11,7 @@ from typing import Any
 from dsrf.diagnostics import Diagnosis
 from dsrf.report.content import Content, Trial
 from dsrf.report.wording import capitalised, duration, file_size, is_share, metric_name, number, steps
+from dsrf.schema.columns.spelling import guarded
 from dsrf.store.atomic import write_bytes
 
 
@@ -104,10 +105,6 @@ def save_tables(content: Content, folder: Path) -> None:
 
 def _write_csv(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
-    csv.writer(text).writerows([records[0], *(map(_as_text, record.values()) for record in records)])
+    rows = ([guarded(cell) if isinstance(cell, str) else cell for cell in record.values()] for record in records)
+    csv.writer(text).writerows([records[0], *rows])
     write_bytes(path, text.getvalue().encode(errors="replace"))
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell

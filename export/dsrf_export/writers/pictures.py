@@ -9,8 +9,11 @@ from typing import IO
 import numpy as np
 from PIL import Image
 
+from dsrf.report.arranging import fit_pca, tile
+
 _GRID_PIXELS = 640
-_GAP = 2
+_PADDING = 2
+_PCA_ROWS = 2000
 _INK = "#1f5fa8"
 
 
@@ -27,16 +30,10 @@ def write_picture(rows: np.ndarray, columns: Sequence[str], file: IO[bytes]) -> 
 
 
 def _grid(images: np.ndarray) -> np.ndarray:
-    """The images in reading order on white. Tiny ones are enlarged by a whole factor, so no pixel is blended."""
-    count, height, width, channels = images.shape
-    across = math.ceil(math.sqrt(count))
-    zoom = max(1, _GRID_PIXELS // (across * max(height, width)))
-    high, wide = height * zoom + _GAP, width * zoom + _GAP
-    grid = np.full((math.ceil(count / across) * high + _GAP, across * wide + _GAP, channels), 255, np.uint8)
-    for index, image in enumerate(images):
-        top, left = index // across * high, index % across * wide
-        grid[top + _GAP : top + high, left + _GAP : left + wide] = image.repeat(zoom, 0).repeat(zoom, 1)
-    return grid
+    """A square grid on white, with a border. Small images are enlarged."""
+    across = math.ceil(math.sqrt(len(images)))
+    grid = tile(images, across, _PADDING, zoom=max(1, _GRID_PIXELS // (across * max(images.shape[1:3]))))
+    return np.pad(grid, [(_PADDING, _PADDING), (_PADDING, _PADDING), (0, 0)], constant_values=255)
 
 
 def _plot(points: np.ndarray, columns: Sequence[str], file: IO[bytes]) -> None:
@@ -46,7 +43,8 @@ def _plot(points: np.ndarray, columns: Sequence[str], file: IO[bytes]) -> None:
     finite = points[np.isfinite(points).all(axis=1)].astype(np.float64)
     names = list(columns) or [f"x{index}" for index in range(points.shape[1])]
     if points.shape[1] > 2:
-        finite, names = _principal_components(finite), ["principal component 1", "principal component 2"]
+        finite = fit_pca(finite[:_PCA_ROWS])(finite) if len(finite) else finite
+        names = ["principal component 1", "principal component 2"]
     figure = Figure(figsize=(6, 6), dpi=120, layout="constrained")
     axes = figure.subplots()
     if points.shape[1] == 1:
@@ -60,15 +58,5 @@ def _plot(points: np.ndarray, columns: Sequence[str], file: IO[bytes]) -> None:
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The picture itself shows the gap.
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The picture itself shows the missing glyph.
         figure.savefig(file, format="png")
-
-
-def _principal_components(points: np.ndarray) -> np.ndarray:
-    """`(n, 2)`. Columns are standardised first, since each may have its own unit."""
-    if len(points) < 2:
-        return np.zeros((len(points), 2))
-    spread = points.std(axis=0)
-    standard = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    directions = np.linalg.svd(standard[:2000], full_matrices=False)[2]
-    return standard @ directions[:2].T
