@@ -1,6 +1,5 @@
 """A file, a folder or an archive, seen alike as a list of named files."""
 
-import errno
 import gzip
 import hashlib
 import lzma
@@ -10,7 +9,7 @@ import tarfile
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +19,7 @@ from typing import IO, cast
 from dsrf.data.dataset import Skipped
 from dsrf.data.limits import check_expansion, in_units
 from dsrf.errors import InputError
+from dsrf.store.atomic import DISK_FULL
 from dsrf.store.cache import cache_folder
 
 SYSTEM_FILE = "a hidden or system file"
@@ -28,7 +28,6 @@ _SYSTEM_NAMES = {"__macosx", "thumbs.db", "ehthumbs.db", "desktop.ini", "@eadir"
 _GZIP = b"\x1f\x8b\x08"
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _HEAD = 16
-_WRITE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # zipfile raises RuntimeError for a password or an unknown compression, and ValueError for a bad offset or name.
 _READ_ERRORS = (
     OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError,
@@ -62,7 +61,7 @@ def explained_read(origin: object) -> Iterator[None]:
     except PermissionError:
         raise InputError(f"Cannot read {origin}: permission denied. Make it readable, or move it away.") from None
     except _READ_ERRORS as error:
-        if isinstance(error, OSError) and error.errno in _WRITE_ERRORS:
+        if isinstance(error, OSError) and error.errno in DISK_FULL:
             raise
         raise InputError(f"{origin} is cut off or damaged ({error}). Copy or download it again.") from None
 
@@ -133,6 +132,14 @@ class Location(ExitStack):
     def plain_path(self, file: File) -> Path | None:
         """Where `file` lies on disk, unless it is packed."""
         return None if file.member or _starts(self.location(file), _GZIP) else self.location(file)
+
+    def neighbour(self, paths: Iterable[Path]) -> "Location | None":
+        """The first file among `paths`, which lie outside `path`. It stays open as long as this location does."""
+        for path in paths:
+            self.neighbours.append(path)
+            if path.is_file():
+                return self.enter_context(Location(path))
+        return None
 
     def stamp(self) -> str:
         """A hash that changes when any file is added, removed, renamed or written. It reads no content."""

@@ -13,7 +13,7 @@ from dsrf.errors import DsrfError, InputError
 from dsrf.metrics.features import load_extractor
 from dsrf.metrics.frechet import KEPT_ROWS, Frechet, Statistics, gather
 from dsrf.metrics.kid import KernelDistance
-from dsrf.metrics.neighbours import Support, precision_and_recall
+from dsrf.metrics.neighbours import precision_and_recall
 from dsrf.metrics.scores import FEWEST_ROWS, Score, ScoreSettings, check_shape, half, pick_rows
 from dsrf.models.spaces import Images
 from dsrf.progress import Task, warn
@@ -57,7 +57,7 @@ class ImageScorer:
         error = self._spread(samples.kept, 16).std(ddof=1) * math.sqrt(len(samples.kept) / samples.count)
         # A ball's radius depends on the count, so precision and recall take as many rows from each side.
         count = min(len(samples.kept), len(self._reference.kept))
-        precision, recall = precision_and_recall(Support(samples.kept[:count]), Support(self._reference.kept[:count]))
+        precision, recall = precision_and_recall(samples.kept[:count], self._reference.kept[:count])
         return [
             Score(self.primary, self._frechet(samples), float(error), self._floor(samples.count)),
             Score(f"kid{self._suffix}", *self._kid(samples.kept), floor=0.0),

@@ -36,24 +36,19 @@ def nearest_images(queries: np.ndarray, images: Dataset) -> np.ndarray:
     return found
 
 
-class Support:
-    """Where a set of features lies: the union of balls that reach from each row to its third nearest neighbour."""
+def precision_and_recall(samples: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
+    """The share of samples within the reference's support, and the share of the reference within the samples'.
 
-    def __init__(self, features: np.ndarray) -> None:
-        self.features = features
-        self.squared_radii = np.concatenate(
-            [
-                np.partition(block, _NEIGHBOURS, axis=1)[:, _NEIGHBOURS].copy()  # Place 0 is the row itself.
-                for _, block in squared_distances(features, features)
-            ]
-        )
-
-
-def precision_and_recall(samples: Support, reference: Support) -> tuple[float, float]:
-    """The share of samples within the reference's support, and the share of the reference within the samples'."""
-    precise = np.empty(len(samples.features), bool)
-    recalled = np.zeros(len(reference.features), bool)
-    for rows, block in squared_distances(samples.features, reference.features):
-        precise[rows] = (block <= reference.squared_radii).any(axis=1)
-        recalled |= (block <= samples.squared_radii[rows, None]).any(axis=0)
+    The support of a set of features is the union of balls that reach from each row to its third nearest neighbour.
+    """
+    sample_radii, reference_radii = _squared_radii(samples), _squared_radii(reference)
+    precise, recalled = np.empty(len(samples), bool), np.zeros(len(reference), bool)
+    for rows, block in squared_distances(samples, reference):
+        precise[rows] = (block <= reference_radii).any(axis=1)
+        recalled |= (block <= sample_radii[rows, None]).any(axis=0)
     return float(precise.mean()), float(recalled.mean())
+
+
+def _squared_radii(features: np.ndarray) -> np.ndarray:
+    blocks = (np.partition(block, _NEIGHBOURS, axis=1) for _, block in squared_distances(features, features))
+    return np.concatenate([block[:, _NEIGHBOURS].copy() for block in blocks])  # Place 0 is the row itself.

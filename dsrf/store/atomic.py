@@ -9,6 +9,7 @@ from pathlib import Path
 
 from dsrf.errors import DsrfError, InputError
 
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PARTIAL = ".partial"
 
 
@@ -18,7 +19,7 @@ def explained_write(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in DISK_FULL:
             raise DsrfError(
                 f"The disk is full: {path} could not be written ({error.strerror}). Finished work is safe. "
                 "Free some space, then run the same command again."

@@ -20,7 +20,11 @@ def sole_writer(folder: Path) -> Iterator[None]:
         try:
             with explained_write(folder):
                 folder.mkdir(parents=True, exist_ok=True)
-                _try(lock, folder)
+                lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another dsrf process is writing {folder}. Wait for it, stop it, or use another --run folder."
+            ) from None
         except NotImplementedError:
             raise InputError(
                 f"The file system of {folder} has no locks. Mount it with flock support, or use another folder."
@@ -32,12 +36,3 @@ def sole_writer(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def _try(lock: filelock.BaseFileLock, folder: Path) -> None:
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"Another dsrf process is writing {folder}. Wait for it, stop it, or use another --run folder."
-        ) from None

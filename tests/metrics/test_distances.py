@@ -8,7 +8,7 @@ from torch_fidelity import metric_fid, metric_kid, metric_prc
 from dsrf.metrics import frechet
 from dsrf.metrics.frechet import Frechet, gather
 from dsrf.metrics.kid import KernelDistance
-from dsrf.metrics.neighbours import Support, precision_and_recall
+from dsrf.metrics.neighbours import precision_and_recall
 
 
 def features(count, seed, width=80, gain=1.0):
@@ -83,6 +83,6 @@ def test_kids_error_predicts_its_spread():
 def test_precision_and_recall_match_torch_fidelity():
     x, y = features(600, 0, 12, gain=0.6), features(550, 1, 12)
     theirs = metric_prc.prc_features_to_metric(torch.from_numpy(x), torch.from_numpy(y), verbose=False)
-    precision, recall = precision_and_recall(Support(x), Support(y))
+    precision, recall = precision_and_recall(x, y)
     assert (precision, recall) == pytest.approx((theirs["precision"], theirs["recall"]), abs=0.002)
     assert precision > recall  # A narrow generator.

@@ -77,12 +77,8 @@ def _partition(source: Location) -> dict[str, bool] | None:
     if inside := [file for file in source.files if file.base in _PARTITIONS]:
         return _parse(source, inside[0])
     places = [folder / sub for folder in source.path.resolve().parents[:2] for sub in (Path(), "Eval")]
-    for path in (place / name for place in places for name in _PARTITIONS):
-        source.neighbours.append(path)
-        if path.is_file():
-            with Location(path) as beside:
-                return _parse(beside, beside.files[0])
-    return None
+    beside = source.neighbour(place / name for place in places for name in _PARTITIONS)
+    return _parse(beside, beside.files[0]) if beside else None
 
 
 def _parse(source: Location, file: File) -> dict[str, bool]:

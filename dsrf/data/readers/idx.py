@@ -59,13 +59,8 @@ def _choose(source: Location, files: list[File], settings: DataSettings) -> File
 def _labels_beside(source: Location, file: File, name: str) -> np.ndarray | None:
     if name == _key(file) or source.path.name != file.name:
         return None
-    paths = [source.path.resolve().with_name(name + suffix) for suffix in ("", ".gz")]
-    source.neighbours += paths
-    for path in paths:
-        if path.is_file():
-            with Location(path) as beside:
-                return _map(beside, beside.files[0])
-    return None
+    beside = source.neighbour(source.path.resolve().with_name(name + suffix) for suffix in ("", ".gz"))
+    return _map(beside, beside.files[0]) if beside else None
 
 
 def _map(source: Location, file: File) -> np.ndarray:

@@ -26,10 +26,9 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     for file in files:
         parts.append(_part(source, file, room))
         room -= parts[-1].nbytes
-    if unlike := [
-        file for file, part in zip(files, parts, strict=True) if {*part.schema.names} != {*parts[0].schema.names}
-    ]:
-        raise InputError(f"{source.origin(unlike[0])} has other columns than {files[0].name}. Give --data one table.")
+    for file, part in zip(files, parts, strict=True):
+        if set(part.schema.names) != set(parts[0].schema.names):
+            raise InputError(f"{source.origin(file)} has other columns than {files[0].name}. Give --data one table.")
     try:
         table = pa.concat_tables(parts, promote_options="permissive") if len(parts) > 1 else parts[0]
     except pa.ArrowException as error:

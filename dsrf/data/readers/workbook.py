@@ -73,13 +73,10 @@ def _choose(sheets: list[Any], wanted: str | int | None, source: Location, readi
                 f"data.sheet is '{wanted}', and {source.path} has none such. {nearest(str(wanted), titles)}"
             )
         return by_name[str(wanted)]
-    sizes = [sum(len(row.cells) for row in take_rows(_rows(sheet), _TRIAL_ROWS, BLOCK_CELLS)) for sheet in sheets]
-    _, _, chosen = max(
-        ((sheet.sheet_state == "visible" and size > 0, size, sheet) for sheet, size in zip(sheets, sizes, strict=True)),
-        key=lambda item: item[:2],
-    )
+    sizes = {s: sum(len(row.cells) for row in take_rows(_rows(s), _TRIAL_ROWS, BLOCK_CELLS)) for s in sheets}
+    chosen = max(sheets, key=lambda sheet: (sheet.sheet_state == "visible" and sizes[sheet] > 0, sizes[sheet]))
     why = f"{ELSEWHERE} the sheet '{chosen.title}'; --set data.sheet=NAME chooses another"
-    others = (sheet for sheet, size in zip(sheets, sizes, strict=True) if size and sheet is not chosen)
+    others = (sheet for sheet in sheets if sizes[sheet] and sheet is not chosen)
     reading.skipped += [Skipped(f"the sheet '{sheet.title}'", why) for sheet in others]
     return chosen
 

@@ -82,9 +82,8 @@ def _typed_rows(grid: Grid, settings: DataSettings, reading: Reading) -> np.ndar
         try:
             column, cells = Detector(raw, grid, stated.get(raw.position), settings.day_first, reading.notes).detect()
         except LeftOut as reason:
-            reading.skipped += [Skipped(raw.title, str(reason))] * bool(
-                raw.name or raw.cells.null_count < len(raw.cells)
-            )
+            if raw.name or raw.cells.null_count < len(raw.cells):
+                reading.skipped.append(Skipped(raw.title, str(reason)))
             continue
         schema.append(column)
         columns.append(cells)
