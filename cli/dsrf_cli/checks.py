@@ -25,7 +25,7 @@ SMALL_IMAGES: dict[str, Any] = {
 }
 
 _COMMAND_SECONDS = 900
-_TOLERANCE = 1e-2  # Of values that are about 1. Devices differ by rounding; a fault shows as far more.
+_TOLERANCE = 1e-2  # For values of about 1. Devices differ by rounding; a fault shows as far more.
 
 
 class Skipped(Exception):
@@ -53,7 +53,7 @@ class Checks:
     def kernels(self) -> str:
         facts = json.loads(self._dsrf("info", "--check", "--json"))
         worst = max(check["error"] for check in facts["checks"])
-        return f"{facts['kernels']['reason']} The largest gap to a twin on the CPU is {worst:.1e}."
+        return f"{facts['kernels']['reason']} The largest difference from a twin on the CPU is {worst:.1e}."
 
     def points(self) -> str:
         self._dsrf("run", "demo", "--run", "points", *_flags(BRIEF))
@@ -128,7 +128,7 @@ def _flags(settings: dict[str, Any]) -> list[str]:
 
 
 def _agreeing(samples: np.ndarray, expected: np.ndarray) -> str:
-    gap = np.abs(samples - expected).max()
-    if not gap <= _TOLERANCE:
-        raise DsrfError(f"The samples differ by up to {gap:.1e}, which is more than {_TOLERANCE:g}.")
-    return f"The samples differ by at most {gap:.1e}."
+    difference = np.abs(samples - expected).max()
+    if not difference <= _TOLERANCE:
+        raise DsrfError(f"The samples differ by up to {difference:.1e}, which is more than {_TOLERANCE:g}.")
+    return f"The samples differ by at most {difference:.1e}."

@@ -90,7 +90,7 @@ class Location(ExitStack):
 
     @cached_property
     def files(self) -> list[File]:
-        """In name order, without system files."""
+        """The files in name order, without system files."""
         with explained_read(self.path):
             if self._is_folder:
                 found = [File(name, status.st_size) for name, status in _walk(self.path, self.skipped)]

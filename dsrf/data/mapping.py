@@ -77,7 +77,7 @@ def spooled(blocks: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtyp
 
 
 def plain_path(source: Location, file: File) -> Path:
-    """For the formats that are read in any order."""
+    """The path of `file` on disk, for formats that need random access."""
     if path := source.plain_path(file):
         return path
     raise InputError(f"{source.origin(file)} cannot be read while it is packed. Unpack it, and give that file.")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dsrf.errors import InputError
-from dsrf.importing.names import is_averaged, other_names, plain_name
+from dsrf.importing.names import is_ema, other_names, plain_name
 from dsrf.importing.unpickling import read_file
 from dsrf.progress import note, warn
 
@@ -78,9 +78,9 @@ class Checkpoint:
         names is a candidate only if `require_usable` accepts it. Without that, the caller gets the nearest to refuse.
         """
         prefixes, found = self.copies(trained)
-        averages = dict(self._unnamed_averages(trained, parameters or trained, prefixes))
-        copies = {prefix: self._copy_at(prefix, [*prefixes, *averages]) for prefix in prefixes}
-        if found < len(trained) and averages:
+        emas = dict(self._unnamed_emas(trained, parameters or trained, prefixes))
+        copies = {prefix: self._copy_at(prefix, [*prefixes, *emas]) for prefix in prefixes}
+        if found < len(trained) and emas:
             copies = {}
         elif found < len(trained):
             nearest = min(prefixes, key=len, default="")
@@ -89,20 +89,20 @@ class Checkpoint:
                 require_usable(weights)
             if not require_usable or not prefixes:
                 return nearest.removesuffix("."), weights
-        chosen = self._choose(copies | averages, choice)
-        weights = (copies | averages)[chosen]
-        if is_averaged(chosen):  # An average often leaves out the buffers and the frozen weights.
+        chosen = self._choose(copies | emas, choice)
+        weights = (copies | emas)[chosen]
+        if is_ema(chosen):  # An EMA often leaves out the buffers and the frozen weights.
             weights = max(copies.values(), key=len, default={}) | weights
         elif choice == "ema":
-            self._warn_of_unused_average(chosen)
+            self._warn_of_unused_ema(chosen)
         return chosen.removesuffix("."), weights
 
-    def _unnamed_averages(
+    def _unnamed_emas(
         self, trained: Sequence[str], parameters: Sequence[str], prefixes: list[str]
     ) -> Iterator[tuple[str, Weights]]:
-        """Averages that are lists, and those whose names have lost their dots so that they could be buffers."""
+        """EMAs that are lists, and those whose names have lost their dots so that they could be buffers."""
         for prefix in dict.fromkeys(match[1] for name in self.tensors if (match := _LISTED.fullmatch(name))):
-            entries = under(prefix, self.tensors) if is_averaged(prefix) else {}
+            entries = under(prefix, self.tensors) if is_ema(prefix) else {}
             for names in (trained, parameters):
                 if set(entries) == set(map(str, range(len(names)))):
                     yield prefix, {name: entries[str(index)] for index, name in enumerate(names)}
@@ -112,11 +112,11 @@ class Checkpoint:
             for prefix in [name.removesuffix(first) for name in self.tensors if name.endswith(first)]:
                 stored = under(prefix, self.tensors)
                 entries = {name: stored[flat] for name, flat in joined.items() if flat in stored}
-                if prefix not in prefixes and is_averaged(prefix) and entries.keys() >= set(trained):
+                if prefix not in prefixes and is_ema(prefix) and entries.keys() >= set(trained):
                     yield prefix, entries
 
     def _copy_at(self, prefix: str, prefixes: list[str]) -> Weights:
-        """The tensors under `prefix`, less the other copies and an average's bookkeeping."""
+        """The tensors under `prefix`, less the other copies and an EMA's bookkeeping."""
         others = tuple(other.removeprefix(prefix) for other in prefixes if other != prefix and other.startswith(prefix))
         return {
             name: tensor
@@ -125,10 +125,10 @@ class Checkpoint:
         }
 
     def _choose(self, copies: Mapping[str, Weights], choice: str) -> str:
-        averaged = [prefix for prefix in copies if is_averaged(prefix)]
-        raw = [prefix for prefix in copies if prefix not in averaged]
+        ema = [prefix for prefix in copies if is_ema(prefix)]
+        raw = [prefix for prefix in copies if prefix not in ema]
         named = [prefix for prefix in copies if f"{prefix}.".startswith(f"{choice}.")]
-        matching = {"ema": averaged or raw, "raw": raw}.get(choice, named)
+        matching = {"ema": ema or raw, "raw": raw}.get(choice, named)
         # Trainers often hold the same weights twice.
         if not matching or not all(_equal(copies[matching[0]], copies[other]) for other in matching[1:]):
             keys = ", ".join(prefix.removesuffix(".") or "raw" for prefix in copies)
@@ -137,12 +137,12 @@ class Checkpoint:
                 f"Name one with --weights: {keys}."
             )
         if chosen := matching[0]:
-            note(f"Taking the {'EMA' if chosen in averaged else 'raw'} weights, under '{chosen.removesuffix('.')}'.")
+            note(f"Taking the {'EMA' if chosen in ema else 'raw'} weights, under '{chosen.removesuffix('.')}'.")
         return chosen
 
-    def _warn_of_unused_average(self, chosen: str) -> None:
+    def _warn_of_unused_ema(self, chosen: str) -> None:
         outside = (name for name in self.tensors if not name.startswith(chosen) or "shadow_params." in name)
-        if stray := next((name for name in outside if is_averaged(name.rpartition(".")[0])), None):
+        if stray := next((name for name in outside if is_ema(name.rpartition(".")[0])), None):
             warn(f"The checkpoint seems to hold an EMA ('{stray}' and so on), but it does not fit the network.")
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 
 _WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}  # PyTorch's own.
-_AVERAGED = re.compile(r"((?<![a-z])(ema|swa)|Ema)(?![a-z])|EMA|shadow|averaged")
-_LIVE = re.compile(r"online|collected_params|stored_params|backup")  # What an EMA keeps beside its average.
+_EMA = re.compile(r"((?<![a-z])(ema|swa)|Ema)(?![a-z])|EMA|shadow|averaged")
+_LIVE = re.compile(r"online|collected_params|stored_params|backup")  # What an EMA keeps beside the averaged weights.
 
 # The ends of names that a library has changed: the old form, then the new. {} is a weight's name.
 _RENAMED = [
@@ -30,9 +30,9 @@ def plain_name(name: str) -> str:
     return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
 
 
-def is_averaged(prefix: str) -> bool:
-    """Whether the weights under `prefix` are a moving average, to judge by that name."""
-    last = max((match.end() for match in _AVERAGED.finditer(prefix)), default=None)
+def is_ema(prefix: str) -> bool:
+    """Whether the weights under `prefix` are an EMA or a like average, to judge by that name."""
+    last = max((match.end() for match in _EMA.finditer(prefix)), default=None)
     return last is not None and not _LIVE.search(prefix, last)
 
 

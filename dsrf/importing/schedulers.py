@@ -152,7 +152,7 @@ def _named_or_file(choice: str | Path) -> Schedule | Scheduler:
 
 
 def _listed(values: Any, file: Path) -> Betas:
-    """From each step's beta, or from the running product of 1 - beta, which starts near 1."""
+    """The schedule given by each step's beta, or by alphas_cumprod, which starts near 1."""
     try:
         numbers = np.asarray(values, np.float64).ravel()
     except (TypeError, ValueError):

@@ -33,7 +33,7 @@ class Status:
 
 @dataclass(frozen=True)
 class Check:
-    """The largest gap between a kernel and its twin, relative to 1 + |value|."""
+    """The largest difference between a kernel and its twin, relative to 1 + |value|."""
 
     kernel: str
     error: float
@@ -79,14 +79,14 @@ def check(device: torch.device | str) -> list[Check]:
     return _compare(torch.device(device), native=path != "torch", shapes=[(1, 1), (301, 2), (7, 131), (16, 3072)])
 
 
-def gap(ours: Sequence[Any], theirs: Sequence[Any]) -> float:
-    """The largest gap between the tensors of two argument lists. Values that are not finite match each other."""
+def max_error(ours: Sequence[Any], theirs: Sequence[Any]) -> float:
+    """The largest difference between the tensors of two argument lists. Values that are not finite match each other."""
     worst = 0.0
     for a, b in zip(ours, theirs, strict=True):
         if isinstance(a, Tensor) and a.numel():
             a, b = a.cpu().double(), b.cpu().double()
-            gaps = ((a - b).abs() / (1 + b.abs())).nan_to_num(nan=torch.inf)
-            worst = max(worst, gaps.where(a.isfinite() | b.isfinite(), 0).max().item())
+            errors = ((a - b).abs() / (1 + b.abs())).nan_to_num(nan=torch.inf)
+            worst = max(worst, errors.where(a.isfinite() | b.isfinite(), 0).max().item())
     return worst
 
 
@@ -145,5 +145,5 @@ def _compare(device: torch.device, native: bool, shapes: list[tuple[int, int]]) 
         kernel, ours, theirs = KERNELS[name], copies(arguments, device), copies(arguments, "cpu")
         (kernel.native if native else kernel.twin)(*ours)
         kernel.twin(*theirs)
-        errors[name] = max(errors[name], gap(ours, theirs))
+        errors[name] = max(errors[name], max_error(ours, theirs))
     return [Check(name, error) for name, error in errors.items()]

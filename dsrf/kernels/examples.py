@@ -23,7 +23,7 @@ def examples(n: int, d: int, dtype: torch.dtype, seed: int = 0) -> list[tuple[st
 
     key = 0x9ABCDEF012345678 ^ seed
     counter = (whole(2**32), whole(1000))
-    # Rounding makes ties. The spread of scales has some steps accepted and some rejected.
+    # Rounding makes ties. The range of scales has some steps accepted and some rejected.
     search = (real(5, n, d), real(5, n, d), real(5, n, 3).round())
     slopes = real(7, n, d) * (2 * real(n, 1)).exp()
     weights = (0.02, 0.0, -0.01, 0.03, -0.05, 0.04, -0.03)

@@ -50,8 +50,8 @@ def trial_step(h: Tensor, x: Tensor, slope: Tensor, rtol: float, atol: float) ->
 def first_step(h: Tensor, x: Tensor, slope: Tensor, trial: Tensor, rtol: float, atol: float, order: int) -> None:
     """Turn the trial step `h` into the first step, given the slope `trial` at its end. The error is O(h^order)."""
     scale = atol + rtol * x.abs()
-    speed, turn = _rms(slope / scale), _rms((trial - slope) / scale) / h
-    change = turn.where(turn > speed, speed)
+    speed, acceleration = _rms(slope / scale), _rms((trial - slope) / scale) / h
+    change = acceleration.where(acceleration > speed, speed)
     guess = (1e-3 * h).clamp(min=1e-6).where(change <= 1e-15, _inverse_root(100 * change, order))
     h.copy_(torch.minimum(100 * h, guess).clamp(max=1))
 

@@ -1,4 +1,4 @@
-"""Scores for arrays: the sliced Wasserstein distance, and the errors of each channel's spread and smoothness."""
+"""Scores for arrays: the sliced Wasserstein distance, and the errors of each channel's std and smoothness."""
 
 from collections.abc import Iterable
 
@@ -57,10 +57,10 @@ class ArrayScorer:
         (our_variance, our_steps), (variance, steps) = map(self._variances, (ours, real))
         varies = variance > 1e-8
         variance, our_variance = variance[varies], our_variance[varies].clip(min=1e-12)
-        spread = np.abs(np.sqrt(our_variance / variance) - 1).max(initial=0)
+        std_mismatch = np.abs(np.sqrt(our_variance / variance) - 1).max(initial=0)
         # The mean squared step between neighbours is twice the variance, times one less their correlation.
         correlation = np.abs(our_steps[:, varies] / our_variance - steps[:, varies] / variance).max(initial=0) / 2
-        return [spread, correlation][: 1 + bool(len(steps))]
+        return [std_mismatch, correlation][: 1 + bool(len(steps))]
 
     def _variances(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means = moments.mean(axis=0, dtype=np.float64).reshape(-1, self._channels)

@@ -11,8 +11,8 @@ from dsrf.metrics.scores import pick_rows
 from dsrf.schema.channels import channels_first
 
 _LEVEL_AXES = 32
-_STUDIED_VALUES = 2**20
-_MOST_VALUES = 4096
+_SAMPLED_VALUES = 2**20
+_MAX_VALUES = 4096
 
 Coordinates = Callable[[np.ndarray], np.ndarray]
 
@@ -23,25 +23,25 @@ def coordinates(data: Dataset) -> Coordinates:
 
 
 def channel_units(data: Dataset) -> Coordinates:
-    """From an array's rows to `(n, C, *sides)`, in units of each channel's standard deviation."""
+    """The map from an array's rows to `(n, C, *sides)`, in units of each channel's standard deviation."""
     layout = data.channels or "none"
-    rows = channels_first(data.take(pick_rows(data, max(16, _STUDIED_VALUES // math.prod(data.row_shape)))), layout)
+    rows = channels_first(data.take(pick_rows(data, max(16, _SAMPLED_VALUES // math.prod(data.row_shape)))), layout)
     units = column_units(np.moveaxis(rows, 1, -1).reshape(-1, rows.shape[1]))
     mean, scale = (values.reshape(-1, *[1] * (rows.ndim - 2)) for values in units)
     return lambda batch: ((channels_first(batch, layout) - mean) / scale).astype(np.float32)
 
 
-def some_values(rows: np.ndarray, most: int) -> np.ndarray:
-    """`(n, at most most)`: the same random positions of each row, which keep distances in proportion."""
+def some_values(rows: np.ndarray, max_count: int) -> np.ndarray:
+    """At most `max_count` values of each row, from the same random positions, which keeps distances in proportion."""
     flat = rows.reshape(len(rows), -1)
-    if flat.shape[1] <= most:
+    if flat.shape[1] <= max_count:
         return flat
-    return flat[:, np.sort(np.random.default_rng(0).choice(flat.shape[1], most, replace=False))]
+    return flat[:, np.sort(np.random.default_rng(0).choice(flat.shape[1], max_count, replace=False))]
 
 
 def _arrays(training: Dataset) -> Coordinates:
     standardised = channel_units(training)
-    return lambda batch: some_values(standardised(batch), _MOST_VALUES)
+    return lambda batch: some_values(standardised(batch), _MAX_VALUES)
 
 
 def _pixels(training: Dataset) -> Coordinates:
@@ -62,7 +62,7 @@ def _typed(training: Dataset) -> Coordinates:
 
 
 def _levels(count: int) -> Coordinates:
-    """Points 1 apart, or nearly so where there are many. The last two are for an unknown level and a gap."""
+    """Points 1 apart, or nearly so where there are many. The last two are for an unknown level and a missing value."""
     many = count + 2 > _LEVEL_AXES
     points = np.random.default_rng(0).normal(size=(count + 2, _LEVEL_AXES)) if many else np.eye(count + 2)
     points /= math.sqrt(2) * np.linalg.norm(points, axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from torch.nn import functional
 from dsrf.errors import InputError
 from dsrf.metrics.weights import Weights, dinov2_for_timm, download, explained, read_weights, require
 
-_MOST_PIXEL_VALUES = 1024
+_MAX_PIXEL_VALUES = 1024
 _INCEPTION_SIZE = 299
 _DINOV2_SIZE = 224
 _RESNET18, _RESNET18_SIZE = "timm:resnet18.a1_in1k", 64
@@ -35,7 +35,7 @@ class _Pixels(Extractor):
     def forward(self, images: Tensor) -> Tensor:
         _, channels, height, width = images.shape
         block = 1
-        while block < max(height, width) and channels * -(height // -block) * -(width // -block) > _MOST_PIXEL_VALUES:
+        while block < max(height, width) and channels * -(height // -block) * -(width // -block) > _MAX_PIXEL_VALUES:
             block += 1
         return functional.avg_pool2d(images, (min(block, height), min(block, width)), ceil_mode=True).flatten(1)
 

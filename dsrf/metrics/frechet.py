@@ -8,7 +8,7 @@ import numpy as np
 from dsrf.metrics.scores import check_count, check_finite
 
 KEPT_ROWS = 5000
-_LEADING_AXES = 64
+_LEADING_PCA_AXES = 64
 _BLOCK_ROWS = 4096
 
 
@@ -23,7 +23,7 @@ class Statistics:
 
 
 def gather(batches: Iterable[np.ndarray]) -> Statistics:
-    """Summarise a stream of `(n, F)` batches in level memory. How it is cut into batches makes no difference."""
+    """Summarise a stream of `(n, F)` batches in constant memory. How it is cut into batches makes no difference."""
     rng = np.random.default_rng(0)
     count, keys = 0, np.empty(0)
     for block in _blocks(batches):
@@ -76,22 +76,22 @@ class Frechet:
             product = rows @ rows.T / (samples.count - 1)
         else:
             product = self._root.T @ samples.covariance @ self._root
-        spread = self._variances.sum() + np.trace(samples.covariance) - 2 * _trace_of_root(product)
-        return max(0.0, float(np.square(samples.mean - self._mean).sum() + spread))
+        covariance_term = self._variances.sum() + np.trace(samples.covariance) - 2 * _trace_of_root(product)
+        return max(0.0, float(np.square(samples.mean - self._mean).sum() + covariance_term))
 
     def rough(self, features: np.ndarray, subsets: Iterable[np.ndarray]) -> np.ndarray:
-        """A quick lower bound for each subset of `features`, which ignores correlations among the minor axes."""
-        turned = (features - self._mean).astype(np.float32) @ self._axes.astype(np.float32)
+        """A quick lower bound for each subset of `features`, which ignores correlations among the minor PCA axes."""
+        in_pca_basis = (features - self._mean).astype(np.float32) @ self._axes.astype(np.float32)
         deviations = np.sqrt(self._variances)
         values = []
         for subset in subsets:
-            rows = turned[subset]
+            rows = in_pca_basis[subset]
             mean = rows.mean(axis=0)
             rows -= mean
             variances = np.einsum("ij,ij->j", rows, rows).astype(np.float64) / (len(rows) - 1)
-            leading = rows[:, :_LEADING_AXES] * deviations[:_LEADING_AXES]
+            leading = rows[:, :_LEADING_PCA_AXES] * deviations[:_LEADING_PCA_AXES]
             shared = _trace_of_root(leading.T @ leading / (len(rows) - 1))
-            shared += (np.sqrt(variances) * deviations)[_LEADING_AXES:].sum()
+            shared += (np.sqrt(variances) * deviations)[_LEADING_PCA_AXES:].sum()
             values.append(np.square(mean).sum() + variances.sum() + self._variances.sum() - 2 * shared)
         return np.array(values)
 

@@ -54,7 +54,7 @@ class ImageScorer:
     def score(self, features: Iterable[np.ndarray]) -> list[Score]:
         samples = gather(features)
         self._warn_of_bias(samples)
-        error = self._spread(samples.kept, 16).std(ddof=1) * math.sqrt(len(samples.kept) / samples.count)
+        error = self._deviations(samples.kept, 16).std(ddof=1) * math.sqrt(len(samples.kept) / samples.count)
         # A ball's radius depends on the count, so precision and recall take as many rows from each side.
         count = min(len(samples.kept), len(self._reference.kept))
         precision, recall = precision_and_recall(samples.kept[:count], self._reference.kept[:count])
@@ -66,9 +66,10 @@ class ImageScorer:
         ]
 
     def replicates(self, features: np.ndarray, count: int = 16) -> np.ndarray:
-        return self._frechet(gather([features])) + self._spread(features, count)
+        return self._frechet(gather([features])) + self._deviations(features, count)
 
-    def _spread(self, features: np.ndarray, count: int) -> np.ndarray:
+    def _deviations(self, features: np.ndarray, count: int) -> np.ndarray:
+        """How far the distance of each of `count` random halves lies from their mean."""
         values = self._frechet.rough(features, (half(len(features), self._seed, draw) for draw in range(count)))
         return values - values.mean()
 
@@ -85,11 +86,11 @@ class ImageScorer:
         return self._floors[count]
 
     def _warn_of_bias(self, samples: Statistics) -> None:
-        fewest = min(samples.count, self._reference.count)
-        if fewest < len(samples.mean) and not self._warned:
+        count = min(samples.count, self._reference.count)
+        if count < len(samples.mean) and not self._warned:
             self._warned = True
             warn(
-                f"{self.primary} is strongly biased upwards with {fewest:,} images for {len(samples.mean):,} features. "
+                f"{self.primary} is strongly biased upwards with {count:,} images for {len(samples.mean):,} features. "
                 f"Compare it only at equal counts, or read kid{self._suffix}, which has no such bias."
             )
 
@@ -103,7 +104,7 @@ class ImageScorer:
 
     @cached_property
     def _reference(self) -> Statistics:
-        """From the cache, under a key made of all that shapes the statistics."""
+        """The reference's statistics, cached under a key made of all that shapes them."""
         description = {
             "data": self._data.fingerprint,
             "features": self._extractor.name,

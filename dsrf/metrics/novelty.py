@@ -21,7 +21,7 @@ def novelty(
     """Compare how near samples and held-out rows lie to their nearest training row. All are in the data's own units.
 
     Held-out rows show how near an honest new row comes. Up to 1,000 of each are looked up among all training rows,
-    with a table's numbers standardised. Another level, or a gap for a value, counts as 1. The keys:
+    with a table's numbers standardised. Another level, or a missing value for a present one, counts as 1. The keys:
 
     - `sample_distance`, `held_out_distance`: the median distances.
     - `sample_close_share`, `held_out_close_share`: the shares that are as near as the nearest 5% of held-out rows.

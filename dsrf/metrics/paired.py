@@ -11,14 +11,14 @@ from dsrf.metrics.scores import Score, Scorer, check_count, check_finite, half
 
 SAMPLES_A_CONDITION = 2
 
-_MOST_VALUES = 1024
+_MAX_VALUES = 1024
 _DRAWS = 16
 
 
 class PairedScorer:
     """Takes two samples `x` and `x'` for each row `y` of `reference` in turn, drawn with that row's condition.
 
-    - `energy_score`, the mean of `(|x - y| + |x' - y| - |x - x'|) / 2` in RMS gaps. It is least for the true
+    - `energy_score`, the mean of `(|x - y| + |x' - y| - |x - x'|) / 2` in RMS distances. It is lowest for the true
       conditional distribution, so both ignoring the condition and giving only the conditional mean raise it.
     - `condition_use`: how much nearer a sample is to its own real row than to another. It is 0 if that is ignored.
     - `spread_ratio`: the distance between the two samples over that to the real row: 0 for the mean, and 1 at best.
@@ -54,7 +54,7 @@ class PairedScorer:
         return values - values.mean() + _scores(distances)[0]
 
     def _distances(self, features: np.ndarray) -> np.ndarray:
-        """For each condition: to its real row, between its two samples, and to the real row of another."""
+        """Three distances for each condition: to its real row, between its two samples, and to another's real row."""
         check_count(len(features))
         count, vectors = len(features) // SAMPLES_A_CONDITION, features[:, : self._width]
         check_finite(vectors)
@@ -63,14 +63,14 @@ class PairedScorer:
         own, other = (real[(np.arange(count) + shift) % len(real)] for shift in (0, 1))
         first, second = vectors[: 2 * count : 2], vectors[1 : 2 * count : 2]
 
-        def gap(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        def distance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
             return np.linalg.norm(x - y, axis=1).astype(np.float64) / math.sqrt(self._width)
 
-        to_own, to_other = ((gap(first, rows) + gap(second, rows)) / 2 for rows in (own, other))
-        return np.stack([to_own, gap(first, second), to_other], axis=1)
+        to_own, to_other = ((distance(first, rows) + distance(second, rows)) / 2 for rows in (own, other))
+        return np.stack([to_own, distance(first, second), to_other], axis=1)
 
     def _vectors(self, rows: np.ndarray) -> np.ndarray:
-        return some_values(self._coordinates(rows), _MOST_VALUES).astype(np.float32)
+        return some_values(self._coordinates(rows), _MAX_VALUES).astype(np.float32)
 
 
 def _scores(distances: np.ndarray) -> tuple[float, float, float]:

@@ -62,7 +62,7 @@ class Scorer(Protocol):
         """float64 `(count,)`: their mean is the primary metric, and their standard deviation its standard error.
 
         The resamples depend on `len(features)` alone. So for two generators that were fed the same noise, the
-        standard deviation of the differences is the standard error of the gap between them.
+        standard deviation of the differences is the standard error of the difference between them.
         """
 
 
@@ -71,9 +71,9 @@ def half(total: int, *key: int) -> np.ndarray:
     return np.random.default_rng([total, *key]).permutation(total)[: total // 2]
 
 
-def pick_rows(data: Dataset, most: int) -> np.ndarray:
-    """The ascending numbers of at most `most` rows: random, as files are often sorted, and the same in every run."""
-    return np.sort(np.random.default_rng(0).choice(len(data), min(most, len(data)), replace=False))
+def pick_rows(data: Dataset, max_count: int) -> np.ndarray:
+    """At most `max_count` row numbers, ascending: random, as files are often sorted, and the same in every run."""
+    return np.sort(np.random.default_rng(0).choice(len(data), min(max_count, len(data)), replace=False))
 
 
 def check_shape(rows: np.ndarray, shape: tuple[int, ...]) -> None:

@@ -9,25 +9,25 @@ _BLOCK_VALUES = 2**18  # A block of projections stays in the processor's cache f
 _STORED_VALUES = 2**26  # 256 MB of the reference's sorted projections; any beyond are sorted again on each call.
 
 
-def directions(dimension: int, most: int, seed: int) -> np.ndarray:
-    """At most `most` unit vectors, float32 `(count, dimension)`, spread more evenly than independent draws are."""
+def directions(dimension: int, max_count: int, seed: int) -> np.ndarray:
+    """At most `max_count` unit vectors, float32 `(count, dimension)`, spread more evenly than independent draws are."""
     if dimension == 1:
         return np.ones((1, 1), np.float32)
     rng = np.random.default_rng(seed)
     if dimension == 2:
-        count = min(most, _PLANE_DIRECTIONS)
+        count = min(max_count, _PLANE_DIRECTIONS)
         angles = (np.arange(count) + rng.random()) * np.pi / count
         return np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
-    width = min(most, dimension)
-    frames = np.linalg.qr(rng.standard_normal((math.ceil(most / width), dimension, width))).Q
-    return frames.transpose(0, 2, 1).reshape(-1, dimension)[:most].astype(np.float32)
+    width = min(max_count, dimension)
+    frames = np.linalg.qr(rng.standard_normal((math.ceil(max_count / width), dimension, width))).Q
+    return frames.transpose(0, 2, 1).reshape(-1, dimension)[:max_count].astype(np.float32)
 
 
 class SlicedWasserstein:
     """`sqrt(mean over directions of the integral of (F^-1(u) - G^-1(u))^2 du)`, against one reference `(m, d)`.
 
     `F^-1` and `G^-1` are the quantile functions of the two sets' projections. At equal counts the integral is the mean
-    squared gap between the sorted projections.
+    squared difference between the sorted projections.
     """
 
     def __init__(self, reference: np.ndarray, directions: np.ndarray) -> None:
@@ -48,14 +48,14 @@ class SlicedWasserstein:
             reference = self._stored[start : start + block]
             if len(reference) < len(chosen):
                 reference = _sorted(chosen, self._reference)
-            gaps = _sorted(chosen, columns)
+            differences = _sorted(chosen, columns)
             if n == m:
-                gaps -= reference
+                differences -= reference
             else:
-                gaps = gaps.take(ours, axis=1)
-                gaps -= reference.take(theirs, axis=1)
-                gaps *= widths
-            total += float(np.einsum("ij,ij->i", gaps, gaps).sum(dtype=np.float64))
+                differences = differences.take(ours, axis=1)
+                differences -= reference.take(theirs, axis=1)
+                differences *= widths
+            total += float(np.einsum("ij,ij->i", differences, differences).sum(dtype=np.float64))
         return math.sqrt(total / len(self._directions) / (n if n == m else 1))
 
 

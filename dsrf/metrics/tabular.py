@@ -13,9 +13,9 @@ from dsrf.metrics.scores import Score, ScoreSettings, check_count, check_shape, 
 from dsrf.schema.columns import Column, as_numbers
 
 _FOLDS = 3
-_MOST_TREE_LEVELS = 254  # scikit-learn's limit, less one for a gap. A larger category is split by its codes.
+_MAX_TREE_LEVELS = 254  # scikit-learn's limit, less one for missing values. More are split by their codes.
 _PAIR_BINS = 10
-_MOST_PAIRS = 500
+_MAX_PAIRS = 500
 _FLOOR_DRAWS = 4
 
 
@@ -30,10 +30,10 @@ class TableScorer:
         self._reference = reference.take(pick_rows(reference, settings.reference_count))
         numbers = as_numbers(self._reference, self._schema)
         self._measured = [column.type != "id" for column in self._schema if column.numeric]
-        self._fillers = np.nansum(numbers, axis=0, dtype=np.float64) / np.isfinite(numbers).sum(axis=0).clip(1)
+        self._column_means = np.nansum(numbers, axis=0, dtype=np.float64) / np.isfinite(numbers).sum(axis=0).clip(1)
         self._points = None
         if any(self._measured):
-            self._points = PointScorer(Dataset.from_array(self._filled(numbers)), settings, seed)
+            self._points = PointScorer(Dataset.from_array(self._imputed(numbers)), settings, seed)
 
     def embed(self, rows: np.ndarray) -> np.ndarray:
         check_shape(rows, (len(self._schema),) if rows.dtype == np.float64 else (len(self._measured),))
@@ -68,10 +68,10 @@ class TableScorer:
         return math.sqrt(2) * (values - values.mean()) + auc(ours, real)
 
     def _point_scores(self, numbers: np.ndarray) -> list[Score]:
-        return self._points.score([self._points.embed(self._filled(numbers))]) if self._points else []
+        return self._points.score([self._points.embed(self._imputed(numbers))]) if self._points else []
 
-    def _filled(self, numbers: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(numbers), self._fillers, numbers)[:, self._measured]
+    def _imputed(self, numbers: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(numbers), self._column_means, numbers)[:, self._measured]
 
 
 def detect(samples: np.ndarray, real: np.ndarray, schema: Sequence[Column]) -> list[np.ndarray]:
@@ -80,9 +80,9 @@ def detect(samples: np.ndarray, real: np.ndarray, schema: Sequence[Column]) -> l
     from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
     rows = np.concatenate([samples, real])
-    # Ranks keep a time's last digits, and give a gap a value of its own.
+    # Ranks keep a time's last digits, and give missing values a rank of their own.
     ranks = rankdata(np.nan_to_num(rows, nan=-np.inf), "dense", axis=0) - 1
-    categories = np.array([column.has_levels for column in schema]) & (ranks.max(axis=0) <= _MOST_TREE_LEVELS)
+    categories = np.array([column.has_levels for column in schema]) & (ranks.max(axis=0) <= _MAX_TREE_LEVELS)
     trees = HistGradientBoostingClassifier(categorical_features=categories, random_state=0)
     folds = StratifiedKFold(_FOLDS, shuffle=True, random_state=0)
     sure = cross_val_predict(trees, ranks, np.arange(len(rows)) < len(samples), cv=folds, method="predict_proba")
@@ -119,7 +119,7 @@ def pair_error(samples: np.ndarray, real: np.ndarray, schema: Sequence[Column]) 
             cells = np.where(np.isnan(cells), np.nan, np.searchsorted(edges, cells))
         bins.append(np.unique(cells, return_inverse=True)[1])
     pairs = list(itertools.combinations(bins, 2))
-    pairs = [pairs[at] for at in np.random.default_rng(0).permutation(len(pairs))[:_MOST_PAIRS]]
+    pairs = [pairs[at] for at in np.random.default_rng(0).permutation(len(pairs))[:_MAX_PAIRS]]
     joints = (first * (second.max() + 1) + second for first, second in pairs)
     return float(np.mean([np.abs(_excess(joint, len(samples))).sum() / 2 for joint in joints]))
 

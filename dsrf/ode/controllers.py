@@ -14,7 +14,7 @@ from dsrf.ode.field import Field
 
 class Controller(Protocol):
     start_evaluations: ClassVar[int]
-    """Of the velocity, in `start`."""
+    """The number of velocity evaluations in `start`."""
 
     def start(self, field: Field, batch: ActiveRows) -> bool:
         """Size the first step of new rows. Returns whether they are due a correction before it."""

@@ -13,7 +13,7 @@ from dsrf.ode.field import Field, Velocity
 from dsrf.ode.modes import evaluating
 from dsrf.ode.smoothness import require_smooth
 
-# Of a central difference, for states of about unit spread. Any nearer, and bf16's rounding would drown it.
+# The step of a central difference, for states whose std is about 1. Any smaller, and bf16's rounding would drown it.
 _RADIUS, _BF16_RADIUS = 0.01, 0.05
 
 

@@ -29,7 +29,7 @@ class Tableau:
 
     @property
     def evaluations(self) -> int:
-        """Of the velocity, in one step."""
+        """The number of velocity evaluations in one step."""
         return len(self.stages) + (not self.fsal)
 
     def propose(self, field: Field, batch: ActiveRows, bend: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -12,9 +12,9 @@ from dsrf.schema.channels import Channels, channels_first
 
 Sets = Mapping[str, np.ndarray]
 
-_MOST_CHANNELS = 4
+_MAX_CHANNELS = 4
 _CURVES, _MAPS = 60, 4
-_LONGEST_CURVE = 2000
+_MAX_CURVE_POINTS = 2000
 
 
 def array_samples(sets: Sets, channels: Channels, has_reference: bool) -> Sheet:
@@ -33,11 +33,11 @@ def array_samples(sets: Sets, channels: Channels, has_reference: bool) -> Sheet:
 def spectra(sets: Sets, channels: Channels) -> Sheet | None:
     """Each channel's mean power along the rows' longest side. Grain shows as too much power on the right."""
     states = {title: _states(rows, channels) for title, rows in sets.items()}
-    first, sheet = next(iter(states.values())), Sheet("spectra", _MOST_CHANNELS)
+    first, sheet = next(iter(states.values())), Sheet("spectra", _MAX_CHANNELS)
     axis = 1 + int(np.argmax(first.shape[2:]))
     if (length := first.shape[axis + 1]) < 4:
         return None
-    for channel in range(min(first.shape[1], _MOST_CHANNELS)):
+    for channel in range(min(first.shape[1], _MAX_CHANNELS)):
         with sheet.panel(f"channel {channel}", PLOT) as axes:
             lines = []
             for rows, colour in zip(states.values(), (MUTED, *COLOURS), strict=False):
@@ -61,18 +61,18 @@ def _states(rows: np.ndarray, channels: Channels) -> np.ndarray:
     while states.ndim > 4:
         states = states[:, :, states.shape[2] // 2]
     # An imported network's rows are not known to have their channels first.
-    return states.swapaxes(1, 2) if states.ndim == 3 and states.shape[2] <= _MOST_CHANNELS < states.shape[1] else states
+    return states.swapaxes(1, 2) if states.ndim == 3 and states.shape[2] <= _MAX_CHANNELS < states.shape[1] else states
 
 
 def _curves(axes: Axes, rows: np.ndarray, first: np.ndarray, colour: str) -> None:
-    stride = math.ceil(rows.shape[2] / _LONGEST_CURVE)
+    stride = math.ceil(rows.shape[2] / _MAX_CURVE_POINTS)
     shown = rows[:_CURVES, :, ::stride]
     if rows.shape[1] == 2:
         axes.plot(shown[:, 0].T, shown[:, 1].T, color=colour, linewidth=0.6, alpha=0.6)
         axes.set(xlim=axis_limits(first[:, 0]), ylim=axis_limits(first[:, 1]), xlabel="channel 0", ylabel="channel 1")
         return
     # Each channel has a band of its own, since their units may differ.
-    count = min(rows.shape[1], _MOST_CHANNELS)
+    count = min(rows.shape[1], _MAX_CHANNELS)
     for channel in range(count):
         low, high = axis_limits(first[:, channel])
         heights = (shown[: _CURVES // 6, channel].T - low) / (high - low) - channel - 0.5
@@ -84,7 +84,7 @@ def _curves(axes: Axes, rows: np.ndarray, first: np.ndarray, colour: str) -> Non
 def _heat_maps(axes: Axes, rows: np.ndarray, first: np.ndarray) -> None:
     """A row for each sample and a column for each channel; with one channel, samples fill the columns too."""
     _, channels, height, width = rows.shape
-    across = _MAPS if channels == 1 else min(channels, _MOST_CHANNELS)
+    across = _MAPS if channels == 1 else min(channels, _MAX_CHANNELS)
     count = across * int(np.clip(round(across * width / height), 1, 2 * _MAPS))
     limits = [axis_limits(first[:, channel]) for channel in range(min(channels, across))]
     low, high = np.transpose(limits)[..., None, None]

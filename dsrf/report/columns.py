@@ -11,8 +11,8 @@ from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, SCATTER, Frame, Sh
 from dsrf.schema.columns import Column, value_range
 from dsrf.schema.columns.spelling import spell
 
-_MOST_COLUMNS = 60
-_MOST_LEVELS = 10
+_MAX_COLUMNS = 60
+_MAX_LEVELS = 10
 _BINS = 30
 _HISTOGRAM: Frame = ((2.8, 3.0), (0.09, 0.14, 0.82, 0.756))
 _BARS: Frame = ((2.8, 3.0), (0.42, 0.14, 0.52, 0.756))
@@ -28,7 +28,7 @@ def each_column(
     sets: Titled = [] if real is None else [(real_title, real, FAINT)]
     sets += [(title, rows, COLOURS[at % len(COLOURS)]) for at, (title, rows) in enumerate(samples.items())]
     sheet = Sheet("columns", 4)
-    for at, column in [item for item in enumerate(schema) if item[1].type != "id"][:_MOST_COLUMNS]:
+    for at, column in [item for item in enumerate(schema) if item[1].type != "id"][:_MAX_COLUMNS]:
         cells = [(title, rows[:, at], colour) for title, rows, colour in sets]
         with sheet.panel(column.name, _BARS if column.has_levels else _HISTOGRAM) as axes:
             handles = _bars(axes, cells, column) if column.has_levels else _histogram(axes, cells, column)
@@ -67,14 +67,14 @@ def closest_pair(samples: Mapping[str, np.ndarray], real: np.ndarray | None, sch
 
 
 def _bars(axes: Axes, sets: Titled, column: Column) -> list[object]:
-    """The commonest levels, then all the others, then the gaps."""
+    """The commonest levels, then all the others, then the missing values."""
     size = len(column.levels)
     codes = [np.nan_to_num(cells, nan=size + 1).clip(max=size + 1).astype(np.int64) for _, cells, _ in sets]
     shares = np.array([np.bincount(part, minlength=size + 2) / len(part) for part in codes])
-    common = np.argsort(-shares[0, :size], kind="stable")[:_MOST_LEVELS]
+    common = np.argsort(-shares[0, :size], kind="stable")[:_MAX_LEVELS]
     shares[:, size] = 1 - shares[:, common].sum(axis=1) - shares[:, -1]
     shown = [*common, *(at for at in (size, size + 1) if shares[:, at].max() > 1e-9)]
-    names = [*column.levels, f"({size - len(common):,} more)", "(gap)"]
+    names = [*column.levels, f"({size - len(common):,} more)", "(missing)"]
     height, places = 0.8 / len(sets), np.arange(len(shown))
     handles: list[object] = [
         axes.barh(places + (at + 0.5) * height - 0.4, 100 * shares[at, shown], height, color=colour)
@@ -99,8 +99,8 @@ def _histogram(axes: Axes, sets: Titled, column: Column) -> list[object]:
         handles.append(
             axes.stairs(shares, edges, color=colour, fill=colour == FAINT, linewidth=1.3 * (colour != FAINT))
         )
-    gaps = [np.isnan(cells).mean() for _, cells, _ in sets]
-    axes.set(yticks=[], xlabel="gaps: " + " and ".join(f"{share:.1%}" for share in gaps) if any(gaps) else "")
+    missing = [np.isnan(cells).mean() for _, cells, _ in sets]
+    axes.set(yticks=[], xlabel="missing: " + " and ".join(f"{share:.1%}" for share in missing) if any(missing) else "")
     axes.set_ylim(top=1.25 * axes.get_ylim()[1])
     axes.spines["left"].set_visible(False)
     _ticks(axes.xaxis, column, sets[0][1])

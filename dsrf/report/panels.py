@@ -74,8 +74,8 @@ class Sheet:
             size, box = frame
             figure = Figure(size, dpi=_DPI)
             canvas = FigureCanvasAgg(figure)
-            middle, most = box[0] + box[2] / 2, round(size[0] * box[2] * 14)
-            figure.text(middle, 1 - 0.2 / size[1], label(title, most), ha="center", size=10)
+            middle, max_length = box[0] + box[2] / 2, round(size[0] * box[2] * 14)
+            figure.text(middle, 1 - 0.2 / size[1], label(title, max_length), ha="center", size=10)
             yield figure.add_axes(box)
             canvas.draw()
         self.panels.append((title, Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")))
@@ -100,10 +100,10 @@ def encode(image: Image.Image, form: str) -> bytes:
     return buffer.getvalue()
 
 
-def label(text: str, most: int = 28) -> str:
-    """`text` on one line, cut in the middle to `most` characters: names tend to differ at their ends."""
+def label(text: str, max_length: int = 28) -> str:
+    """`text` on one line, cut in the middle to `max_length` characters: names tend to differ at their ends."""
     text = "".join(character if character.isprintable() else " " for character in text)
-    return text if len(text) <= most else f"{text[: most // 3]}…{text[most // 3 - most + 1 :]}"
+    return text if len(text) <= max_length else f"{text[: max_length // 3]}…{text[max_length // 3 - max_length + 1 :]}"
 
 
 def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:

@@ -16,8 +16,8 @@ from dsrf.report.columns import closest_pair, each_column
 from dsrf.report.panels import ACCENT, MUTED, PICTURE, SCATTER, Sheet, axis_limits, bare, label, scatter
 from dsrf.schema.columns import Column
 
-_MOST_POINTS = 20_000
-_MOST_COLUMNS = 12
+_MAX_POINTS = 20_000
+_MAX_COLUMNS = 12
 _BINS = 40
 
 
@@ -106,7 +106,7 @@ def column_histograms(
     first = sets[0][1]
     if first.ndim != 2 or first.shape[1] <= 2 or not varying(first).any():
         return None
-    shown, names = np.flatnonzero(varying(first))[:_MOST_COLUMNS], _names(columns, first.shape[1])
+    shown, names = np.flatnonzero(varying(first))[:_MAX_COLUMNS], _names(columns, first.shape[1])
     cells = [(title, rows[:, shown]) for title, rows in sets]
     real = None if reference is None else cells.pop(0)[1]
     return each_column(dict(cells), real, [Column(names[at], "real") for at in shown], "reference")
@@ -122,7 +122,7 @@ def _sets(samples: Mapping[str, np.ndarray], reference: np.ndarray | None) -> li
         )
     if sets[0][1].ndim == 4:
         return sets
-    sets = [(title, rows[:_MOST_POINTS].astype(np.float64)) for title, rows in sets]
+    sets = [(title, rows[:_MAX_POINTS].astype(np.float64)) for title, rows in sets]
     sets = [(title, np.where(np.isfinite(rows), rows, np.nan)) for title, rows in sets]
     # The first set fixes the axes, so it keeps only the rows that can.
     title, first = sets[0]

@@ -51,7 +51,7 @@ def headline(content: Content) -> ModelScore:
 
 
 def _far_from_reference(content: Content, ours: ModelScore) -> str | None:
-    """The score that shows it, if they are."""
+    """The evidence that the samples are far from the reference, if there is any."""
     for score in (s for s in content.scores if (s.model, s.nfe) == (ours.model, ours.nfe)):
         kind = score.metric.partition("_")[0]
         if kind in ("precision", "recall") and score.value < _POOR_COVERAGE:

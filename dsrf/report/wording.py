@@ -11,7 +11,7 @@ _METRICS = {
     "detector_auc": "detector AUC",
     "marginal_error": "marginals' error",
     "pair_error": "pairs' error",
-    "spread_error": "spread's error",
+    "spread_error": "standard deviations' error",
     "correlation_error": "neighbours' correlation error",
     "energy_score": "energy score",
     "condition_use": "use of the condition",
@@ -64,8 +64,8 @@ def steps(nfe: int) -> str:
 
 
 def duration(seconds: float) -> str:
-    for unit, length, least in (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 1), ("ms", 1e-3, 1e-3)):
-        if seconds >= least:
+    for unit, length, minimum in (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 1), ("ms", 1e-3, 1e-3)):
+        if seconds >= minimum:
             return f"{number(seconds / length)} {unit}"
     return f"{number(seconds * 1e6)} µs"
 

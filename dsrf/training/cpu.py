@@ -10,7 +10,7 @@ import torch
 def fast_cpu_steps(one_thread: bool) -> Iterator[None]:
     """Round subnormal numbers to zero: the moments of a dead unit decay into them, and slow Adam tenfold.
 
-    `one_thread` suits a small perceptron, whose step is a hundred tiny operations. Threads gain nothing there, and on
+    `one_thread` suits a small MLP, whose step is a hundred tiny operations. Threads gain nothing there, and on
     a busy machine waiting for each other makes them several times slower than one.
     """
     threads, flushed = torch.get_num_threads(), _flushes_subnormals()

@@ -1,4 +1,4 @@
-"""One network in training: its gradients across ranks, its optimizers and its moving average."""
+"""One network in training: its gradients across ranks, its optimizers and its EMA."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -27,7 +27,7 @@ class _Calls(nn.Module):
 
 
 class Learner:
-    """Trains a copy of `average`, and keeps that copy's moving average in `average` itself.
+    """Trains a copy of `average`, and keeps that copy's exponential moving average (EMA) in `average` itself.
 
     `mixed` says whether the precision "auto" may be a reduced one. On CUDA, no method waits for the device.
     """
@@ -38,7 +38,7 @@ class Learner:
         self.device = next(average.parameters()).device
         names = trainable_names(average)
         self.weights: list[Tensor] = [self.network.get_parameter(name).requires_grad_(True) for name in names]
-        self._averages: list[Tensor] = [average.get_parameter(name) for name in names]
+        self._ema_weights: list[Tensor] = [average.get_parameter(name) for name in names]
         self._autocast = autocast_type(settings.precision, self.device, mixed)
         self._scaler = torch.amp.GradScaler(self.device.type, enabled=self._autocast == torch.float16)
         self._fused = not any(weight.is_complex() for weight in self.weights)
@@ -59,7 +59,7 @@ class Learner:
             return self._calls(function, *arguments)
 
     def accumulating(self, more_follow: bool) -> AbstractContextManager[object]:
-        """Around one of a step's passes. The ranks exchange gradients only in the last."""
+        """The context for one pass of gradient accumulation. The ranks exchange gradients only in the last."""
         tied = isinstance(self._calls, DistributedDataParallel)
         return self._calls.no_sync() if tied and more_follow else nullcontext()  # type: ignore[operator]
 
@@ -84,7 +84,7 @@ class Learner:
                 optimizer.param_groups[0]["lr"] = self.settings.learning_rate(step)
                 optimizer.found_inf = None if host_decides else skip.float()  # type: ignore[attr-defined]
                 optimizer.step()
-            torch._foreach_lerp_(self._averages, self.weights, 1 - self.settings.ema_decay(step))
+            torch._foreach_lerp_(self._ema_weights, self.weights, 1 - self.settings.ema_decay(step))
             for name, buffer in self.network.named_buffers():  # By name, since a forward pass may replace one.
                 self.average.get_buffer(name).copy_(buffer)
         self._scaler.update()

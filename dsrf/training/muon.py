@@ -15,14 +15,14 @@ from dsrf.devices import has_bf16
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 5
 _ADAM_RMS = 0.2  # Updates as large as Adam's let the two share a learning rate (Liu and others, 2025).
-_THINNEST = 17  # A thinner matrix reads the input or writes the output, where Adam does better.
+_MIN_SIDE = 17  # A thinner matrix reads the input or writes the output, where Adam does better.
 
 
 def hidden_matrices(network: nn.Module) -> set[Tensor]:
     """The weights that Muon suits."""
     layers = (layer for layer in network.modules() if isinstance(layer, nn.Linear | nn.modules.conv._ConvNd))
     weights = (layer.weight for layer in layers if isinstance(layer.weight, nn.Parameter))
-    return {w for w in weights if w.is_floating_point() and min(len(w), w[0].numel()) >= _THINNEST}
+    return {w for w in weights if w.is_floating_point() and min(len(w), w[0].numel()) >= _MIN_SIDE}
 
 
 def orthogonalise(matrices: Tensor) -> Tensor:

@@ -69,7 +69,7 @@ def test_an_altered_file_loads_or_is_refused(saved, name, edits):
         assert name in str(error)
     else:
         assert len(dataset) > 0
-        assert np.isfinite(dataset[:]).all() or "gap(s) are NaN" in dataset.notes[-1]
+        assert np.isfinite(dataset[:]).all() or "missing value(s) are NaN" in dataset.notes[-1]
 
 
 @pytest.mark.parametrize("name", FILES)

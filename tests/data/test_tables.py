@@ -114,7 +114,7 @@ def test_a_bad_row_is_named_or_listed_wherever_it_lies(saved, row, before):
 def test_a_gap_is_nan_unless_its_row_is_skipped(saved, messages, row, before):
     path = saved("x,y\n" + "0.5,1.5\n" * before + f"{row}\n" + "0.5,1.5\n" * 3)
     assert np.flatnonzero(np.isnan(load_data(path)).any(axis=1)).tolist() == [before]
-    assert "gap(s) are NaN" in messages[0]
+    assert "missing value(s) are NaN" in messages[0]
     dataset = load_data(path, skip_bad=True)
     assert (len(dataset), [entry.what for entry in dataset.skipped]) == (before + 3, [f"line {before + 2}"])
 

@@ -189,7 +189,7 @@ def test_a_workbook_gives_its_fullest_sheet_or_the_named_one(tmp_path, messages)
         load_data(tmp_path / "b.xlsx", sheet="Order")
 
 
-def test_times_at_the_calendars_end_are_kept_and_those_past_it_are_gaps(tmp_path, messages):
+def test_times_at_the_calendars_end_are_kept_and_those_past_it_are_missing(tmp_path, messages):
     ends = [datetime.datetime(2020, 1, 1), datetime.datetime(9999, 12, 31), datetime.datetime.max]
     table = pa.table({"until": ends, "day": pa.array([0, 1, 10**7], pa.int32()).cast(pa.date32())})
     parquet.write_table(table, tmp_path / "spark.parquet", use_deprecated_int96_timestamps=True)

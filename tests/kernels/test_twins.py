@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from dsrf.kernels import Phase
-from dsrf.kernels.dispatch import KERNELS, copies, gap
+from dsrf.kernels.dispatch import KERNELS, copies, max_error
 from dsrf.kernels.examples import examples
 
 BACKENDS = ["native_cpu", "cuda_on_host", "native_cuda"]
@@ -39,7 +39,7 @@ def assert_agree(run, name, arguments):
     run(name, ours)
     KERNELS[name].twin(*theirs)
     exact = arguments[0].dtype == torch.float64 and name != "perturb"  # Normal draws are float32.
-    assert gap(ours, theirs) <= (1e-12 if exact else 2e-5), name
+    assert max_error(ours, theirs) <= (1e-12 if exact else 2e-5), name
 
 
 @settings(max_examples=12)
@@ -83,7 +83,7 @@ def test_the_thread_count_changes_no_bit(native_cpu):
             for threads, result in zip((1, 3), results, strict=True):
                 torch.set_num_threads(threads)
                 native_cpu(name, result)
-            assert gap(*results) == 0, name
+            assert max_error(*results) == 0, name
     finally:
         torch.set_num_threads(before)
 

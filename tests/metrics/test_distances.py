@@ -74,7 +74,7 @@ def test_kid_is_unbiased_at_small_unequal_counts():
     assert abs(np.mean(values)) < 3 * np.std(values) / 20
 
 
-def test_kids_error_predicts_its_spread():
+def test_kids_error_predicts_its_standard_deviation():
     results = [KernelDistance(features(200, 2 * s, 8))(features(150, 2 * s + 1, 8, gain=1.6)) for s in range(100)]
     values, errors = np.transpose(results)
     assert errors.mean() == pytest.approx(values.std(), rel=0.25)

@@ -48,7 +48,7 @@ def test_the_errors_and_the_auc_are_those_of_scipy_pandas_and_scikit_learn(table
     assert auc(ours[:, 0], theirs[:, 0]) == pytest.approx(roc_auc_score(np.arange(len(rows)) < 300, rows[:, 0]))
 
 
-def test_copied_rows_are_found_with_their_levels_and_gaps(table):
+def test_copied_rows_are_found_with_their_levels_and_missing_values(table):
     complete = table.subset(np.flatnonzero(~np.isnan(table[:][:, 1])))
     training, held_out = table.subset(range(400)), complete.subset(range(400, 700))
     copied, fresh = (novelty(rows, training, held_out) for rows in (training[:200], complete[700:]))

@@ -75,16 +75,16 @@ def strict_pillow() -> Iterator[None]:
 
 
 def outline(stream: IO[bytes]) -> Outline:
-    """Decodes no pixels."""
+    """Read the header alone, without decoding any pixels."""
     head = stream.read(_PNG_COLOUR_AT + 1)
     with _opened(stream) as image:
         # Pillow gives a TIFF's size upright already.
-        turned = image.format != "TIFF" and _orientation(image) in (5, 6, 7, 8)
+        sideways = image.format != "TIFF" and _orientation(image) in (5, 6, 7, 8)
         grey = image.mode != "P" and Image.getmodebase(image.mode) == "L"
         grey = grey or (image.format == "PNG" and head[_PNG_COLOUR_AT] == _PNG_GREY_ALPHA)  # RGBA to Pillow at 16 bits.
         # The second frame of a camera's MPO file is a preview or a depth map, not another picture.
         animated = image.format != "MPO" and getattr(image, "is_animated", False)
-        return Outline((image.height, image.width) if turned else image.size, grey, animated)
+        return Outline((image.height, image.width) if sideways else image.size, grey, animated)
 
 
 def decode(stream: IO[bytes], fit: Fit, grey: bool) -> np.ndarray:
@@ -102,8 +102,8 @@ def decode(stream: IO[bytes], fit: Fit, grey: bool) -> np.ndarray:
             plain = on_white(plain.convert("RGBA"))
         if plain.mode != (mode := "L" if grey else "RGB"):
             plain = plain.convert(mode)
-        if (turn := _UPRIGHT.get(_orientation(image))) is not None:
-            plain = plain.transpose(turn)
+        if (transposition := _UPRIGHT.get(_orientation(image))) is not None:
+            plain = plain.transpose(transposition)
         return fit.apply(plain)
 
 

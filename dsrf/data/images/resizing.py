@@ -14,7 +14,7 @@ from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
 
 MIXED_SIZE = 64
-_SMALLEST_MIXED_SIZE = 8
+_MIN_MIXED_SIZE = 8
 
 Size = tuple[int, int]  # Width and height, in Pillow's order.
 
@@ -88,7 +88,7 @@ def choose_fit(sizes: Counter[Size], settings: DataSettings, origin: object, not
         side, found = min(cap, *size), f"are {size[0]} x {size[1]}"
     else:
         typical = statistics.median_low(map(min, sizes.elements()))
-        side = min(cap, MIXED_SIZE, max(_SMALLEST_MIXED_SIZE, 1 << (typical.bit_length() - 1)))
+        side = min(cap, MIXED_SIZE, max(_MIN_MIXED_SIZE, 1 << (typical.bit_length() - 1)))
         found = f"come in {len(sizes):,} sizes"
     notes.append(f"The images {found}. Each one's central square is resized to {side} x {side}; --size changes that.")
     return Fit((side, side), settings.crop)

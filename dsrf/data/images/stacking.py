@@ -48,7 +48,7 @@ def read_pictures(
             if settings.skip_bad:
                 return Skipped(file.name, str(error))
             raise InputError(
-                f"Cannot use {source.origin(file)}: {error}. Mend or remove it, or skip such files with {SKIP_BAD}."
+                f"Cannot use {source.origin(file)}: {error}. Fix or remove it, or skip such files with {SKIP_BAD}."
             ) from None
 
     usable, grey = [], True

@@ -31,7 +31,7 @@ def recognises(source: Location, file: File) -> bool:
 
 
 def arrays(source: Location, file: File) -> dict[str, Stored]:
-    """By their paths in the file. Links are not followed."""
+    """The file's datasets, by their paths in it. Links are not followed."""
     import h5py
 
     if source.head(file).startswith(b"MATLAB"):

@@ -24,7 +24,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     label_file = next((other for other in files if _key(other) == label_name != _key(file)), None)
     labels = _map(source, label_file) if label_file else _labels_beside(source, file, label_name)
     if labels is not None and labels.ndim != 1:
-        raise InputError(f"The labels of {source.origin(file)} have shape {labels.shape}. Mend or remove their file.")
+        raise InputError(f"The labels of {source.origin(file)} have shape {labels.shape}. Fix or remove their file.")
     skipped = unused(source, (file, label_file), file.name)
     return read_array(Reading("IDX", skipped=skipped), _map(source, file), labels, settings, source.origin(file))
 

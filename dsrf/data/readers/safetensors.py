@@ -18,7 +18,7 @@ _TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", _BFLOAT: "<f2", "BOOL": "?"}
 
 
 def recognises(source: Location, file: File) -> bool:
-    """The header's length, which is far below 4 GiB, and then its JSON."""
+    """Such a file starts with its header's length, which is far below 4 GiB, and then the header's JSON."""
     return source.head(file)[4 : _LENGTH_BYTES + 1] == b"\0\0\0\0{"
 
 

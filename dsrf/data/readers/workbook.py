@@ -46,7 +46,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
                 origin, rows = f"the sheet '{sheet.title}' of {source.path}", _rows(sheet)
                 if place := _formula_without_value(sheet, source.path):
                     reading.notes.append(
-                        f"Formulas such as the one in {place} have no stored value, and count as gaps. "
+                        f"Formulas such as the one in {place} have no stored value, and count as missing. "
                         "To work them out, open the file in a spreadsheet program and save it."
                     )
                 first = take_rows(rows, BLOCK_ROWS, BLOCK_CELLS)
@@ -62,7 +62,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
 
 
 def _choose(sheets: list[Any], wanted: str | int | None, source: Location, reading: Reading) -> Any:
-    """By default the visible sheet with the most cells in its first rows, since a cover sheet may come first."""
+    """The `wanted` sheet, or the visible one with the most cells in its first rows: a cover sheet may come first."""
     titles = [sheet.title for sheet in sheets]
     if not sheets:
         raise InputError(f"{source.path} has no sheet of cells. Give --data another table.")

@@ -47,7 +47,7 @@ def _cells(cells: np.ndarray, found: Column, wanted: Column, origin: str) -> np.
     if wanted.is_time or (np.isnan(numbers) != np.isnan(distinct)).any():
         raise InputError(
             f"The column '{found.name}' of {origin} is read as {found.type}, where the model has {wanted.type}. "
-            f"Mend it, or name its type: --set data.types.{found.name}={wanted.type}."
+            f"Fix it, or name its type: --set data.types.{found.name}={wanted.type}."
         )
     return numbers[which]
 

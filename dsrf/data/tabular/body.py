@@ -23,7 +23,8 @@ BLOCK_ROWS = 2000
 BLOCK_CELLS = 50_000
 _RULE = re.compile(r"[-=_*~`]{3,}")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt)[ :]*", re.IGNORECASE)
-_COMMON_GAPS = ("", "?", " ?", "NA", "N/A", "NULL", "null")  # Known to pyarrow, they keep a column on the quick path.
+# Telling pyarrow of these missing values keeps a column on the quick path.
+_NULL_VALUES = ("", "?", " ?", "NA", "N/A", "NULL", "null")
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Body:
     skipped: list[Skipped]
 
     def from_rows(self, rows: Iterable[Row]) -> Grid:
-        """Row by row, which suits any table."""
+        """Parse row by row, which suits any table."""
         kept, lines = self._kept(rows), []
         chunks: list[list[pa.Array]] = [[] for _ in self.layout.chosen]
         while block := take_rows(kept, BLOCK_ROWS, BLOCK_CELLS):
@@ -49,7 +50,7 @@ class Body:
     def from_text(
         self, text: bytes, delimiter: str, line_of: Callable[[int], int], as_floats: list[int]
     ) -> Grid | None:
-        """All at once by pyarrow; None unless every line of `text` is a regular row.
+        """Parse all rows at once with pyarrow. The result is None unless every line of `text` is a regular row.
 
         The columns `as_floats` are parsed on the way, which is quicker than keeping their text.
         """
@@ -60,7 +61,7 @@ class Body:
                 csv.ReadOptions(column_names=list(types)),
                 csv.ParseOptions(delimiter=delimiter),
                 csv.ConvertOptions(
-                    check_utf8=False, column_types=types, null_values=_COMMON_GAPS, strings_can_be_null=True
+                    check_utf8=False, column_types=types, null_values=_NULL_VALUES, strings_can_be_null=True
                 ),
             ).columns
         except pa.ArrowInvalid:
@@ -105,16 +106,16 @@ class Body:
 
     def _kept(self, rows: Iterable[Row]) -> Iterator[Row]:
         """The rows of data, each as wide as the table. A row may leave off the cells after the last number."""
-        width, fewest = self.layout.width, max(self.layout.numeric, default=0) + 1
+        width, min_cells = self.layout.width, max(self.layout.numeric, default=0) + 1
         for line, cells in rows:
             row = Row(line, [tidy(cell) for cell in cells])
             why = self._aside(row)
-            if not why and (len(row.cells) < fewest or any(row.cells[width:])):
+            if not why and (len(row.cells) < min_cells or any(row.cells[width:])):
                 why = "it has the wrong number of cells"
                 if not self.skip_bad:
                     raise InputError(
                         f"Line {line:,} of {self.origin} has {len(cells)} cells, not {width}. "
-                        f"Mend it, or leave out such rows with {SKIP_BAD}."
+                        f"Fix it, or leave out such rows with {SKIP_BAD}."
                     )
             if why:
                 self.skipped.append(Skipped(f"line {line}", why))

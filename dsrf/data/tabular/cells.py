@@ -7,37 +7,37 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsrf.data.tabular.numbers import is_gap, is_missing, tidy, to_number
+from dsrf.data.tabular.numbers import is_missing, is_missing_level, tidy, to_number
 from dsrf.schema.columns.spelling import unguarded
 
-_LARGEST = 2.0**128 - 2.0**103 - 2.0**75  # Anything larger rounds to infinity in float32.
+_MAX_FLOAT32 = 2.0**128 - 2.0**103 - 2.0**75  # Anything larger rounds to infinity in float32.
 
 
 @dataclass(frozen=True)
 class Texts:
     distinct: list[str]
     codes: np.ndarray
-    """Each row's position in `distinct`; -1 for a gap."""
+    """Each row's position in `distinct`; -1 for a missing value."""
 
     @classmethod
     def of(cls, cells: pa.ChunkedArray) -> "Texts":
         coded = pc.dictionary_encode(cells.cast(pa.large_string()).combine_chunks())
         places: dict[str, int] = {}
         cleaned = (unicodedata.normalize("NFC", unguarded(tidy(text))) for text in coded.dictionary.to_pylist())
-        merged = [-1 if is_gap(text) else places.setdefault(text, len(places)) for text in cleaned]
+        merged = [-1 if is_missing_level(text) else places.setdefault(text, len(places)) for text in cleaned]
         return cls(list(places), np.array([*merged, -1])[coded.indices.fill_null(-1).to_numpy()])
 
     @property
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes + 1, minlength=len(self.distinct) + 1)[1:]
 
-    def by_row(self, values: np.ndarray | list[float], gap: float = np.nan) -> np.ndarray:
+    def by_row(self, values: np.ndarray | list[float], missing: float = np.nan) -> np.ndarray:
         """One of `values`, which belong to the distinct texts, for each row."""
-        return np.append(values, gap)[self.codes]
+        return np.append(values, missing)[self.codes]
 
 
 def parse_numbers(cells: pa.ChunkedArray, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """float64 with NaN where there is no number, and the rows among those that hold something else than a gap."""
+    """The float64 values, with NaN where there is no number, and the rows whose cell is neither number nor missing."""
     values = _cast(cells, decimal)
     if values is None:
         texts = Texts.of(cells)
@@ -47,9 +47,9 @@ def parse_numbers(cells: pa.ChunkedArray, decimal: str | None) -> tuple[np.ndarr
         values, odd = texts.by_row(numbers), texts.by_row(is_odd, False)
     else:
         odd = np.zeros(len(values), bool)
-    if len(values) and not (values.min() >= -_LARGEST and values.max() <= _LARGEST):
-        odd |= np.isfinite(values) & (np.abs(values) > _LARGEST)
-        values = np.where(np.abs(values) <= _LARGEST, values, np.nan)
+    if len(values) and not (values.min() >= -_MAX_FLOAT32 and values.max() <= _MAX_FLOAT32):
+        odd |= np.isfinite(values) & (np.abs(values) > _MAX_FLOAT32)
+        values = np.where(np.abs(values) <= _MAX_FLOAT32, values, np.nan)
     return values, np.flatnonzero(odd)
 
 

@@ -18,7 +18,7 @@ from dsrf.data.tabular.times import Times, readings
 from dsrf.errors import InputError
 from dsrf.schema.columns import DAY, SECOND, Column, ColumnType
 
-MOST_LEVELS = 10_000
+MAX_LEVELS = 10_000
 
 _FLAGS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"), ("off", "on"), ("falsch", "wahr"), ("nein", "ja"))
 _ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid|key|ssn|phone|serial)$|[^a-z](no|nr|number)\.?$", re.IGNORECASE)
@@ -27,18 +27,18 @@ _CAMEL_ID = re.compile(r"[a-z](Id|ID|Key|No|Number)$")
 _UNIT = re.compile(r"(?<=\d)\D{1,12}$")
 _FEW_NUMBERS = 20
 _EXACT = 2**53
-_MOST_DECIMALS = 9
+_MAX_DECIMALS = 9
 _CALENDAR = np.array(["0001-01-01", "9999-12-31T23:59:59"], "datetime64[us]").astype(np.int64)
 _ISO = {"date": "%Y-%m-%d", "datetime": "%Y-%m-%d %H:%M:%S", "time": "%H:%M:%S"}
 
 
 class LeftOut(Exception):
-    """The column is not learnt, for the reason given."""
+    """The column is left out of training, for the reason given."""
 
 
 @dataclass
 class Detector:
-    """Types one column. `stated` is the user's word, and `notes` gathers what the user should know."""
+    """Types one column. `stated` is the type that the user named, and `notes` gathers what the user should know."""
 
     raw: RawColumn
     grid: Grid
@@ -108,7 +108,7 @@ class Detector:
         if not (raw.numeric or self.stated or any(map(is_number, self._texts.distinct[:100]))):
             return None
         values, odd = self._numbers
-        if len(odd) and not self._are_gaps(values, odd):
+        if len(odd) and not self._are_missing(values, odd):
             return None
         filled = values[~np.isnan(values)]
         if not len(filled):
@@ -117,12 +117,12 @@ class Detector:
             return self._real(values, filled)
         return self._whole(values.round(), filled.round())
 
-    def _are_gaps(self, values: np.ndarray, odd: np.ndarray) -> bool:
-        """Whether the text among numbers stands for gaps. If it looks like a slip, the table is refused."""
+    def _are_missing(self, values: np.ndarray, odd: np.ndarray) -> bool:
+        """Whether the text among numbers stands for missing values. If it looks like a typo, the table is refused."""
         words = Texts.of(self.raw.cells.take(odd)).distinct
         many = len(np.unique(values)) > _FEW_NUMBERS
         if self.stated or (many and len(words) <= min(3, len(odd) / 2) and not re.search(r"\d", "".join(words))):
-            self.notes.append(f"In {self.raw.title}, {len(odd):,} cell(s) such as {words[0][:20]!r} count as gaps.")
+            self.notes.append(f"In {self.raw.title}, {len(odd):,} cell(s) such as {words[0][:20]!r} count as missing.")
             return True
         if self.raw.numeric and (len(odd) == 1 or len(odd) <= min(len(values) / 100, 2 * len(words) - 1)):
             raise odd_cell(self.raw, self.grid, int(odd[0]), typed=True)
@@ -144,9 +144,9 @@ class Detector:
         if large:
             if not pa.types.is_integer(self.raw.cells.type) and not (is_text and not self._holds(r"\d[eE]")):
                 return self._column("real", "it has very large numbers", numeric=self.raw.numeric), values
-            least = min(number for number in self._exact if number is not None)
-            values = self._texts.by_row([np.nan if number is None else number - least for number in self._exact])
-            column, filled = replace(column, origin=least), values[~np.isnan(values)]
+            minimum = min(number for number in self._exact if number is not None)
+            values = self._texts.by_row([np.nan if number is None else number - minimum for number in self._exact])
+            column, filled = replace(column, origin=minimum), values[~np.isnan(values)]
         if self.stated:
             return column, values
         distinct = np.unique(filled)
@@ -158,14 +158,14 @@ class Detector:
             return self._id(column.origin + int(distinct[-1]), "its name says so, and most values occur once")
         if not large and distinct[0] >= 1900_01_01 and distinct[-1] <= 2100_12_31:
             digits = pa.array(values, from_pandas=True).cast(pa.int64()).cast(pa.string())  # No "20240101.0".
-            if dates := self._of(digits)._times(least_share=1):
+            if dates := self._of(digits)._times(min_share=1):
                 return dates
         # Under a name such as "day", rising numbers may be what the other columns depend on.
         may_count = _SERIAL_NAME.search(self.raw.name) and len(self.grid.columns) > 1
         counts_rows = may_count and bool((np.diff(filled) == 1).all())
         if unique and (is_code or counts_rows or filled.max() >= _EXACT):
             return self._id(column.origin + int(distinct[-1]), "every value occurs once")
-        if (is_code or filled.max() >= _EXACT) and len(distinct) <= MOST_LEVELS:
+        if (is_code or filled.max() >= _EXACT) and len(distinct) <= MAX_LEVELS:
             return self._category("its codes start with zeros" if is_code else "it holds long codes")
         return replace(column, format=self._width), values
 
@@ -195,7 +195,7 @@ class Detector:
                 return column, texts.by_row([pair.index(word) for word in words])
         return None
 
-    def _times(self, least_share: float = 0.95) -> tuple[Column, np.ndarray] | None:
+    def _times(self, min_share: float = 0.95) -> tuple[Column, np.ndarray] | None:
         texts = self._texts
         counts = texts.counts
         options = [(counts[~np.isnan(times.cells)].sum(), times) for times in readings(texts.distinct)]
@@ -204,7 +204,7 @@ class Detector:
             options = [item for item in options if item[1].day_first in (None, self.day_first) or item[0] == best]
             options.sort(key=lambda item: item[1].day_first != self.day_first)
         count, times = max(options, key=lambda item: item[0], default=(0, None))
-        if times is None or count < max(1, counts.sum() * (0.5 if self.stated else least_share)):
+        if times is None or count < max(1, counts.sum() * (0.5 if self.stated else min_share)):
             return None
         rivals = [other for fits, other in options if fits == count and other.day_first not in (None, times.day_first)]
         if rivals and self.day_first is None and not np.array_equal(rivals[0].cells, times.cells, equal_nan=True):
@@ -214,7 +214,9 @@ class Detector:
         if count < counts.sum():
             first = texts.distinct[np.isnan(times.cells).argmax()]
             unread = counts.sum() - count
-            self.notes.append(f"In {self.raw.title}, {unread:,} cell(s) such as {first[:30]!r} are no dates: gaps.")
+            self.notes.append(
+                f"In {self.raw.title}, {unread:,} cell(s) such as {first[:30]!r} are no dates, and count as missing."
+            )
         numeric = self.raw.numeric and times.format == "%Y%m%d"
         column = self._column(times.type, f"it is spelled {times.format}", numeric=numeric, format=times.format)
         return replace(column, step=_time_step(times.cells)), texts.by_row(times.cells)
@@ -242,7 +244,9 @@ class Detector:
         # float64 would round the calendar's very last microsecond up, past its end.
         values = np.where(values - _CALENDAR[1] <= SECOND, values.clip(max=_CALENDAR[1]), values)
         if name in ("date", "datetime") and (beyond := (values < _CALENDAR[0]) | (values > _CALENDAR[1])).any():
-            self.notes.append(f"In {self.raw.title}, {beyond.sum():,} cell(s) lie outside the years 1 to 9999: gaps.")
+            self.notes.append(
+                f"In {self.raw.title}, {beyond.sum():,} cell(s) lie outside the years 1 to 9999, and count as missing."
+            )
             values = np.where(beyond, np.nan, values)
         step = _time_step(values)
         form = _ISO.get(name, "") + (".%6f" if step % 10**6 and name != "whole" else "") + ("Z" if zone else "")
@@ -251,8 +255,8 @@ class Detector:
     def _text(self) -> tuple[Column, np.ndarray]:
         counts = self._texts.counts
         once = (counts == 1).sum()
-        if len(counts) > MOST_LEVELS:
-            raise LeftOut(f"it has more than {MOST_LEVELS:,} distinct texts")
+        if len(counts) > MAX_LEVELS:
+            raise LeftOut(f"it has more than {MAX_LEVELS:,} distinct texts")
         is_id = self._named_as_id and len(counts) > max(counts.sum() / 2, _FEW_NUMBERS / 2)
         if is_id or 2 * once > counts.sum() or (once > 0.8 * len(counts) and once > _FEW_NUMBERS):
             raise LeftOut("most of its texts occur once, as ids and free text do; data.types can keep it")
@@ -263,8 +267,8 @@ class Detector:
         if pa.types.is_dictionary(self.raw.cells.type):  # The source's own levels, in their order.
             listed = pa.chunked_array([self.raw.cells.combine_chunks().dictionary])
             levels = Texts.of(listed).distinct
-        if len(levels) > MOST_LEVELS:
-            raise LeftOut(f"it has more than {MOST_LEVELS:,} levels")
+        if len(levels) > MAX_LEVELS:
+            raise LeftOut(f"it has more than {MAX_LEVELS:,} levels")
         places = {level: at for at, level in enumerate(levels)}
         numbers = tuple(to_number(level, self.grid.decimal) for level in levels) if self._is_numeric else ()
         numeric = bool(numbers) and bool(np.isfinite(numbers).all())
@@ -303,7 +307,7 @@ class Detector:
 
 
 def odd_cell(raw: RawColumn, grid: Grid, row: int, typed: bool) -> InputError:
-    """The refusal of a cell among numbers that is neither a number nor a gap."""
+    """The refusal of a cell among numbers that is neither a number nor a missing value."""
     cell = str(raw.cells[row].as_py()).strip()
     fault, remedy = "which is not a finite number", "choose other --columns"
     if is_number(cell) and np.isnan(to_number(cell, grid.decimal)):
@@ -312,17 +316,17 @@ def odd_cell(raw: RawColumn, grid: Grid, row: int, typed: bool) -> InputError:
             "name the mark with --set data.decimal=point or comma",
         )
     elif typed:
-        remedy = f"make such cells gaps with --set data.types.{raw.position + 1}=real"
+        remedy = f"count such cells as missing with --set data.types.{raw.position + 1}=real"
     return InputError(
         f"{grid.place(row).capitalize()} of {grid.origin} holds {cell[:40]!r} in {raw.title}, {fault}. "
-        f"Mend it, {remedy}, or leave out such rows with {SKIP_BAD}."
+        f"Fix it, {remedy}, or leave out such rows with {SKIP_BAD}."
     )
 
 
 def _decimals(values: np.ndarray, precision: type[np.floating]) -> int | None:
     """The fewest decimal places that hold every value, if they are fewer than the precision has to offer."""
     room = 10.0 ** np.finfo(precision).precision / max(np.abs(values).max(), 1e-300)
-    for places in range(_MOST_DECIMALS + 1):
+    for places in range(_MAX_DECIMALS + 1):
         if 10**places > room:
             break
         if all((part.round(places).astype(precision) == part).all() for part in (values[:100], values)):

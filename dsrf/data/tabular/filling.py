@@ -71,8 +71,8 @@ def _points(grid: Grid, reading: Reading) -> np.ndarray:
         columns[at], odd = parse_numbers(raw.cells, grid.decimal)
         if len(odd):
             raise odd_cell(raw, grid, int(odd[0]), typed=False)
-    if gaps := int(np.isnan(columns).sum()):
-        reading.notes.append(f"{gaps:,} gap(s) are NaN. data.skip_bad=true leaves out their rows.")
+    if missing := int(np.isnan(columns).sum()):
+        reading.notes.append(f"{missing:,} missing value(s) are NaN. data.skip_bad=true leaves out their rows.")
     return columns.T
 
 

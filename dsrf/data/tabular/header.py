@@ -16,7 +16,7 @@ _DATE = re.compile(r"\d+[-/.:]\d+[-/.:]\d+")
 def find_header(
     rows: list[Row], regular: list[list[str]], numeric: list[int], stated: bool | None, origin: str, notes: list[str]
 ) -> Row | None:
-    """The header among the first `rows`. `regular` are those of the usual width, and `stated` is the user's word."""
+    """The header among the first `rows`. `regular` are those of the usual width, and `stated` is `data.header`."""
     if stated is False:
         return None
     start = next((at for at, row in enumerate(rows) if is_data(row, numeric)), len(rows) - 1)

@@ -9,7 +9,7 @@ from dsrf.errors import InputError
 _ENOUGH_VOTES = 100
 _MISSING = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "\\n", "inf", "-inf", "+inf"}
 _MISSING |= {"infinity", "-infinity", "\u2013", "\u2014", "<na>"}
-_GAPS = {"", "?", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "null", "NULL", "\\N", "<NA>"}
+_MISSING_LEVELS = {"", "?", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "null", "NULL", "\\N", "<NA>"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # Full-width ASCII.
@@ -39,9 +39,9 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
-def is_gap(cell: str) -> bool:
-    """Among text, fewer words are gaps than among numbers: "none" and "-" may well be levels."""
-    return cell in _GAPS or (cell.startswith("#") and _SPREADSHEET_ERROR.fullmatch(cell) is not None)
+def is_missing_level(cell: str) -> bool:
+    """Fewer words mean a missing value among text than among numbers: "none" and "-" may well be levels."""
+    return cell in _MISSING_LEVELS or (cell.startswith("#") and _SPREADSHEET_ERROR.fullmatch(cell) is not None)
 
 
 def to_number(cell: str, decimal: str | None) -> float:

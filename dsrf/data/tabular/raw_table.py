@@ -9,14 +9,14 @@ import pyarrow as pa
 @dataclass(frozen=True)
 class RawColumn:
     position: int
-    """In the source, from 0."""
+    """Its position in the source, from 0."""
     name: str
-    """Empty if it has none."""
+    """Its name, or "" if it has none."""
     cells: pa.ChunkedArray
     numeric: bool
     """Whether the source means it as numbers: it has such a type, or most of its first cells are numbers."""
     dtype: str = ""
-    """As in `Column`."""
+    """Its type in pandas, as in `Column`."""
     examples: tuple[str, ...] = ()
     """How a file of text spells the first cells."""
 

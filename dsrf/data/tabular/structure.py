@@ -22,7 +22,7 @@ _INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|row|no\.?|nr\.?|\.\.\.1"
 class Layout:
     header: Row | None
     names: list[str]
-    """One for each column, or none."""
+    """A name for each column, or no names if there is no header."""
     width: int
     numeric: list[int]
     """The columns that are mostly numbers."""
@@ -86,7 +86,7 @@ def find_layout(rows: list[Row], settings: DataSettings, origin: str, reading: R
 
 
 def _regular(rows: list[Row]) -> list[Row]:
-    """Those of the commonest width."""
+    """The rows of the commonest width."""
     widths = Counter(len(row.cells) for row in reversed(rows)).most_common(1)
     return [row for row in rows if len(row.cells) == widths[0][0]]
 

@@ -45,16 +45,16 @@ class Diffusion:
 
     @classmethod
     def as_trained(cls, predicts: Prediction, schedule: Schedule) -> Self:
-        """The reading that follows the model's own sampler."""
+        """The settings that follow the model's own sampler."""
         times = schedule.times()
         t_min = max(float(times[-1]), _NOISE_CUTOFF if predicts == "noise" else 0)
         return cls(predicts, schedule, t_min, min(float(times[0]), 1 - 1e-4))
 
     def for_retraining(self) -> Self:
-        """A reading whose gain is small at both ends, and which still tells all times apart.
+        """Settings that keep the prediction-to-velocity factor small at both ends, and still tell all times apart.
 
         A one-step sample comes from t = 0 alone, where a noise predictor has learned to return its input and would
-        have to draw the whole sample in the last bits of its output. At a quarter of the way it already draws.
+        have to encode the whole sample in the last bits of its output. At t = 0.25 it already denoises.
         """
         t_max = min(self.t_max, _RETRAINED_T_MAX) if self.predicts == "data" else self.t_max
         return dataclasses.replace(self, t_min=max(self.t_min, _RETRAINED_T_MIN), t_max=t_max, slope=_RETRAINED_SLOPE)
@@ -89,11 +89,11 @@ class DiffusionFlow(nn.Module):
         t = torch.minimum(t, settings.t_max - settings.slope * (1 - t))
         if isinstance(schedule, Betas):
             step = self._step(t)
-            return t, step.round().long() if settings.whole_steps else step * schedule.step_scale, 1 / _spread(t, 1)
+            return t, step.round().long() if settings.whole_steps else step * schedule.step_scale, 1 / _state_std(t, 1)
         sigma = (1 - t) / t
         if schedule.sigma_data is None:
             return t, sigma, 1 / t
-        return t, sigma.log() / 4, 1 / _spread(t, schedule.sigma_data)
+        return t, sigma.log() / 4, 1 / _state_std(t, schedule.sigma_data)
 
     def _step(self, t: Tensor) -> Tensor:
         """The step at `t`, interpolated. It counts, because ONNX has no binary search."""
@@ -108,12 +108,12 @@ class DiffusionFlow(nn.Module):
             return 1 / t, -1 / t
         if predicts == "data":
             return -1 / (1 - t), 1 / (1 - t)
-        # Up to its sign, v is what EDM's inner network predicts for data of spread 1.
+        # Up to its sign, v is what EDM's inner network predicts for data of standard deviation 1.
         sigma_data = 1.0 if isinstance(schedule, Betas) else schedule.sigma_data or 1.0
-        spread = _spread(t, sigma_data)
-        return (t * sigma_data**2 - (1 - t)) / spread**2, (-sigma_data if predicts == "v" else sigma_data) / spread
+        std = _state_std(t, sigma_data)
+        return (t * sigma_data**2 - (1 - t)) / std**2, (-sigma_data if predicts == "v" else sigma_data) / std
 
 
-def _spread(t: Tensor, sigma_data: float) -> Tensor:
+def _state_std(t: Tensor, sigma_data: float) -> Tensor:
     """The standard deviation of the state at `t`, if the data's is `sigma_data`."""
     return ((1 - t) ** 2 + (t * sigma_data) ** 2).sqrt()

@@ -57,7 +57,7 @@ def _explain_import(name: str, error: Exception) -> str:
             f"The factory's module '{name}' is neither installed nor in the current folder, {Path.cwd()}. "
             "Run from the folder that holds it, or add that folder to PYTHONPATH."
         )
-    return f"Importing the factory's module '{name}' raised {error!r}. Mend it until `python -c 'import {name}'` works."
+    return f"Importing the factory's module '{name}' raised {error!r}. Fix it until `python -c 'import {name}'` works."
 
 
 @contextmanager

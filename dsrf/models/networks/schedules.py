@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dsrf.settings import Count, Fraction, Positive, settings, tag
 
-_COSINE_OFFSET, _COSINE_LARGEST_BETA = 0.008, 0.999  # From Nichol and Dhariwal, "Improved DDPM".
+_COSINE_OFFSET, _COSINE_MAX_BETA = 0.008, 0.999  # From Nichol and Dhariwal, "Improved DDPM".
 
 
 @settings
@@ -54,7 +54,7 @@ class Betas:
                 return self.beta_start + (self.beta_end - self.beta_start) * line(-6, 6).sigmoid()
             case "cosine":
                 kept = ((line(0, 1, self.steps + 1) + _COSINE_OFFSET) / (1 + _COSINE_OFFSET) * math.pi / 2).cos() ** 2
-                return (1 - kept[1:] / kept[:-1]).clamp(max=_COSINE_LARGEST_BETA)
+                return (1 - kept[1:] / kept[:-1]).clamp(max=_COSINE_MAX_BETA)
         return torch.tensor(self.curve, dtype=torch.float64)
 
 

@@ -31,7 +31,7 @@ class Corrected:
     passes: Tensor | int
     """The forward and backward passes that each row took."""
     bend: Tensor | None = None
-    """Added to the velocity throughout the next step, so that its effect is the same under every solver."""
+    """A velocity offset. It is added throughout the next step, so that its effect is the same under every solver."""
 
 
 class BaseCorrection(ABC):

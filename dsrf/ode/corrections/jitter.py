@@ -1,4 +1,4 @@
-"""The search's control."""
+"""The control experiment for the search: random moves with no selection."""
 
 from typing import Literal
 

@@ -59,7 +59,7 @@ class Search(BaseCorrection):
 
     def apply(self, field: Field, due: DueRows) -> Corrected:
         states = kernels.candidates(due.seed, due.rows, due.steps, due.x, self.candidates, self.delta)
-        # Of div / d, for each candidate, row and probe. What stays unmeasured cannot win.
+        # Estimates of div / d, for each candidate, row and probe. What stays unmeasured cannot win.
         samples = states.new_full((*states.shape[:2], min(self.probes, field.size)), torch.nan)
         rank = self._rank_by_gradient if self.ranking == "gradient" else self._rank_directly
         return rank(field, due, states, samples)

@@ -1,6 +1,6 @@
 """A table's typed columns. This needs NumPy alone, as an export's sampler does.
 
-A table's rows are one float64 matrix of *cells*, in which NaN is a gap:
+A table's rows are one float64 matrix of *cells*, in which NaN is a missing value:
 
 | type | a cell holds |
 |---|---|

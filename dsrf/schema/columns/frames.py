@@ -15,7 +15,7 @@ TEXT_TYPES = ("object", "str", "string")
 
 
 def python_values(cells: np.ndarray, column: Column) -> list[Any]:
-    """Numbers, booleans, strings, dates and times, with None for a gap."""
+    """Numbers, booleans, strings, dates and times, with None for a missing value."""
     filled = ~np.isnan(cells)
     values = np.full(len(cells), None, object)
     values[filled] = _python_values(cells[filled], column)
@@ -40,7 +40,7 @@ def _python_values(cells: np.ndarray, column: Column) -> list[Any]:
 
 
 def to_pandas(rows: np.ndarray, schema: Sequence[Column]) -> Any:
-    """A column has the type that it came with, or else the natural one: `Int64` for whole numbers with gaps."""
+    """A column keeps its source's type, or else gets the natural one: `Int64` for integers with missing values."""
     if not schema:
         raise InputError(
             "Only a typed table makes a DataFrame. Load a table with typed=True, or use these rows as an array."
@@ -71,9 +71,9 @@ def _series(pandas: Any, cells: np.ndarray, column: Column) -> Any:
         return pandas.to_numeric(pandas.Series(values)).astype(kind if None not in values else "float64")
     if kind in ("date", "time"):
         return pandas.Series(values, dtype=object)
-    has_gaps = None in values
-    if kind and not (has_gaps and kind.startswith(("int", "uint", "bool"))):
+    has_missing = None in values
+    if kind and not (has_missing and kind.startswith(("int", "uint", "bool"))):
         return pandas.Series(values, dtype=None if kind == "str" else kind)
     example = next((value for value in values if value is not None), "")
     nullable = {bool: "boolean", int: "Int64"}.get(type(example))
-    return pandas.Series(values, dtype=nullable if has_gaps else None)
+    return pandas.Series(values, dtype=nullable if has_missing else None)

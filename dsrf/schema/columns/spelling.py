@@ -19,7 +19,7 @@ _GUARD = re.compile(r"'(?=\s*[=+\-@])")
 
 
 def spell(cells: np.ndarray, column: Column) -> list[str]:
-    """A gap is the empty string."""
+    """The text of each cell. A missing value is the empty string."""
     filled = ~np.isnan(cells)
     texts = np.full(len(cells), "", object)
     texts[filled] = _spell(cells[filled], column)

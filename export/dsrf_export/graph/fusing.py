@@ -1,7 +1,7 @@
 """A rewrite that gives the same values in fewer passes over memory, with standard operators only.
 
 The normalisation itself stays an InstanceNormalization. LayerNormalization would use more threads, but in
-onnxruntime 1.20 it takes the variance as E[x^2] - E[x]^2, which cancels when a group's mean dwarfs its spread.
+onnxruntime 1.20 it takes the variance as E[x^2] - E[x]^2, which cancels when a group's mean dwarfs its std.
 """
 
 import onnx_ir as ir

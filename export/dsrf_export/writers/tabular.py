@@ -105,11 +105,11 @@ def _fits_a_cell(value: Any) -> bool:
     return not isinstance(value, int) or abs(value) < 10**15
 
 
-def _joined(batches: Iterator[np.ndarray], least: int) -> Iterator[np.ndarray]:
+def _joined(batches: Iterator[np.ndarray], min_rows: int) -> Iterator[np.ndarray]:
     waiting: list[np.ndarray] = []
     for batch in batches:
         waiting.append(batch)
-        if sum(map(len, waiting)) >= least:
+        if sum(map(len, waiting)) >= min_rows:
             yield np.concatenate(waiting)
             waiting = []
     if waiting:

@@ -10,7 +10,7 @@ _SHORT = 64  # So few entries are counted, which makes a smaller graph.
 
 
 def constant(values: Sequence[float | None] | np.ndarray) -> Tensor:
-    """float64, with NaN for None: JSON has no other word for a gap."""
+    """A float64 tensor, with NaN for None, which is how JSON spells a missing value."""
     return torch.from_numpy(np.array(values, np.float64))
 
 

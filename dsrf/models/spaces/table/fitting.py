@@ -17,16 +17,16 @@ from dsrf.models.spaces.table.variables import EDGE, Variable
 from dsrf.schema.columns import DAY, Column, as_numbers, value_range
 
 _ONE_HOT_BUDGET = 256  # Over all columns. Past it, the time of every stage grows with the state.
-_MOST_LEVELS = 48
+_MAX_LEVELS = 48
 _FEW_VALUES = 20
 _RARE = 200  # Among many levels, one that fewer than one row in this many holds gets no class.
-_MOST_SPIKES = 16
-_MOST_ATOMS = 1024
+_MAX_SPIKES = 16
+_MAX_ATOMS = 1024
 _CORNERS = 128
-_MOST_MIXED = 128
-_THINNEST = 1e-3  # The least variance that whitening stretches to 1.
-_STUDIED_ROWS = 20_000
-_TIGHT = 0.7
+_MAX_MIXED = 128
+_MIN_VARIANCE = 1e-3  # The least variance that whitening stretches to 1.
+_SAMPLED_ROWS = 20_000
+_STRONG_CORRELATION = 0.7
 
 
 def fit_table(
@@ -43,7 +43,7 @@ def fit_table(
     if not any(variable.values or variable.classes > 1 for variable in variables):  # A state cannot be empty.
         variables += (Variable(0, "gap", scores=(-EDGE, EDGE), values=(0, 0)),)
     table = Table(schema, bounds, variables, relations, (), tuple(columns), mean, scale, given=given)
-    return replace(table, mixing=_mixing(table, rows[_studied(len(rows))]))
+    return replace(table, mixing=_mixing(table, rows[_subsample(len(rows))]))
 
 
 def _variables(
@@ -54,85 +54,85 @@ def _variables(
     given: tuple[int, ...],
 ) -> Iterator[Variable]:
     lookups = [lookup for lookup in relations if isinstance(lookup, Lookup) and lookup.column != lookup.decider]
-    only_gaps = {lookup.column: lookup.only_gaps for lookup in lookups}
-    learnt = [at for at, column in enumerate(schema) if column.type != "id" and only_gaps.get(at, True)]
-    learnt = [at for at in learnt if at not in given]
-    most_levels, most_values = _class_limits(rows, schema, learnt)
-    studied = rows[_studied(len(rows))]
-    features = _features(studied, schema)
-    numbers = [at for at in learnt if not schema[at].has_levels]
-    ranks = _standard(rankdata(np.nan_to_num(studied[:, numbers]), axis=0))
+    only_missing = {lookup.column: lookup.only_gaps for lookup in lookups}
+    modelled = [at for at, column in enumerate(schema) if column.type != "id" and only_missing.get(at, True)]
+    modelled = [at for at in modelled if at not in given]
+    max_levels, max_values = _class_limits(rows, schema, modelled)
+    sampled = rows[_subsample(len(rows))]
+    features = _features(sampled, schema)
+    numbers = [at for at in modelled if not schema[at].has_levels]
+    ranks = _standardised(rankdata(np.nan_to_num(sampled[:, numbers]), axis=0))
     related = np.abs(ranks.T @ ranks / len(ranks) - np.eye(len(numbers))).max(axis=0, initial=0)
-    tight = {at for at, correlation in zip(numbers, related, strict=True) if correlation > _TIGHT}
+    correlated = {at for at, correlation in zip(numbers, related, strict=True) if correlation > _STRONG_CORRELATION}
 
-    for at in learnt:
+    for at in modelled:
         column = schema[at]
-        has_gaps = bool(np.isnan(rows[:, at]).any()) and at not in only_gaps
+        has_missing = bool(np.isnan(rows[:, at]).any()) and at not in only_missing
         if column.has_levels:
-            yield _category(at, rows[:, at], most_levels, studied[:, at], features)
+            yield _category(at, rows[:, at], max_levels, sampled[:, at], features)
             continue
         low, high = value_range(rows[:, at])
         roles: list[Any] = ["day", "clock"] if column.type == "datetime" and high - low > 3 * DAY else ["value"]
         if at in anchors:
             roles.append("distance")
-            if has_gaps:
+            if has_missing:
                 yield Variable(at, "gap", spikes=(None, 0))
         for role in roles:
             values = part_of(rows, schema, at, role, anchors)
-            gaps = has_gaps and at not in anchors and role != "clock"
-            if gaps or not np.isnan(values).all():
+            missing = has_missing and at not in anchors and role != "clock"
+            if missing or not np.isnan(values).all():
                 step = DAY if role == "day" else column.step
-                # A spike would cut a close tie with another column in two.
-                spikes = 0 if at in tight or column.is_time else min(most_values, _MOST_SPIKES)
-                yield _number(Variable(at, role, step=step), values[~np.isnan(values)], gaps, most_values, spikes)
+                # A spike would cut a strong correlation with another column in two.
+                spikes = 0 if at in correlated or column.is_time else min(max_values, _MAX_SPIKES)
+                yield _number(Variable(at, role, step=step), values[~np.isnan(values)], missing, max_values, spikes)
 
 
-def _class_limits(rows: np.ndarray, schema: tuple[Column, ...], learnt: list[int]) -> tuple[int, int]:
+def _class_limits(rows: np.ndarray, schema: tuple[Column, ...], modelled: list[int]) -> tuple[int, int]:
     """How many levels of a category, and how many values of a number, may each have a class."""
-    distinct = np.array([len(np.unique(rows[:, at])) for at in learnt])
-    has_levels = np.array([schema[at].has_levels for at in learnt], bool)
+    distinct = np.array([len(np.unique(rows[:, at])) for at in modelled])
+    has_levels = np.array([schema[at].has_levels for at in modelled], bool)
     levels, values = distinct[has_levels], distinct[~has_levels]
-    most = next((most for most in range(_MOST_LEVELS, 4, -1) if levels.clip(max=most).sum() <= _ONE_HOT_BUDGET), 4)
-    needed = levels.clip(max=most).sum() + np.where(values <= _FEW_VALUES, values, _MOST_SPIKES / 4).sum()
-    return most, _FEW_VALUES if needed <= _ONE_HOT_BUDGET else 1
+    max_levels = next((cap for cap in range(_MAX_LEVELS, 4, -1) if levels.clip(max=cap).sum() <= _ONE_HOT_BUDGET), 4)
+    needed = levels.clip(max=max_levels).sum() + np.where(values <= _FEW_VALUES, values, _MAX_SPIKES / 4).sum()
+    return max_levels, _FEW_VALUES if needed <= _ONE_HOT_BUDGET else 1
 
 
-def _category(at: int, cells: np.ndarray, most: int, studied: np.ndarray, features: list[np.ndarray]) -> Variable:
+def _category(at: int, cells: np.ndarray, max_levels: int, sampled: np.ndarray, features: list[np.ndarray]) -> Variable:
     """Common levels each get a class. The rest share one coordinate, sorted by what their rows hold elsewhere."""
-    gaps = (None,) * bool(np.isnan(cells).any())
+    missing = (None,) * bool(np.isnan(cells).any())
     levels, counts = np.unique(cells[~np.isnan(cells)].astype(np.int64), return_counts=True)
-    if len(levels) <= most and (len(levels) <= _FEW_VALUES or counts.min() >= len(cells) / _RARE):
-        return Variable(at, "value", (*gaps, *levels.tolist()))
+    if len(levels) <= max_levels and (len(levels) <= _FEW_VALUES or counts.min() >= len(cells) / _RARE):
+        return Variable(at, "value", (*missing, *levels.tolist()))
     common = np.zeros(len(levels), bool)
-    common[np.argsort(-counts, kind="stable")[: most - 1]] = True
+    common[np.argsort(-counts, kind="stable")[: max_levels - 1]] = True
     common &= counts >= len(cells) / _RARE
     rare, counts = levels[~common], counts[~common]
     others = np.concatenate(features[:at] + features[at + 1 :] or features, axis=1)
-    holds = np.isin(studied, rare)
-    places = np.searchsorted(rare, studied[holds])
+    holds = np.isin(sampled, rare)
+    places = np.searchsorted(rare, sampled[holds])
     sums, sizes = np.zeros((len(rare), others.shape[1])), np.bincount(places, minlength=len(rare))[:, None]
     np.add.at(sums, places, others[holds] - others[holds].sum(axis=0) / max(1, holds.sum()))
     axis = np.linalg.eigh((sums / (sizes + 1)).T @ sums).eigenvectors[:, -1]
     axis *= np.sign(axis[np.abs(axis).argmax()])
     order = np.argsort(((sums / sizes.clip(1)) @ axis).round(6), kind="stable")
     scores, values = _corners(np.arange(len(rare)), counts[order], all_atoms=True)
-    return Variable(at, "value", (*gaps, *levels[common].tolist()), scores, values, 1, tuple(rare[order].tolist()))
+    return Variable(at, "value", (*missing, *levels[common].tolist()), scores, values, 1, tuple(rare[order].tolist()))
 
 
-def _number(variable: Variable, cells: np.ndarray, gaps: bool, few: int, most_spikes: int) -> Variable:
+def _number(variable: Variable, cells: np.ndarray, missing: bool, few: int, max_spikes: int) -> Variable:
     values, counts = np.unique(cells, return_counts=True)
     # Values seen once estimate the share of those not yet seen (Good-Turing). If it is small, none are made up.
-    closed = (counts == 1).sum() <= len(cells) / 50 and len(values) <= _MOST_ATOMS
+    closed = (counts == 1).sum() <= len(cells) / 50 and len(values) <= _MAX_ATOMS
     if len(values) <= 1 or (closed and 2 < len(values) <= few) or len(values) == 2:
-        return replace(variable, spikes=(*(None,) * gaps, *values.tolist()))
+        return replace(variable, spikes=(*(None,) * missing, *values.tolist()))
     around = np.median(sliding_window_view(np.pad(counts, 4, "reflect"), 9), axis=1)
     is_spike = (counts >= 4 * around) & (counts >= max(20, len(cells) / 500))
-    is_spike[np.argsort(-counts * is_spike, kind="stable")[most_spikes:]] = False
+    is_spike[np.argsort(-counts * is_spike, kind="stable")[max_spikes:]] = False
     step = variable.step
     if step >= 1 and len(values) >= 10 and np.abs(values).max() < 2**62:
         step *= int(np.gcd.reduce((values / step).round().astype(np.int64)))
     scores, corners = _corners(values[~is_spike], counts[~is_spike], closed)
-    spikes = (*(None,) * gaps, *values[is_spike].tolist())
+    spikes = (*(None,) * missing, *values[is_spike].tolist())
     return replace(variable, spikes=spikes, scores=scores, values=corners, step=step)
 
 
@@ -141,7 +141,7 @@ def _corners(values: np.ndarray, counts: np.ndarray, all_atoms: bool) -> tuple[t
     total = counts.sum()
     high = np.cumsum(counts) / total
     low = np.append(0, high[:-1])
-    is_atom = np.full(len(values), True) if all_atoms else counts >= max(3, total / _MOST_ATOMS)
+    is_atom = np.full(len(values), True) if all_atoms else counts >= max(3, total / _MAX_ATOMS)
     tails = ndtr(np.linspace(1, -1, _CORNERS) * ndtri(0.5 / total))
     kept = is_atom.copy()
     kept[np.searchsorted(high, np.concatenate([np.linspace(0, 1, _CORNERS), tails]))] = True
@@ -162,24 +162,24 @@ def _features(rows: np.ndarray, schema: tuple[Column, ...]) -> list[np.ndarray]:
             members = cells[:, None] == levels[np.argsort(-counts, kind="stable")[:8]]
             features.append(members - members.mean(axis=0))
         else:
-            features.append(_standard(rankdata(cells)[:, None]) * (column.type != "id"))
+            features.append(_standardised(rankdata(cells)[:, None]) * (column.type != "id"))
     return features
 
 
-def _standard(values: np.ndarray) -> np.ndarray:
+def _standardised(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(axis=0)) / values.std(axis=0).clip(1e-9)
 
 
 def _mixing(table: Table, rows: np.ndarray) -> tuple[tuple[float, ...], ...]:
-    """The root of the normal coordinates' covariance. Undoing it makes a close tie as wide as any other direction."""
+    """The root of the normal coordinates' covariance. Its inverse whitens them (ZCA), removing strong correlations."""
     count = table.coder.normals
-    if not 1 < count <= min(_MOST_MIXED, len(rows) / 10):
+    if not 1 < count <= min(_MAX_MIXED, len(rows) / 10):
         return ()
     normals = table.encode(torch.from_numpy(rows), np.random.default_rng(0))[:, :count].double().numpy()
     variances, axes = np.linalg.eigh(np.cov(normals.T))
-    root = axes * np.sqrt(variances.clip(_THINNEST)) @ axes.T
+    root = axes * np.sqrt(variances.clip(_MIN_VARIANCE)) @ axes.T
     return tuple(map(tuple, root.round(4).tolist()))  # Rounded, so that every machine finds the same.
 
 
-def _studied(count: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).permutation(count)[:_STUDIED_ROWS])
+def _subsample(count: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(count)[:_SAMPLED_ROWS])

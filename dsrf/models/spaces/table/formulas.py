@@ -1,6 +1,6 @@
 """Columns that follow from others, as a total does from its parts, or a volume from its sides.
 
-The columns' quantile functions would bend such a tie out of a small network's reach. So the flow learns only the
+The columns' quantile functions would bend such a relation out of a small network's reach. So the flow learns only the
 column's distance from its formula. Where that is always 0, the formula holds in the samples too.
 """
 
@@ -16,19 +16,19 @@ from dsrf.models.spaces.table.arithmetic import clamped, constant, on_grid
 from dsrf.schema.columns import Column
 from dsrf.settings import settings, tag
 
-_MOST_COLUMNS = 64
-_MOST_FORMULAS = 8
-_STUDIED_ROWS = 2000
-_FEWEST_ROWS = 30
-_ROWS_A_COLUMN = 5
-_TIGHT = 0.1  # The most of a column's spread that its formula may leave.
+_MAX_COLUMNS = 64
+_MAX_FORMULAS = 8
+_SAMPLED_ROWS = 2000
+_MIN_ROWS = 30
+_MIN_ROWS_PER_COLUMN = 5
+_MAX_RESIDUAL = 0.1  # The largest share of a column's mean absolute deviation that its formula may leave.
 _INLIERS = 0.95
 _LOOSER_FOR_FEWER = 1.5  # An input that matters less is left to the network.
 _LOOSER_FOR_ROUNDER = 1.1
-_MOST_DIGITS = 8
+_MAX_DIGITS = 8
 _SPIKY = 1.15
 _TINY = 1e-30
-_HALF_UP = 1e-4  # Of a step. Runtimes differ in a last bit, which must not decide how a half is rounded.
+_HALF_UP = 1e-4  # A share of a step. Runtimes differ in a last bit, which must not decide how a half is rounded.
 
 
 @settings
@@ -59,13 +59,13 @@ class Formula:
 def find_formulas(
     rows: np.ndarray, schema: Sequence[Column], among: Sequence[int], may_use: Callable[[int, int], bool]
 ) -> Iterator[Formula]:
-    """The tightest first. `may_use(column, input)` is asked afresh after each, and no later one uses its column."""
+    """The best fit comes first. `may_use(column, input)` is asked anew after each; no later one uses its column."""
     left = [at for at in among if not np.isnan(rows[:, at]).any()]
-    rows = rows[np.random.default_rng(0).permutation(len(rows))[:_STUDIED_ROWS]]
-    if len(left) > _MOST_COLUMNS or len(rows) < max(_FEWEST_ROWS, _ROWS_A_COLUMN * len(left)):
+    rows = rows[np.random.default_rng(0).permutation(len(rows))[:_SAMPLED_ROWS]]
+    if len(left) > _MAX_COLUMNS or len(rows) < max(_MIN_ROWS, _MIN_ROWS_PER_COLUMN * len(left)):
         return
     targets = left.copy()
-    for _ in range(_MOST_FORMULAS):
+    for _ in range(_MAX_FORMULAS):
         found = [
             judged
             for at in targets
@@ -82,10 +82,10 @@ def find_formulas(
 
 
 def _best(rows: np.ndarray, at: int, step: float, inputs: list[int], is_product: bool) -> tuple[float, Formula] | None:
-    """A formula of that form, with the share of the column's spread that it leaves, if it is tight."""
+    """A formula of that form, with the share of the column's deviation that it leaves, if that is small."""
     if is_product:
         inputs = [of for of in inputs if _is_positive(rows[:, of])] * _is_positive(rows[:, at])
-    if not inputs or not (spread := _spread(rows[:, at])):
+    if not inputs or not (deviation := _mean_abs_deviation(rows[:, at])):
         return None
     values = rows[:, [*inputs, at]]
     low, high = np.quantile(values, (0.005, 0.995), axis=0, method="nearest")
@@ -97,14 +97,14 @@ def _best(rows: np.ndarray, at: int, step: float, inputs: list[int], is_product:
 
     def left(candidate: Formula) -> float:
         distances = on_grid(torch.from_numpy(rows[:, [at]]) - candidate.value(cells, step), [step])
-        return _spread(distances[:, 0].numpy()) / spread
+        return _mean_abs_deviation(distances[:, 0].numpy()) / deviation
 
     with np.errstate(all="ignore"):
         tried = [(left(candidate), candidate) for candidate in _roundings(formula, rows)]
     enough = _LOOSER_FOR_ROUNDER * min((share for share, _ in tried if np.isfinite(share)), default=0) + 1e-9
     share, formula = next((item for item in tried if item[0] <= enough), (np.inf, formula))
     is_exact = share < 1e-9
-    return (share, formula) if is_exact or (share <= _TIGHT and not _is_spiky(rows[:, at], step)) else None
+    return (share, formula) if is_exact or (share <= _MAX_RESIDUAL and not _is_spiky(rows[:, at], step)) else None
 
 
 def _regression(values: np.ndarray) -> dict[int, float]:
@@ -124,12 +124,12 @@ def _regression(values: np.ndarray) -> dict[int, float]:
         errors = np.abs(errors - np.median(errors))
         inliers = standard[errors <= np.quantile(errors, _INLIERS)]
         inliers = inliers - inliers.mean(axis=0)
-    weights, costs, least = fit(kept)
-    if least > 2 * _TIGHT:
+    weights, costs, residual = fit(kept)
+    if residual > 2 * _MAX_RESIDUAL:
         return {}
     while len(kept) > 1:
         fewer = np.delete(kept, costs.argmin()).tolist()
-        if (attempt := fit(fewer))[2] > _LOOSER_FOR_FEWER * least + 1e-6:
+        if (attempt := fit(fewer))[2] > _LOOSER_FOR_FEWER * residual + 1e-6:
             break
         kept, (weights, costs, _) = fewer, attempt
     return dict(zip(kept, (weights * scales[-1] / scales[kept]).tolist(), strict=True))
@@ -137,22 +137,22 @@ def _regression(values: np.ndarray) -> dict[int, float]:
 
 def _roundings(formula: Formula, rows: np.ndarray) -> Iterator[Formula]:
     """`formula` to ever more digits. True formulas have round numbers, and every machine finds those alike."""
-    for digits in range(1, _MOST_DIGITS):
+    for digits in range(1, _MAX_DIGITS):
         rounded = replace(formula, weights=tuple(_significant(weight, digits) for weight in formula.weights))
         if formula.factor is None:
             yield rounded
             continue
         products = rounded.value(torch.from_numpy(rows[:, formula.inputs]), 0)[:, 0].numpy()
         if np.isfinite(factor := np.nanmedian(rows[:, formula.column] / products)):
-            yield from (replace(rounded, factor=_significant(factor, more)) for more in range(1, _MOST_DIGITS))
+            yield from (replace(rounded, factor=_significant(factor, more)) for more in range(1, _MAX_DIGITS))
 
 
 def _significant(number: float, digits: int) -> float:
     return float(f"{number:.{digits}g}")
 
 
-def _spread(values: np.ndarray) -> float:
-    """The mean distance from the median, outliers aside."""
+def _mean_abs_deviation(values: np.ndarray) -> float:
+    """The mean absolute deviation from the median, without outliers."""
     return float(np.sort(np.abs(values - np.median(values)))[: round(_INLIERS * len(values))].mean())
 
 

@@ -15,13 +15,13 @@ from dsrf.models.spaces.table.formulas import Formula, find_formulas
 from dsrf.schema.columns import Column
 from dsrf.settings import settings, tag
 
-_GAP_KEY = 1e300
+_MISSING_KEY = 1e300
 _TRIAL_ROWS = 256  # Most pairs of columns fail on these, which keeps a wide table quick.
 _EVIDENCE = 20  # A relation is kept if chance would give it with a probability below e to minus this.
-_MOST_KEYS = 10_000
+_MAX_KEYS = 10_000
 _WIDE = 100
-_MOST_BANDS = 16
-_MOST_ORDERS_OF_NUMBERS = 16  # Each makes the export longer, and a wide table has many by chance.
+_MAX_BANDS = 16
+_MAX_ORDERS_OF_NUMBERS = 16  # Each makes the export longer, and a wide table has many by chance.
 
 
 @settings
@@ -45,12 +45,13 @@ class Lookup:
     keys: tuple[float, ...]
     values: tuple[float | None, ...]
     only_gaps: bool = False
-    """The values are 0 or a gap, and are added to the column."""
+    """The values are 0 or missing, and are added to the column."""
     name: Literal["lookup"] = tag("lookup")
 
     def apply(self, cells: Tensor, decider: Tensor) -> Tensor:
         # On negated keys, the last that is at most the value is the first that is at least it.
-        keys, wanted = constant(-np.array(self.keys[::-1])), torch.where(decider.isnan(), constant([_GAP_KEY]), decider)
+        keys = constant(-np.array(self.keys[::-1]))
+        wanted = torch.where(decider.isnan(), constant([_MISSING_KEY]), decider)
         found = last_at_most(keys, np.array([0]), np.array([len(self.keys) - 1]), -wanted)
         values = pick(constant(self.values[::-1]), found)
         return cells + values if self.only_gaps else values
@@ -64,7 +65,7 @@ def floored(earlier: np.ndarray, column: Column) -> np.ndarray:
 
 
 def find_relations(rows: np.ndarray, schema: Sequence[Column], given: Sequence[int] = ()) -> tuple[Relation, ...]:
-    """In the order in which to enforce them: a column is settled before another depends on it."""
+    """The relations in the order in which to enforce them: a column is settled before another depends on it."""
     varying = [at for at, column in enumerate(schema) if column.type != "id" and len(np.unique(rows[:, at])) > 1]
     earlier: dict[int, list[int]] = {at: [] for at in varying}
     for kinds in (("date", "datetime"), ("time",)):
@@ -93,7 +94,7 @@ def find_relations(rows: np.ndarray, schema: Sequence[Column], given: Sequence[i
 
 
 def _find_orders(rows: np.ndarray, schema: Sequence[Column], among: list[int], earlier: dict[int, list[int]]) -> None:
-    trial, found = rows[_spread(len(rows))][:, among], 0
+    trial, found = rows[_evenly_spaced(len(rows))][:, among], 0
     for place, at in enumerate(among):
         column, cells = schema[at], rows[:, at]
         holds = ~(floored(trial, column) > trial[:, place, None]).any(axis=0)
@@ -103,7 +104,7 @@ def _find_orders(rows: np.ndarray, schema: Sequence[Column], among: list[int], e
             distances = cells - floored(rows[:, other], column)
             if (distances < 0).any() or (distances >= 0).sum() < min(10, len(rows)):
                 continue
-            if not column.is_time and found == _MOST_ORDERS_OF_NUMBERS:
+            if not column.is_time and found == _MAX_ORDERS_OF_NUMBERS:
                 return
             if not _precedes(at, other, earlier):
                 earlier[at].append(other)
@@ -134,40 +135,40 @@ def _orders(rows: np.ndarray, schema: Sequence[Column], at: int, earlier: list[i
 def _find_lookups(
     rows: np.ndarray, schema: Sequence[Column], varying: list[int], ordered: set[int], given: Sequence[int]
 ) -> Iterator[Lookup]:
-    keyed = np.nan_to_num(rows, nan=_GAP_KEY)
+    keyed = np.nan_to_num(rows, nan=_MISSING_KEY)
     distinct = {at: len(np.unique(keyed[:, at])) for at in varying}
     undecided = set(varying) - ordered - set(given)
-    open_gaps = {at for at in varying if not schema[at].has_levels and np.isnan(rows[:, at]).any()} - set(given)
+    incomplete = {at for at in varying if not schema[at].has_levels and np.isnan(rows[:, at]).any()} - set(given)
     decided: set[int] = set()
     for at in sorted(varying, key=lambda at: (at not in given, -distinct[at], not schema[at].has_levels)):
         if at in decided:
             continue
         order = np.argsort(keyed[:, at], kind="stable")
         keys = keyed[order, at]
-        repeats = distinct[at] <= min(len(rows) / 2, _MOST_KEYS)
+        repeats = distinct[at] <= min(len(rows) / 2, _MAX_KEYS)
         ties = np.flatnonzero(keys[1:] == keys[:-1])
-        ties = ties[_spread(len(ties))]
+        ties = ties[_evenly_spaced(len(ties))]
         possible = (keyed[order[ties]] == keyed[order[ties + 1]]).all(axis=0)
         if len(schema) > _WIDE:  # Nearly constant columns pass that test, and each would cost a pass over all rows.
             possible &= (keyed[order[ties]] != keyed[order[ties[:1]]]).any(axis=0)
         if not repeats:
-            trial = keyed[order[_spread(len(rows))]]
-            possible &= (trial[1:] != trial[:-1]).sum(axis=0) < _MOST_BANDS
+            trial = keyed[order[_evenly_spaced(len(rows))]]
+            possible &= (trial[1:] != trial[:-1]).sum(axis=0) < _MAX_BANDS
         found = []
         for other in sorted(undecided - {at}):
             if possible[other] and (lookup := _lookup(other, at, keys, keyed[order, other], repeats)):
                 found.append(lookup)
         decided |= {lookup.column for lookup in found}
-        for other in sorted(open_gaps - decided - {at}) if schema[at].has_levels else ():
-            gaps = np.where(np.isnan(rows[order, other]), _GAP_KEY, 0)
-            if repeats and (lookup := _lookup(other, at, keys, gaps, repeats, only_gaps=True)):
+        for other in sorted(incomplete - decided - {at}) if schema[at].has_levels else ():
+            missing = np.where(np.isnan(rows[order, other]), _MISSING_KEY, 0)
+            if repeats and (lookup := _lookup(other, at, keys, missing, repeats, only_gaps=True)):
                 found.append(lookup)
         if found:
             undecided -= {at, *(lookup.column for lookup in found)}
-            open_gaps -= {at, *(lookup.column for lookup in found)}
+            incomplete -= {at, *(lookup.column for lookup in found)}
             if repeats and not schema[at].has_levels:  # Only its known values have an answer, so it keeps to them.
                 known = np.unique(keys)
-                yield Lookup(at, at, tuple(known), _with_gaps(known))
+                yield Lookup(at, at, tuple(known), _with_missing(known))
             yield from found
 
 
@@ -183,17 +184,17 @@ def _lookup(
     if repeats:
         evidence = surprise[1:][tied].sum()
     else:
-        one_band_each = changes.sum() < len(counts) <= min(_MOST_BANDS, len(values) / 10)
+        one_band_each = changes.sum() < len(counts) <= min(_MAX_BANDS, len(values) / 10)
         evidence = surprise.sum() - len(counts) * math.log(len(values)) if one_band_each else 0
     if evidence < _EVIDENCE:
         return None
     ends = np.append(changes, True)
-    return Lookup(column, decider, tuple(keys[ends]), _with_gaps(values[ends]), only_gaps)
+    return Lookup(column, decider, tuple(keys[ends]), _with_missing(values[ends]), only_gaps)
 
 
-def _with_gaps(values: np.ndarray) -> tuple[float | None, ...]:
-    return tuple(None if value == _GAP_KEY else value for value in values.tolist())
+def _with_missing(values: np.ndarray) -> tuple[float | None, ...]:
+    return tuple(None if value == _MISSING_KEY else value for value in values.tolist())
 
 
-def _spread(count: int) -> np.ndarray:
+def _evenly_spaced(count: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, _TRIAL_ROWS)).astype(np.int64)

@@ -28,7 +28,7 @@ EDGE = 4.75
 class Variable:
     column: int
     role: Literal["value", "day", "clock", "gap", "distance"]
-    """The part of the column that it is: all, whole days, the time of day, 0 or a gap, or the way from an anchor."""
+    """Its part of the column: all, whole days, the time of day, 0 or missing, or the offset from an anchor."""
     spikes: tuple[float | None, ...] = ()
     scores: tuple[float, ...] = ()
     values: tuple[float, ...] = ()
