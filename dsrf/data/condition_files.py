@@ -1,46 +1,69 @@
-"""A file of conditions to sample for, read in the terms of a model."""
+"""Files of conditions to sample for, read in the terms of a model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dsrf.data.files import Location
-from dsrf.data.given import condition_settings, split_array_name
+from dsrf.data.given import Source, split_given
 from dsrf.data.loading import open_data
-from dsrf.data.readers.named_arrays import list_arrays
 from dsrf.data.settings import DataSettings
 from dsrf.data.tabular.times import day_order
 from dsrf.errors import InputError
 from dsrf.progress import note, reporting_to
 from dsrf.schema.columns import Column
 from dsrf.schema.columns.frames import python_values
-from dsrf.schema.conditions import Record, describe, row_shape, schema_of
+from dsrf.schema.inputs import CONDITION, LABEL, InputSchema
 
 
-def read_conditions(file: str, space: Record) -> Any:
-    """What a sampler takes as `given`, from a path or from `FILE:ARRAY`."""
-    path, array = split_array_name(file)
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Give --given a file that holds {describe(space)}.")
-    with Location(path) as source:
-        _, arrays = list_arrays(source)
-    if "schema" in space and not arrays:
-        return _columns(path, schema_of(space))
-    shape = row_shape(space)
+def read_conditions(text: str, inputs: Sequence[InputSchema]) -> dict[str, Any]:
+    """What a sampler takes as `given`, from paths or `FILE:ARRAY`s with commas between them.
+
+    Each input takes the array or the file of its own name. An array `label` or `labels` holds each condition's class.
+    """
+    conditions, files, sources = [one for one in inputs if one.name != LABEL], [], dict[str, Source]()
+    for item in split_given(text, words_are_paths=True):
+        if isinstance(item, str):
+            wanted = "; ".join(one.describe() for one in conditions)
+            raise InputError(f"{item} does not exist. Give --given a file that holds {wanted}.")
+        files.append(item)
+        sources |= {name: Source(item.path, name) for name in item.arrays() if not item.array}
+        sources.setdefault(item.array or item.path.stem, item)
+    for one in conditions:  # An input with no name of its own takes the first file.
+        sources |= {CONDITION: files[0]} if one.name == CONDITION and CONDITION not in sources else {}
+        if one.name not in sources:
+            raise InputError(
+                f"--given holds nothing named '{one.name}', which is {one.describe()}. Give a file with an array for "
+                f"each input, or a file of each input's name: {', '.join(one.name for one in conditions)}."
+            )
+    values = {one.name: _read(*sources[one.name], one) for one in conditions}
+    if len(conditions) < len(inputs) and (classes := sources.get(LABEL) or sources.get("labels")):
+        values |= {LABEL: np.array(labels)} if (labels := classes.as_stored("iubUf")) is not None else {}
+    return values
+
+
+def _read(path: Path, array: str | None, schema: InputSchema) -> Any:
+    arrays = Source(path, array).arrays()
+    if schema.columns and not arrays:
+        return _columns(path, schema.columns)
+    shape = schema.shape
     fitting = [name for name, found in arrays.items() if _sides(found.shape[1:]) == _sides(shape)]
     if not array and len(arrays) > 1 and len(fitting) != 1:
         raise InputError(
-            f"{path} holds {len(fitting)} arrays that could be {describe(space)}. "
+            f"{path} holds {len(fitting)} arrays that could be {schema.describe()}. "
             f"Name the one that you mean, as in --given {path}:{(fitting or list(arrays))[0]}."
         )
-    settings = condition_settings(path, array or next(iter(fitting), None))
-    if arrays and space["name"] != "images":
+    array = array or next(iter(fitting), None)
+    if schema.space["name"] == "integers" and (integers := Source(path, array).as_stored("iub")) is not None:
+        return np.array(integers)
+    settings = Source(path, array).settings()
+    if arrays and not schema.is_image:
         settings = replace(settings, kind="array")
     with reporting_to(lambda event: None):
         found = open_data(replace(settings, typed=False))
-    if found.provenance.names and space["name"] == "images":
+    if found.provenance.names and schema.is_image:
         if shape[0] == shape[1] and min(found.row_shape[:2]) >= shape[0]:
             found = open_data(replace(settings, max_size=shape[0]))  # As training does.
         return found[:].repeat(shape[2] // found.row_shape[2] or 1, axis=3)  # A grey picture is a colour one too.

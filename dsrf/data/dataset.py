@@ -1,7 +1,7 @@
 """Rows in the data's own units, with what is known about them."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, overload
@@ -15,7 +15,7 @@ from dsrf.errors import InputError
 from dsrf.schema.channels import Channels
 from dsrf.schema.columns import Column, as_numbers
 from dsrf.schema.columns.frames import to_pandas
-from dsrf.schema.conditions import Conditions
+from dsrf.schema.inputs import CONDITION, LABEL, Values
 
 
 class Skipped(NamedTuple):
@@ -59,8 +59,8 @@ class Dataset(Sequence[np.ndarray]):
     """A typed table's columns."""
     channels: Channels | None = field(default=None, kw_only=True)
     """Where an array's rows have their channels."""
-    given: "Dataset | None" = field(default=None, kw_only=True)
-    """Each row's condition."""
+    conditions: Mapping[str, "Dataset"] = field(default_factory=dict, kw_only=True)
+    """What each row is given, by the name of the input."""
     given_columns: tuple[int, ...] = field(default=(), kw_only=True)
     """The positions of a table's own columns that are its condition."""
     provenance: Provenance = field(default=Provenance(), kw_only=True)
@@ -122,30 +122,31 @@ class Dataset(Sequence[np.ndarray]):
             whole.update(b"none" if part is None else part.astype("<i8").tobytes())
         for column in self.schema:  # What a cell means.
             whole.update(ascii((column.type, column.origin, column.levels)).encode())
-        if self.channels or self.given is not None:
-            whole.update(ascii((self.channels, self.given_columns, self.given and self.given.fingerprint)).encode())
+        if self.channels or self.conditions:
+            given = {name: condition.fingerprint for name, condition in self.conditions.items()}
+            alone = given.pop(CONDITION, None)
+            whole.update(ascii((self.channels, self.given_columns, alone, *given.items())).encode())
         return whole.hexdigest()
 
     def take(self, indices: ArrayLike) -> np.ndarray:
         """A writable copy of the rows at `indices`, as one array."""
         return copy_rows(self._rows, self._positions(indices))
 
+    def inputs(self, indices: ArrayLike) -> Values:
+        """The class and the conditions of the rows at `indices`."""
+        label = {} if self.labels is None else {LABEL: self.labels[np.asarray(indices, np.int64)]}
+        return label | {name: condition.take(indices) for name, condition in self.conditions.items()}
+
     def batches(self, size: int | None = None) -> Iterator[np.ndarray]:
         """Every row in order, by default a few megabytes at a time. The last batch may be short."""
         size = size or block_rows(self._rows)
         return (self[start : start + size] for start in range(0, len(self), size))
 
-    def subset(self, indices: ArrayLike) -> "Dataset":
-        """The rows at `indices`, without a copy of them."""
+    def subset(self, indices: ArrayLike, without: Collection[str] = ()) -> "Dataset":
+        """The rows at `indices`, not copied. The conditions named in `without` stay as they are."""
         labels = None if self.labels is None else self.labels[np.asarray(indices, np.int64)]
-        given = None if self.given is None else self.given.subset(indices)
-        return replace(self, labels=labels, given=given, _chosen=self._positions(indices))
-
-    def conditions(self, seed: int, each: int = 1) -> Conditions:
-        """The rows' conditions, in the order of `shuffled(seed)`."""
-        given = self.shuffled(seed).given
-        assert given is not None
-        return Conditions(given.take, len(given), each)
+        given = {name: one if name in without else one.subset(indices) for name, one in self.conditions.items()}
+        return replace(self, labels=labels, conditions=given, _chosen=self._positions(indices))
 
     def shuffled(self, seed: int) -> "Dataset":
         return self.subset(np.random.default_rng(seed).permutation(len(self)))
@@ -154,12 +155,13 @@ class Dataset(Sequence[np.ndarray]):
         """Some columns of a table or of points, with no condition."""
         names = tuple(self.columns[at] for at in places if self.columns)
         schema = tuple(self.schema[at] for at in places if self.schema)
-        plain: dict[str, Any] = {"given": None, "given_columns": (), "_digest": None}
+        plain: dict[str, Any] = {"conditions": {}, "given_columns": (), "_digest": None}
         return replace(self, _rows=self._rows[:, list(places)], columns=names, schema=schema, **plain)
 
     def given_own_columns(self, places: Sequence[int]) -> "Dataset":
         """A typed table, with its columns at `places` as its condition."""
-        return replace(self, given=self.only_columns(places) if places else None, given_columns=tuple(places))
+        own = {CONDITION: self.only_columns(places)} if places else {}
+        return replace(self, conditions={**self.conditions, **own}, given_columns=tuple(places))
 
     def numbers(self) -> "Dataset":
         """A typed table's numeric columns, as float32 points."""
@@ -187,8 +189,11 @@ class Dataset(Sequence[np.ndarray]):
             ]
             return {**self.numbers().describe(), "types": types}
         extras: dict[str, Any] = {"channels": self.channels} if self.channels else {}
-        if (given := self.given) is not None:
-            extras["given"] = {"kind": given.kind, "shape": list(given.row_shape), "columns": list(given.columns)}
+        given = {
+            name: {"kind": one.kind, "shape": list(one.row_shape), "columns": list(one.columns)}
+            for name, one in self.conditions.items()
+        }
+        extras |= {"given": given[CONDITION] if list(given) == [CONDITION] else given} if given else {}
         return {
             "name": self.name,
             "format": self.format,

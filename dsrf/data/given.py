@@ -4,71 +4,111 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dsrf.data.dataset import Dataset, Skipped
 from dsrf.data.files import Location
+from dsrf.data.mapping import Stored
 from dsrf.data.readers.named_arrays import list_arrays
 from dsrf.data.reading import SKIP_BAD
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
+from dsrf.schema.inputs import CONDITION, RESERVED
 
 Opener = Callable[[DataSettings], Dataset]
 
 
-def split_array_name(text: str) -> tuple[Path, str | None]:
+class Source(NamedTuple):
+    """A file or a folder of conditions, or one of its arrays."""
+
+    path: Path
+    array: str | None
+
+    def __str__(self) -> str:
+        return f"{self.path.absolute()}{f':{self.array}' if self.array else ''}"
+
+    def arrays(self) -> dict[str, Stored]:
+        """All that the file holds, if it is one of arrays. They can no longer be mapped."""
+        with Location(self.path) as source:
+            return list_arrays(source)[1]
+
+    def settings(self, skip_bad: bool = False) -> DataSettings:
+        """How it is read. Only uint8 arrays are pixels, so an export takes the values that the file holds."""
+        arrays = self.arrays()
+        candidates = [arrays[self.array]] if self.array in arrays else list(arrays.values())
+        as_it_is = any(len(found.shape) > 2 and found.dtype != np.uint8 for found in candidates)
+        return DataSettings(str(self.path), array=self.array, kind="array" if as_it_is else None, skip_bad=skip_bad)
+
+    def as_stored(self, kinds: str) -> np.ndarray | None:
+        """Its array with no conversion, if that has a dtype of one of these kinds, and does not hold pixels."""
+        with Location(self.path) as source:
+            _, arrays = list_arrays(source)
+            stored = arrays.get(self.array or next(iter(arrays), "")) if self.array or len(arrays) == 1 else None
+            if not stored or stored.dtype.kind not in kinds or (stored.dtype == np.uint8 and len(stored.shape) > 2):
+                return None
+            rows = np.atleast_1d(stored.map())
+        return rows[:, None] if rows.ndim == 1 else rows
+
+
+class _Pairing(NamedTuple):
+    places: np.ndarray
+    """For each row, the position of its condition, or -1."""
+    skipped: tuple[Skipped, ...] = ()
+    is_partial: bool = False
+
+
+def split_array_name(text: str) -> Source:
     """A path, and the array that follows it in `FILE:NAME`."""
     file, colon, name = os.path.expanduser(text).rpartition(":")  # noqa: PTH111 (Path's raises on "~draft")
     whole = file + colon + name
-    return (Path(file), name) if colon and os.path.isfile(file) and not os.path.exists(whole) else (Path(whole), None)  # noqa: PTH110, PTH113
+    has_array = colon and os.path.isfile(file) and not os.path.exists(whole)  # noqa: PTH110, PTH113
+    return Source(Path(file), name) if has_array else Source(Path(whole), None)
 
 
-def given_file(settings: DataSettings) -> str | None:
-    """`settings.given` with an absolute path, if it names a file or a folder and not a part of the data.
+def split_given(text: str, words_are_paths: bool) -> list[Source | str]:
+    """The files and the other words in a list with commas. The longest run of it that names a file is one item."""
+    words, items = text.split(","), list[Source | str]()
+    while words:
+        for count in range(len(words), 0, -1):
+            source = split_array_name(joined := ",".join(words[:count]).strip())
+            is_word = joined == source.path.name and not source.path.suffix
+            if joined and os.path.exists(source.path) and (words_are_paths or not is_word):  # noqa: PTH110
+                items.append(source)
+                break
+        else:
+            items.append(words[0])
+        words = words[count:]
+    return items
 
-    A bare word is a column or an array, whatever lies in the working folder, unless the data is a folder too.
-    """
-    if not settings.given or not settings.path:
-        return None
-    path, array = split_array_name(settings.given)
-    is_word = settings.given == path.name and not path.suffix
-    if not os.path.exists(path) or (is_word and not split_array_name(settings.path)[0].is_dir()):  # noqa: PTH110
-        return None
-    return f"{path.absolute()}{f':{array}' if array else ''}"
+
+def absolute_given(settings: DataSettings) -> str | None:
+    """`settings.given`, with an absolute path for each file that it names."""
+    return ",".join(map(str, _items(settings))) if settings.given and settings.path else settings.given
 
 
 def with_conditions(settings: DataSettings, opener: Opener) -> Dataset:
     """The data of `settings`, with the conditions that it names."""
-    if file := given_file(settings):
-        data, (path, array) = opener(replace(settings, given=None)), split_array_name(file)
-    else:
-        data, path, array = opener(settings), split_array_name(settings.path or "")[0], settings.given
-        if data.given_columns:
-            return with_given_columns(data)
-        if data.format not in ("NumPy", "HDF5", "safetensors"):
-            raise InputError(
-                f"--given names '{settings.given}', and there is no such file. Check the path, and write a folder "
-                f"beside a file of data as ./{Path(settings.given or '').name}."
-            )
-    own = condition_settings(path, array, skip_bad=settings.skip_bad)
-    given = opener(own)
-    if given.kind == "images" and data.kind == "images":
-        given = _fitted_alike(given, data, own, settings, opener)
-    if given.schema:
-        given = given.only_columns([at for at, column in enumerate(given.schema) if column.type != "id"])
-    if data.provenance.names and given.provenance.names:
-        return _paired_by_name(data, given, settings.skip_bad)
-    return _paired_in_order(data, given)
-
-
-def condition_settings(path: Path, array: str | None, skip_bad: bool = False) -> DataSettings:
-    """How conditions are read. Only uint8 arrays are pixels, so an export takes the values that the file holds."""
-    with Location(path) as source:
-        _, arrays = list_arrays(source)
-    candidates = [arrays[array]] if array in arrays else list(arrays.values())
-    as_it_is = any(len(found.shape) > 2 and found.dtype != np.uint8 for found in candidates)
-    return DataSettings(str(path), array=array, kind="array" if as_it_is else None, skip_bad=skip_bad)
+    items = _items(settings)
+    own = ",".join(item for item in items if isinstance(item, str))
+    data, path = opener(replace(settings, given=own or None)), split_array_name(settings.path or "").path
+    arrays = Source(path, None).arrays() if own and data.format in ("NumPy", "HDF5", "safetensors") else {}
+    if own and not arrays and not data.given_columns:
+        raise InputError(
+            f"--given names '{own}', and there is no such file. Check the path, and write a folder "
+            f"beside a file of data as ./{Path(own).name}."
+        )
+    items = [own, *(item for item in items if not isinstance(item, str))] if own in arrays else items
+    found = (Source(path, item.strip()) if isinstance(item, str) else item for item in items)
+    sources = list(dict.fromkeys(one for one in found if one.path != path or one.array in arrays or one in items))
+    data = with_given_columns(data) if data.given_columns else data
+    is_alone = len(sources) + len(data.conditions) == 1
+    conditions: dict[str, Dataset] = {}
+    for source in sources:
+        name = CONDITION if is_alone else _input_name(source, [*data.conditions, *conditions])
+        conditions[name] = _open_condition(source, data, settings, opener, keep_integers=not is_alone)
+    return _paired(data, conditions, settings.skip_bad)
 
 
 def with_given_columns(data: Dataset) -> Dataset:
@@ -76,19 +116,67 @@ def with_given_columns(data: Dataset) -> Dataset:
     if data.schema:
         return data.given_own_columns(data.given_columns)
     others = [at for at in range(data.row_shape[0]) if at not in data.given_columns]
-    return replace(data.only_columns(others), given=data.only_columns(data.given_columns))
+    return replace(data.only_columns(others), conditions={CONDITION: data.only_columns(data.given_columns)})
 
 
-def _fitted_alike(given: Dataset, data: Dataset, own: DataSettings, settings: DataSettings, opener: Opener) -> Dataset:
-    """The same part of each image as its row shows, and of a picture file no more pixels than that."""
-    side, (height, width, _) = max(data.row_shape[:2]), given.row_shape
-    too_large = bool(given.provenance.names) and max(height, width) > side and data.row_shape[0] == data.row_shape[1]
-    if settings.crop or too_large or (data.provenance.cropped and height != width):
-        return opener(replace(own, crop=settings.crop, size=min(side, height, width)))
+def _items(settings: DataSettings) -> list[Source | str]:
+    """A bare word is a column or an array, whatever lies in the working folder, unless the data is a folder too."""
+    return split_given(settings.given or "", split_array_name(settings.path or "").path.is_dir())
+
+
+def _input_name(source: Source, taken: list[str]) -> str:
+    name = source.array or (source.path.absolute().name if source.path.is_dir() else source.path.stem)
+    if name in RESERVED or name in taken:
+        clash = "another condition has" if name in taken else "an export needs for itself"
+        advice = "For classes, give --conditional. Otherwise rename" if name == "label" else "Rename"
+        raise InputError(
+            f"--given would make an input named '{name}', a name that {clash}. "
+            f"{advice} that array or file, or save it as a file of another name."
+        )
+    return name
+
+
+def _open_condition(
+    source: Source, data: Dataset, settings: DataSettings, opener: Opener, keep_integers: bool
+) -> Dataset:
+    if keep_integers and (rows := source.as_stored("iub")) is not None:
+        return Dataset(rows, source.array or source.path.name, _kind="integers")
+    own = source.settings(settings.skip_bad)
+    given = opener(own)
+    if given.kind == "images" and data.kind == "images":
+        # It shows the same part of each image as its row does, and of a picture file no more pixels than that.
+        side, (height, width, _) = max(data.row_shape[:2]), given.row_shape
+        is_square = data.row_shape[0] == data.row_shape[1]
+        too_large = bool(given.provenance.names) and max(height, width) > side and is_square
+        if settings.crop or too_large or (data.provenance.cropped and height != width):
+            return opener(replace(own, crop=settings.crop, size=min(side, height, width)))
+    if given.schema:
+        return given.only_columns([at for at, column in enumerate(given.schema) if column.type != "id"])
     return given
 
 
-def _paired_by_name(data: Dataset, given: Dataset, skip_bad: bool) -> Dataset:
+def _paired(data: Dataset, conditions: dict[str, Dataset], skip_bad: bool) -> Dataset:
+    """`data` with these further conditions, and without the rows that lack one of them."""
+    pairings = {
+        name: _by_name(data, given, skip_bad)
+        if data.provenance.names and given.provenance.names
+        else _in_order(data, given)
+        for name, given in conditions.items()
+    }
+    found = {name: pairing for name, pairing in pairings.items() if pairing}
+    kept = np.arange(len(data))
+    for pairing in found.values():
+        kept = kept[pairing.places[kept] >= 0]
+    if not len(kept):
+        raise InputError(f"No row of {data.name} has all of its conditions. Check what --given names.")
+    data = replace(data, conditions={**data.conditions, **conditions})
+    data = data.subset(kept, without=found) if any(pairing.is_partial for pairing in found.values()) else data
+    placed = {name: conditions[name].subset(pairing.places[kept]) for name, pairing in found.items()}
+    skipped = tuple(entry for pairing in found.values() for entry in pairing.skipped)
+    return replace(data, conditions={**data.conditions, **placed}, skipped=data.skipped + skipped)
+
+
+def _by_name(data: Dataset, given: Dataset, skip_bad: bool) -> _Pairing:
     places = []
     for side in (data, given):
         places.append({name: at for at, name in enumerate(side.provenance.names)})
@@ -98,27 +186,27 @@ def _paired_by_name(data: Dataset, given: Dataset, skip_bad: bool) -> Dataset:
     rows, conditions = places
     alone = [(name, data, given) for name in rows if name not in conditions]
     alone += [(name, given, data) for name in conditions if name not in rows]
-    both = [name for name in rows if name in conditions]
-    if alone and not (skip_bad and both):
+    any_paired = not rows.keys().isdisjoint(conditions)
+    if alone and not (skip_bad and any_paired):
         name, here, there = alone[0]
         raise InputError(
             f"{name} in {here.name} has no partner of that name in {there.name}; {len(alone):,} image(s) have none. "
-            f"Give partners the same name and subfolder{f', or leave the others out with {SKIP_BAD}' * bool(both)}."
+            f"Give partners the same name and subfolder{f', or leave the others out with {SKIP_BAD}' * any_paired}."
         )
     skipped = tuple(Skipped(f"{name} in {here.name}", "it has no partner") for name, here, _ in alone)
-    data = data.subset([rows[name] for name in both]) if alone else data
-    return replace(data, given=given.subset([conditions[name] for name in both]), skipped=data.skipped + skipped)
+    return _Pairing(np.array([conditions.get(name, -1) for name in rows]), skipped, bool(alone))
 
 
-def _paired_in_order(data: Dataset, given: Dataset) -> Dataset:
-    counts = [len(side) + len(side.provenance.dropped) for side in (data, given)]
-    if counts[0] != counts[1]:
+def _in_order(data: Dataset, given: Dataset) -> _Pairing | None:
+    """None if neither side has lost a row, so that they line up as they are."""
+    count, others = (len(side) + len(side.provenance.dropped) for side in (data, given))
+    if count != others:
         raise InputError(
-            f"{data.name} has {counts[0]:,} rows, but --given has {counts[1]:,} conditions. "
+            f"{data.name} has {count:,} rows, but --given has {others:,} conditions in {given.name}. "
             "Give one condition for each row, in the same order."
         )
     if not data.provenance.dropped and not given.provenance.dropped:
-        return replace(data, given=given)
-    kept = (np.delete(np.arange(counts[0]), list(side.provenance.dropped)) for side in (data, given))
-    _, rows, conditions = np.intersect1d(*kept, return_indices=True)  # type: ignore[call-overload]
-    return replace(data.subset(rows), given=given.subset(conditions), skipped=data.skipped + given.skipped)
+        return None
+    places = np.full(count, -1)
+    places[np.delete(np.arange(count), list(given.provenance.dropped))] = np.arange(len(given))
+    return _Pairing(np.delete(places, list(data.provenance.dropped)), given.skipped, is_partial=True)

@@ -71,7 +71,7 @@ class DataSettings:
     kind: Literal["images", "array"] | None = added(None)
     """Read an array as pixels, or as it is. By default as pixels if its shape and its range could be theirs."""
     given: Annotated[str | None, BeforeValidator(_joined)] = added(None)
-    """Each row's condition: columns of the table, another array of the file, or a second file or folder."""
+    """Each row's conditions, with commas between: columns of the table, other arrays of the file, files or folders."""
 
     @field_validator("pixel_range")
     @classmethod

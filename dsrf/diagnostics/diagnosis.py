@@ -12,9 +12,10 @@ from dsrf.diagnostics.mechanism import Mechanism, estimate, measure
 from dsrf.diagnostics.paths import Paths, follow
 from dsrf.diagnostics.plane import Plane, survey
 from dsrf.errors import InputError
-from dsrf.models.model import Model, Wanted
+from dsrf.models.model import Model
 from dsrf.ode.modes import evaluating
 from dsrf.progress import Task
+from dsrf.schema.feeds import Feed
 
 _PAPER_COUNT = 6400
 _FOLLOWED_PATHS = 512
@@ -69,10 +70,10 @@ class Diagnosis:
         }
 
 
-def diagnose(model: Model, seed: int = 0, count: int | None = None, wanted: Wanted = ()) -> Diagnosis:
+def diagnose(model: Model, seed: int = 0, count: int | None = None, feed: Feed | None = None) -> Diagnosis:
     """Diagnose `model` on `count` paths: by default the paper's 6,400 in 2D, and fewer as the dimension grows.
 
-    A conditional model's paths take its classes in turn, as its samples do, or the conditions `wanted`.
+    A conditional model's paths take its classes in turn, as its samples do, or the inputs of `feed`.
     """
     model.require_velocity()
     if count is None:
@@ -80,7 +81,8 @@ def diagnose(model: Model, seed: int = 0, count: int | None = None, wanted: Want
     if count < 3:
         raise InputError(f"A diagnosis needs at least 3 paths, not {count}. Raise --count.")
     with evaluating(model):
-        return diagnose_flow(Flow(model, seed, model.labels(range(count), wanted)), model.noise(seed, range(count)))
+        context = model.context(range(count), feed) or None
+        return diagnose_flow(Flow(model, seed, context), model.noise(seed, range(count)))
 
 
 def diagnose_flow(flow: Flow, x0: Tensor) -> Diagnosis:

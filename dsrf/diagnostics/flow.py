@@ -10,6 +10,7 @@ from torch import Tensor
 from dsrf.errors import InputError
 from dsrf.ode import Velocity
 from dsrf.ode.divergence import estimate_divergence, exact_divergence
+from dsrf.ode.field import Labels, tree_map
 from dsrf.seeds import derive_seed
 
 STEPS = 20
@@ -23,7 +24,7 @@ class Flow:
 
     velocity: Velocity
     seed: int = 0
-    labels: Tensor | None = None
+    labels: Labels | None = None
     """For a conditional `velocity(t, x, label)`: the labels that the rows of `x` take in turn."""
 
     @torch.no_grad()
@@ -52,15 +53,17 @@ class Flow:
             x = x + self(step / STEPS, x) / STEPS
         return x
 
-    def labels_of(self, x: Tensor) -> Tensor | None:
-        return None if self.labels is None else self.labels[torch.arange(len(x), device=x.device) % len(self.labels)]
+    def labels_of(self, numbers: range) -> Labels | None:
+        """The labels of the rows with these numbers."""
+        if self.labels is None:
+            return None
+        return tree_map(lambda rows: rows[torch.tensor(numbers, device=rows.device) % len(rows)], self.labels)
 
-    def _batches(self, t: float, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-        labels = self.labels_of(x)
+    def _batches(self, t: float, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Labels | None]]:
         size = min(1024, max(1, 2**15 // x[0].numel()))
         for start in range(0, len(x), size):
             part = x[start : start + size]
-            yield part.new_full((len(part),), t), part, None if labels is None else labels[start : start + size]
+            yield part.new_full((len(part),), t), part, self.labels_of(range(start, start + len(part)))
 
 
 def is_exact(x: Tensor) -> bool:

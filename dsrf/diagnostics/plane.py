@@ -11,6 +11,7 @@ from dsrf.diagnostics.flow import HALFWAY, STEPS, Flow, to_array
 from dsrf.diagnostics.helmholtz import dipole_part
 from dsrf.diagnostics.paths import Paths, follow
 from dsrf.ode import Euler, Project, integrate
+from dsrf.ode.field import Labels, tree_map
 
 _MAP_TIMES = (0.25, 0.5, 0.75)
 _ALPHAS = (0.0, 0.5, 1.0)
@@ -39,7 +40,7 @@ def survey(flow: Flow, x0: Tensor, paths: Paths) -> Plane:
     """The plane around `paths`. A conditional flow has a field for each class, and this is that of the first."""
     starts, plain = x0[:_DRAWN_PATHS], paths.states[:, :_DRAWN_PATHS]
     if flow.labels is not None:
-        flow = replace(flow, labels=flow.labels[:1])
+        flow = replace(flow, labels=tree_map(lambda rows: rows[:1], flow.labels))
         plain = follow(flow, starts).states
     low, high = np.quantile(paths.states, [0.001, 0.999], axis=(0, 1))
     reach = 0.55 * (high - low).max()
@@ -77,9 +78,9 @@ def _projected(flow: Flow, x0: Tensor, alpha: float) -> np.ndarray:
     """The real integration loop, which keeps no path: a step's first call of the velocity is at its own state."""
     states: dict[int, Tensor] = {}
 
-    def watched(t: Tensor, x: Tensor, *labels: Tensor) -> Tensor:
+    def watched(t: Tensor, x: Tensor, *labels: Labels) -> Tensor:
         states.setdefault(round(float(t[0]) * STEPS), x[: len(x0)].detach().clone())
         return flow.velocity(t, x, *labels)
 
-    x1 = integrate(watched, x0, Euler(STEPS), Project(alpha), flow.seed, labels=flow.labels_of(x0)).x1
+    x1 = integrate(watched, x0, Euler(STEPS), Project(alpha), flow.seed, labels=flow.labels_of(range(len(x0)))).x1
     return to_array(torch.stack([*states.values(), x1]))

@@ -9,8 +9,8 @@ from dsrf.importing.imported import Imported, numbered_classes
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.schedulers import Scheduler, read_diffusion
 from dsrf.importing.unpickling import read_json
-from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Diffusers
+from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import load_weights
 from dsrf.progress import note
 
@@ -33,17 +33,17 @@ def read(path: Path, settings: ImportSettings) -> Imported:
     size = config.get("sample_size")
     height_width = (size, size) if isinstance(size, int) else size and tuple(size)
     space = settings.images(config.get("in_channels", 3), height_width)
-    classes = numbered_classes(_class_count(config, settings))
+    inputs = numbered_classes(_class_count(config, settings))
     scheduler = _find_scheduler(file.parent)
     if diffusion := read_diffusion(settings, scheduler):
         spec = Diffusers(config, diffusion=diffusion)
     else:
         spec = Diffusers(config, *_time_convention(scheduler.config if scheduler else {}, settings))
-    network = spec.build(space.shape, len(classes))
+    network = spec.build(space.shape, inputs)
     checkpoint = Checkpoint(file)
     checkpoint.adopt_names(list(network.inner.state_dict()))
     load_weights(network.inner, checkpoint.tensors, "Use the config.json that was saved with these weights.")
-    return Imported("diffusers", ModelSpec(spec, space, classes=classes), network, file, file.parent.name)
+    return Imported("diffusers", ModelSpec(spec, space, inputs=inputs), network, file, file.parent.name)
 
 
 def places(choice: str) -> list[str]:

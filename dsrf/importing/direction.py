@@ -27,10 +27,11 @@ def time_direction_warning(model: Model) -> str | None:
     if isinstance(model.spec.network, External | Diffusers) and model.spec.network.diffusion:
         return None  # Its schedule fixes the direction.
     rows = range(max(4, _VALUES // math.prod(model.shape)))
-    noise, label = model.noise(0, rows), model.labels(rows, wanted=(0,))
+    noise, first = model.noise(0, rows), model.spec.dummy_values(range(1))
+    context = model.encode({name: values.repeat(len(rows), axis=0) for name, values in first.items()})
 
     def velocity(t: float, x: Tensor) -> Tensor:
-        return model(x.new_full((len(x),), t), x, label)
+        return model(x.new_full((len(x),), t), x, context)
 
     ends = velocity(_INSET, noise), velocity(1 - _INSET, noise)
     remainders = {

@@ -8,9 +8,11 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.inputs import Input, class_input
+from dsrf.models.model import Model
 from dsrf.models.networks import Diffusers, External
 from dsrf.models.networks.adapter import Adapter
+from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import copy_network
 
 
@@ -32,7 +34,7 @@ class Imported:
         """The same module and weights behind an adapter with other settings."""
         assert isinstance(self.spec.network, External | Diffusers) and isinstance(self.network, Adapter)
         settings = replace(self.spec.network, **changes)
-        network = settings.adapt(self.network.inner, len(self.spec.classes), self.spec.given)
+        network = settings.adapt(self.network.inner)
         return replace(self, spec=replace(self.spec, network=settings), network=network)
 
 
@@ -41,13 +43,14 @@ def copy_or_refuse(module: nn.Module) -> nn.Module:
         return copy_network(module)
     except Exception as error:
         raise InputError(
-            f"Training keeps an averaged copy of the network, but copy.deepcopy raised {error!r}. "
+            f"Training keeps an EMA copy of the network, but copy.deepcopy raised {error!r}. "
             "Remove from the module what cannot be copied."
         ) from error
 
 
-def numbered_classes(count: int | None) -> tuple[str, ...]:
-    return tuple(map(str, range(count or 0)))
+def numbered_classes(count: int | None) -> tuple[Input, ...]:
+    """The inputs of a network that takes the number of one of `count` classes."""
+    return class_input([str(number) for number in range(count or 0)])
 
 
 def renamed(tensors: Mapping[str, Tensor], prefixes: Mapping[str, str]) -> dict[str, Tensor]:

@@ -14,10 +14,12 @@ from dsrf.importing.imported import Imported, numbered_classes
 from dsrf.importing.names import plain_name
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.schedulers import read_diffusion
-from dsrf.models.model import ModelSpec
+from dsrf.models.inputs import Input
 from dsrf.models.networks import External
+from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import require_fit
 from dsrf.progress import warn
+from dsrf.schema.inputs import CONDITION
 
 
 def adapt(module: nn.Module, settings: ImportSettings, checkpoint: Checkpoint | None = None) -> Imported:
@@ -32,10 +34,8 @@ def adapt(module: nn.Module, settings: ImportSettings, checkpoint: Checkpoint | 
     )
     if not diffusion:
         spec = replace(spec, time_scale=settings.time_scale or 1.0, noise_at=settings.noise_at or 0)
-    model_spec = ModelSpec(
-        spec, settings.space(), classes=numbered_classes(settings.classes), condition=settings.condition
-    )
-    network = spec.adapt(module, len(model_spec.classes), model_spec.given)
+    inputs = (Input(CONDITION, settings.condition),) if settings.condition else numbered_classes(settings.classes)
+    model_spec, network = ModelSpec(spec, settings.space(), inputs=inputs), spec.adapt(module)
     if checkpoint is None:
         return Imported("module", model_spec, network)
     if not diffusion and settings.predicts is None and checkpoint.schedule() is not None:

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from dsrf.models.inputs import Context
 from dsrf.models.model import Model
 from dsrf.models.networks.adapter import Adapter
 
@@ -24,16 +25,16 @@ def prediction_warning(model: Model) -> str | None:
     if not isinstance(network, Adapter):
         return None
     rows = range(max(2, _VALUES // math.prod(model.shape)))
-    noise, label = model.noise(0, rows), model.labels(rows)
+    noise, context = model.noise(0, rows), model.context(rows)
     if network.diffusion is None:
-        if any(_predicts_noise(network, steps, noise, label) for steps in {network.time_scale, _USUAL_STEPS}):
+        if any(_predicts_noise(network, steps, noise, context) for steps in {network.time_scale, _USUAL_STEPS}):
             return (
                 "The network behaves like a diffusion model that predicts the noise, but is read as a flow. If the "
                 "samples look wrong, import it again with --predicts noise and its --schedule, which is often linear."
             )
         return None
     t, time, scale = network.diffusion.inputs(torch.zeros(len(noise)))
-    slope, _ = _fit(network.predict(time, float(scale[0] * (1 - t[0])) * noise, label), noise)
+    slope, _ = _fit(network.predict(time, float(scale[0] * (1 - t[0])) * noise, context), noise)
     stated = network.diffusion.settings.predicts
     if stated == "noise" and not 0.5 < slope < 1.5:
         return (
@@ -48,9 +49,9 @@ def prediction_warning(model: Model) -> str | None:
     return None
 
 
-def _predicts_noise(network: Adapter, steps: float, noise: Tensor, label: Tensor | None) -> bool:
+def _predicts_noise(network: Adapter, steps: float, noise: Tensor, context: Context) -> bool:
     def fit(share: float, x: Tensor) -> tuple[float, float]:
-        return _fit(network.predict(torch.full((len(x),), share * steps), x, label), x)
+        return _fit(network.predict(torch.full((len(x),), share * steps), x, context), x)
 
     try:
         for share in (0.97, 0.85):

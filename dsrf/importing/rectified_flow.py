@@ -12,10 +12,10 @@ from dsrf.errors import InputError
 from dsrf.importing.checkpoint import Checkpoint, under
 from dsrf.importing.imported import Imported, renamed
 from dsrf.importing.options import ImportSettings
-from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Ncsnpp
 from dsrf.models.networks.unet import level_sides
 from dsrf.models.networks.unet_blocks import Attention, ResidualBlock
+from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import load_weights
 
 _REMEDY = (
@@ -62,7 +62,7 @@ def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
         attention=tuple(side for side, (_, attends) in zip(sides, levels, strict=True) if attends),
         t_min=1e-3,
     )
-    network = spec.build(space.shape, classes=0)
+    network = spec.build(space.shape)
     load_weights(network, renamed(dict(_as_linear(weights)), dict(_layer_names(network))), _REMEDY)
     return Imported("rectified-flow", ModelSpec(spec, space), network, checkpoint.path, key)
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from dsrf.importing.checkpoint import Checkpoint, under
 from dsrf.importing.imported import Imported, numbered_classes, renamed
 from dsrf.importing.options import ImportSettings
-from dsrf.models.model import ModelSpec
 from dsrf.models.networks import Adm
 from dsrf.models.networks.adm import Resize
 from dsrf.models.networks.unet import Unet, level_sides
 from dsrf.models.networks.unet_blocks import Attention, ResidualBlock
+from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import load_weights
 from dsrf.progress import note
 
@@ -65,12 +65,11 @@ def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
         attention=tuple(side for side, level in zip(sides, levels, strict=True) if "1.qkv.weight" in level),
         heads=settings.heads or _usual_heads(key),
     )
-    classes = len(weights.get("label_emb.weight", ()))
-    network = spec.build(space.shape, classes)
+    inputs = numbered_classes(len(weights.get("label_emb.weight", ())))
+    network = spec.build(space.shape, inputs)
     assert isinstance(network, Unet)
     load_weights(network, _converted(weights, network), _REMEDY)
-    names = numbered_classes(classes)
-    return Imported("torchcfm", ModelSpec(spec, space, classes=names), network, checkpoint.path, key)
+    return Imported("torchcfm", ModelSpec(spec, space, inputs=inputs), network, checkpoint.path, key)
 
 
 def _usual_heads(key: str) -> int | None:

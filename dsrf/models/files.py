@@ -5,20 +5,33 @@ from pathlib import Path
 import torch
 from torch import nn
 
+from dsrf.compat.models import spec_from_v1, spec_to_v1
 from dsrf.devices import pick_device
 from dsrf.errors import InputError
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
 from dsrf.models.networks import External
+from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import copy_network, load_weights
-from dsrf.settings import from_record, to_record
+from dsrf.settings import Record, from_record, to_record
 from dsrf.store.formats import Format
-from dsrf.store.tensors import read_description, read_tensors, write_tensors
+from dsrf.store.tensors import digest, read_description, read_tensors, write_tensors
 
-MODEL = Format("model", 1)
+MODEL = Format("model", 2)
 
 
 def save_model(model: Model, path: str | Path) -> None:
-    model.sha256 = write_tensors(Path(path), MODEL, model.network.state_dict(), {"spec": to_record(model.spec)})
+    form, spec = _stored_spec(model.spec)
+    model.sha256 = write_tensors(Path(path), form, model.network.state_dict(), {"spec": spec})
+
+
+def checksum_of(model: Model) -> str:
+    """The checksum that `model` has in a file, whether or not it has one."""
+    return digest(model.network.state_dict(), {"spec": _stored_spec(model.spec)[1]})
+
+
+def _stored_spec(spec: ModelSpec) -> tuple[Format, Record]:
+    record = to_record(spec)
+    return (Format(MODEL.kind, 1), old) if (old := spec_to_v1(record)) else (MODEL, record)
 
 
 def read_spec(path: Path) -> tuple[ModelSpec, str]:
@@ -26,7 +39,9 @@ def read_spec(path: Path) -> tuple[ModelSpec, str]:
     if not path.is_file():
         raise InputError(f"There is no model file at {path}. Check the path, or make one with `dsrf train`.")
     description = read_description(path, MODEL)
-    return from_record(ModelSpec, description.get("spec", {}), f"the model {path}"), description.get("sha256", "")
+    record = description.get("spec", {})
+    record = record if "inputs" in record else spec_from_v1(record)
+    return from_record(ModelSpec, record, f"the model {path}"), description.get("sha256", "")
 
 
 def load_model(
@@ -49,7 +64,7 @@ def load_model(
 
 def _build_network(spec: ModelSpec, trust_code: bool, module: nn.Module | None) -> nn.Module:
     if not isinstance(spec.network, External):
-        return spec.network.build(spec.space.shape, len(spec.classes), spec.given)
+        return spec.network.build(spec.space.shape, spec.inputs)
     if module is None:
-        return spec.network.build(spec.space.shape, len(spec.classes), spec.given, trust_code)
-    return spec.network.adapt(copy_network(module), len(spec.classes), spec.given)
+        return spec.network.build(spec.space.shape, spec.inputs, trust_code)
+    return spec.network.adapt(copy_network(module))

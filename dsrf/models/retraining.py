@@ -14,10 +14,9 @@ def for_retraining(model: Model) -> Model:
     A diffusion model keeps its weights, but is read in a way that suits training, and so gives another velocity near
     the ends of time.
     """
-    copy, spec = copy_network(model), model.spec
-    copy.sha256 = None
-    if isinstance(spec.network, External | Diffusers) and spec.network.diffusion:
-        diffusion = spec.network.diffusion.for_retraining()
-        copy.spec = dataclasses.replace(spec, network=dataclasses.replace(spec.network, diffusion=diffusion))
-        copy.network.diffusion = DiffusionFlow(diffusion).to(model.device)
-    return copy.eval()
+    copy, settings = Model(model.spec, copy_network(model.network)).eval(), model.spec.network
+    if not isinstance(settings, External | Diffusers) or not settings.diffusion:
+        return copy
+    diffusion = settings.diffusion.for_retraining()
+    copy.network.diffusion = DiffusionFlow(diffusion).to(model.device).eval()
+    return copy.with_spec(network=dataclasses.replace(settings, diffusion=diffusion))

@@ -1,4 +1,4 @@
-"""A model's network as the ONNX program `velocity(t, x[, label or condition])`."""
+"""The three parts of a generator, each as an ONNX program: its encoder, its velocity and its decoder."""
 
 import contextlib
 import io
@@ -6,45 +6,87 @@ import logging
 import sysconfig
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.generator import Generator
+from dsrf.models.inputs import Context
+from dsrf.models.model import Model
 from dsrf.models.weights import copy_network
-from dsrf.schema.conditions import as_input
 
 # Group normalisation changes its form at opset 21, and older runtimes lack that kernel.
 OPSET = 18
 
 
-class _Velocity(nn.Module):
-    """One signature for every network. It also serves a distilled model, whose own `forward` refuses."""
+_ROWS = range(3)  # An example of one row would fix the batch axis.
 
-    def __init__(self, network: nn.Module, spec: ModelSpec) -> None:
+_Function = Callable[..., Iterable[Tensor]]
+
+
+class _Part(nn.Module):
+    """`function(generator, *tensors)` as a module."""
+
+    def __init__(self, generator: Generator, function: _Function) -> None:
         super().__init__()
-        self.network, self.spec = network, spec
+        self.generator, self.function = generator, function
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
-        return self.network(t, x, self.spec.as_labels(label) if label is not None and self.spec.condition else label)
+    def forward(self, tensors: list[Tensor]) -> list[Tensor]:
+        return list(self.function(self.generator, *tensors))
 
 
-def to_onnx(model: Model) -> torch.onnx.ONNXProgram:
-    """`model` is on the CPU and in evaluation mode. Each input's first axis may have any size."""
-    rows = 3  # An example of one row would fix the batch axis.
-    example = {"t": torch.full((rows,), 0.5), "x": torch.zeros(rows, *model.shape)}
-    if model.spec.classes:
-        example["label"] = torch.zeros(rows, dtype=torch.int64)
-    if (conditions := model.conditions(range(rows))) is not None:
-        example["condition"] = torch.from_numpy(as_input(conditions))
+def context_feeds(context: Context) -> dict[str, Tensor]:
+    """The context under the names that the encoder's outputs and the velocity's inputs have."""
+    return {f"context.{key}": tensor for key, tensor in context.items()}
+
+
+def trace_encoder(model: Model) -> torch.onnx.ONNXProgram:
+    """From each input, as `input.NAME`, to the context. `model` is on the CPU and in evaluation mode."""
+    values = model.spec.tensors(model.spec.dummy_values(_ROWS))
+
+    def encode(generator: Generator, *tensors: Tensor) -> Iterable[Tensor]:
+        return [tensor.clone() for tensor in generator.encode(dict(zip(values, tensors, strict=True))).values()]
+
+    return _trace(model, encode, _input_feeds(values), list(context_feeds(model.context(_ROWS))))
+
+
+def trace_velocity(model: Model) -> torch.onnx.ONNXProgram:
+    """From `t`, `x` and the context to `velocity`. It also serves a distilled model, whose own `forward` refuses."""
+    context = model.context(_ROWS)
+
+    def velocity(generator: Generator, t: Tensor, x: Tensor, *tensors: Tensor) -> Iterable[Tensor]:
+        return [generator.network(t, x, dict(zip(context, tensors, strict=True)))]
+
+    example = {"t": torch.full((len(_ROWS),), 0.5), "x": torch.zeros(len(_ROWS), *model.shape)}
+    return _trace(model, velocity, example | context_feeds(context), ["velocity"])
+
+
+def trace_decoder(model: Model) -> torch.onnx.ONNXProgram:
+    """From `state`, and any input that the rows carry, to an export's outputs."""
+    space, state = model.spec.space, torch.zeros(len(_ROWS), *model.shape)
+    values = model.spec.tensors(model.spec.dummy_values(_ROWS))
+
+    def decode(generator: Generator, state: Tensor, *tensors: Tensor) -> Iterable[Tensor]:
+        return space.outputs(generator.decode(state, dict(zip(space.carried, tensors, strict=True)))).values()
+
+    example = {"state": state} | _input_feeds({name: values[name] for name in space.carried})
+    return _trace(model, decode, example, list(space.outputs(space.decode(state))))
+
+
+def _input_feeds(values: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {f"input.{name}": tensor for name, tensor in values.items()}
+
+
+def _trace(model: Model, function: _Function, example: dict[str, Tensor], outputs: list[str]) -> torch.onnx.ONNXProgram:
+    """The first axis of each input may have any size."""
     try:
         with silence():
-            program = _capture(model, tuple(example.values()))
+            program = _capture(model, function, list(example.values()))
             exported = torch.onnx.export(
-                program, input_names=list(example), output_names=["velocity"], opset_version=OPSET, verbose=False
+                program, input_names=list(example), output_names=outputs, opset_version=OPSET, verbose=False
             )
     except Exception as error:  # An imported network may raise anything.
         raise InputError(
@@ -72,12 +114,13 @@ def silence() -> Iterator[None]:
         logging.disable(level)
 
 
-def _capture(model: Model, example: tuple[Tensor, ...]) -> torch.export.ExportedProgram:
+def _capture(model: Model, function: _Function, example: list[Tensor]) -> torch.export.ExportedProgram:
     def capture(strict: bool) -> torch.export.ExportedProgram:
         # A copy, since a network that caches would be left holding the tracer's fake tensors.
-        module, batch = _Velocity(copy_network(model.network), model.spec).eval(), {0: torch.export.Dim.DYNAMIC}
+        module = _Part(Generator(model.spec, copy_network(model.network)), function).eval()
+        batch = [{0: torch.export.Dim.DYNAMIC}] * len(example)
         with torch.no_grad():
-            return torch.export.export(module, example, dynamic_shapes=[batch] * len(example), strict=strict)
+            return torch.export.export(module, (example,), dynamic_shapes=(batch,), strict=strict)
 
     try:
         return capture(strict=False)

@@ -9,7 +9,7 @@ from torch import Tensor
 from dsrf import kernels
 from dsrf.devices import without_tf32
 from dsrf.errors import InputError
-from dsrf.ode.field import Field, Velocity
+from dsrf.ode.field import Field, Labels, Velocity
 from dsrf.ode.modes import evaluating
 from dsrf.ode.smoothness import require_smooth
 
@@ -17,7 +17,7 @@ from dsrf.ode.smoothness import require_smooth
 _RADIUS, _BF16_RADIUS = 0.01, 0.05
 
 
-def exact_divergence(velocity: Velocity, t: Tensor, x: Tensor, labels: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def exact_divergence(velocity: Velocity, t: Tensor, x: Tensor, labels: Labels | None = None) -> tuple[Tensor, Tensor]:
     """The velocity at `x` `(n, ...)` and its divergence `(n,)`, from one backward pass for each value of a row."""
     with evaluating(velocity), without_tf32():
         v, divergence = trace(Field(velocity, x, labels), *_flat(t, x))
@@ -25,7 +25,7 @@ def exact_divergence(velocity: Velocity, t: Tensor, x: Tensor, labels: Tensor | 
 
 
 def estimate_divergence(
-    velocity: Velocity, t: Tensor, x: Tensor, probes: int, seed: int = 0, labels: Tensor | None = None
+    velocity: Velocity, t: Tensor, x: Tensor, probes: int, seed: int = 0, labels: Labels | None = None
 ) -> tuple[Tensor, Tensor]:
     """The velocity at `x` `(n, ...)` and Hutchinson's unbiased estimate `(n,)` of its divergence.
 

@@ -1,7 +1,7 @@
 """The caller's velocity, as solvers and corrections see it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
@@ -12,6 +12,8 @@ from dsrf.devices import is_out_of_memory
 from dsrf.errors import InputError
 
 Velocity = Callable[..., Tensor]
+Labels = Tensor | Mapping[str, Tensor]
+"""The velocity's third argument. Solvers never look into it, and only take rows of each tensor."""
 
 # How many values of state one differentiated pass may hold; the network's activations are a multiple of it.
 # On a CPU small passes stay in the cache. A GPU wants large ones, and says so when they are too large.
@@ -22,10 +24,14 @@ _NARROWEST = 32  # A network's hidden layers are wide however few values a row h
 _FITTED: WeakKeyDictionary[Velocity, dict[tuple[torch.device, tuple[int, ...]], int]] = WeakKeyDictionary()
 
 
+def tree_map(function: Callable[[Tensor], Tensor], labels: Labels) -> Labels:
+    return function(labels) if isinstance(labels, Tensor) else {key: function(rows) for key, rows in labels.items()}
+
+
 class Field:
     """Evaluates a velocity on flat `(n, d)` states, in the memory layout and in the chunks that suit it."""
 
-    def __init__(self, velocity: Velocity, like: Tensor, labels: Tensor | None = None) -> None:
+    def __init__(self, velocity: Velocity, like: Tensor, labels: Labels | None = None) -> None:
         self.velocity = velocity
         self.shape = tuple(like.shape[1:])
         self.size = math.prod(self.shape)
@@ -35,12 +41,12 @@ class Field:
         with suppress(KeyError, TypeError):  # Not every callable can be a weak key.
             self.chunk = _FITTED[velocity][self._problem]
         self._channels_last = len(self.shape) == 3 and not like.is_mps
-        # A perceptron's plain passes gain from the cache too. A bare formula would only pay for the extra calls.
+        # An MLP's plain passes gain from the cache too. A bare formula would only pay for the extra calls.
         self._in_pieces = like.is_cpu and len(self.shape) == 1 and isinstance(velocity, torch.nn.Module)
 
     def __call__(self, t: Tensor, x: Tensor, index: Tensor) -> Tensor:
         """v(t, x) as `(n, d)`, for states that belong to rows `index` of the problem. It may alias `x`."""
-        labels = () if self.labels is None else (self.labels[index],)
+        labels = () if self.labels is None else (tree_map(lambda rows: rows[index], self.labels),)
         if self._in_pieces and len(x) > self.chunk:
             pieces = zip(*(part.split(self.chunk) for part in (t, x, index)), strict=True)
             return torch.cat([self(*piece) for piece in pieces])
@@ -72,7 +78,7 @@ class Field:
                 with suppress(TypeError):
                     _FITTED.setdefault(self.velocity, {})[self._problem] = self.chunk
 
-    def _checked(self, t: Tensor, x: Tensor, labels: tuple[Tensor, ...]) -> Tensor:
+    def _checked(self, t: Tensor, x: Tensor, labels: tuple[Labels, ...]) -> Tensor:
         v = self.velocity(t, x, *labels)
         if not isinstance(v, Tensor) or v.shape != x.shape:
             found = f"shape {tuple(v.shape)}" if isinstance(v, Tensor) else f"a {type(v).__name__}"

@@ -14,7 +14,7 @@ from dsrf.kernels import Phase
 from dsrf.ode.active import ActiveRows
 from dsrf.ode.controllers import EqualSteps
 from dsrf.ode.corrections.base import BaseCorrection, DueRows
-from dsrf.ode.field import Field, Velocity
+from dsrf.ode.field import Field, Labels, Velocity, tree_map
 from dsrf.ode.modes import evaluating
 from dsrf.ode.solvers import Euler
 from dsrf.ode.solvers.base import BaseSolver
@@ -44,7 +44,7 @@ def integrate(
     seed: int = 0,
     *,
     first_row: int = 0,
-    labels: Tensor | None = None,
+    labels: Labels | None = None,
     batch_size: int | None = None,
 ) -> Solution:
     """Solve dx/dt = velocity(t, x) from `x0` at t = 0 to t = 1, each row on its own.
@@ -58,7 +58,7 @@ def integrate(
         correction: `Project`, `Search`, `Jitter` or None.
         seed: Keys the correction's random draws.
         first_row: Row i draws as number `first_row + i`, so a job gives the same result however it is split.
-        labels: `(n, ...)`. If given, the call is `velocity(t, x, labels of those rows)`.
+        labels: A tensor `(n, ...)`, or a dict of them. If given, the call is `velocity(t, x, labels of those rows)`.
         batch_size: The most rows in flight; by default all. A waiting row takes the place of each that finishes.
     """
     _check_problem(x0, first_row, labels, batch_size)
@@ -67,7 +67,7 @@ def integrate(
     correction = resolve_correction(correction, x0.device, shape)
     # TF32's error is far below that of plain fixed steps, but not below a tolerance or the gap between candidates.
     with evaluating(velocity), without_tf32() if solver.adaptive or correction else nullcontext():
-        field = Field(velocity, x0, None if labels is None else labels.to(x0.device))
+        field = Field(velocity, x0, None if labels is None else tree_map(lambda rows: rows.to(x0.device), labels))
         return _Solve(field, x0, solver, correction, seed, first_row).run(batch_size or max(1, len(x0)))
 
 
@@ -112,7 +112,7 @@ class _Solve:
         return Solution(self.x1.view(self.x0.shape), nfe, ok.bool(), nfe + self.extra_passes)
 
     def _in_lockstep(self, plan: EqualSteps, capacity: int) -> None:
-        """Every step is known beforehand, so none waits for the device. A row that fails rides along as it is."""
+        """Every step is known beforehand, so none waits for the device. A failed row stays in the batch."""
         for start in range(0, len(self.x0), capacity):
             batch, _ = self._admit(None, 0, range(len(self.x0))[start : start + capacity])
             for step in range(plan.steps):
@@ -186,7 +186,7 @@ class _Solve:
         return kept
 
 
-def _check_problem(x0: Tensor, first_row: int, labels: Tensor | None, batch_size: int | None) -> None:
+def _check_problem(x0: Tensor, first_row: int, labels: Labels | None, batch_size: int | None) -> None:
     if not isinstance(x0, Tensor):
         raise InputError(f"x0 is a {type(x0).__name__}, but it must be a tensor. Use torch.as_tensor.")
     if x0.dtype not in (torch.float32, torch.float64):
@@ -195,7 +195,8 @@ def _check_problem(x0: Tensor, first_row: int, labels: Tensor | None, batch_size
         raise InputError(f"x0 has shape {tuple(x0.shape)}, but it must be (rows, ...) with values in each row.")
     if not 0 <= first_row <= 2**32 - len(x0):
         raise InputError(f"first_row is {first_row}, but row numbers must lie between 0 and 2^32 - 1.")
-    if labels is not None and labels.shape[:1] != x0.shape[:1]:
-        raise InputError(f"The labels have shape {tuple(labels.shape)}, but x0 has {len(x0)} rows. Give one a row.")
+    for rows in [labels] if isinstance(labels, Tensor) else (labels or {}).values():
+        if rows.shape[:1] != x0.shape[:1]:
+            raise InputError(f"The labels have shape {tuple(rows.shape)}, but x0 has {len(x0)} rows. Give one a row.")
     if batch_size is not None and batch_size < 1:
         raise InputError(f"The batch size is {batch_size}, but it must be at least 1.")

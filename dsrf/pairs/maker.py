@@ -13,11 +13,11 @@ from dsrf import workers
 from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.ode import Correction, Euler, Search, check_pairing, integrate, resolve_correction
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.velocities import Guided, Reversed
-from dsrf.schema.conditions import Conditions
-from dsrf.schema.labels import knows_any_class
+from dsrf.schema.inputs import LABEL, Values
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 from dsrf.store.couplings import Tally, search_precision
@@ -31,8 +31,6 @@ class Pairs:
 
     tally: Tally
     tensors: dict[str, Tensor]
-    kept: Tensor | None = None
-    """Which rows of the range these are."""
 
     @staticmethod
     def join(parts: "list[Pairs]") -> "Pairs":
@@ -45,7 +43,7 @@ class Pairs:
 
 
 class PairMaker:
-    """A model with a condition is given those of `data` in a random order, unless `conditions` say otherwise."""
+    """A model with conditions is given those of the rows of `data` in turn: in `order`, or else in a random one."""
 
     def __init__(
         self,
@@ -53,43 +51,32 @@ class PairMaker:
         settings: PairSettings,
         seed: int,
         data: Dataset | None = None,
-        conditions: Conditions | None = None,
+        order: np.ndarray | None = None,
     ) -> None:
+        spec = model.spec
         model.require_velocity()
         check_pairing(settings.solver, settings.correction, model.shape)
         if settings.real and data is None:
             raise InputError("pairs.real needs the training data, and this run has none. Set pairs.real=0.")
-        if settings.guidance != 1 and not model.spec.classes and not model.spec.condition:
-            raise InputError(
-                "pairs.guidance needs a conditional model. Use --conditional or --given, or set pairs.guidance=1."
-            )
-        knows_any = bool(model.spec.classes or model.spec.condition) and knows_any_class(model.spec.lineage)
-        if settings.guidance != 1 and not model.reflow_rounds and not knows_any:
-            raise InputError(
-                "pairs.guidance hides the label or the condition, and this model never learned to do without. "
-                "Set pairs.guidance=1, or train with train.label_dropout above 0."
-            )
-        if data and settings.real and model.spec.classes and data.classes != model.spec.classes:
-            _check_unlabelled(data, knows_any)
+        if data and settings.real and spec.classes and data.classes != spec.classes:
+            _check_unlabelled(data, spec.can_hide(LABEL))
         self.model, self.seed, self.data = model, seed, data
+        self.velocity = Guided(model, _guidance_scales(settings.guidance, spec))
         self.settings = dataclasses.replace(
             settings,
-            # A reflowed model has the guidance in it already.
-            guidance=1.0 if model.reflow_rounds else settings.guidance,
-            any_class=settings.any_class if knows_any and model.spec.classes else 0.0,
+            guidance=1.0 if spec.guidance_baked else settings.guidance,
+            any_class=settings.any_class if spec.can_hide(LABEL) else 0.0,
         )
-        self._conditions = conditions
-        if model.spec.condition and not conditions:
+        if spec.conditions and order is None:
             assert data is not None
-            self._conditions = data.conditions(derive_seed(seed, "conditions"))
+            order = np.random.default_rng(derive_seed(seed, "conditions")).permutation(len(data))
+        self._order = order
         self._correction = resolve_correction(settings.correction, model.device, model.shape)
-        self.velocity: nn.Module = model if self.settings.guidance == 1 else Guided(model, self.settings.guidance)
         self._data_order = np.random.default_rng(seed).permutation(len(data)) if data and settings.real else None
         if isinstance(self._correction, Search) and self._correction.ranking == "gradient":
             # One step of one row refuses a network that it cannot serve, before any long work.
-            integrate(
-                self.velocity, model.noise(0, range(1)), Euler(1), self._correction, labels=model.labels(range(1))
-            )
+            context = self.velocity.encode(spec.batch(spec.dummy_values(range(1)), model.device))
+            integrate(self.velocity, model.noise(0, range(1)), Euler(1), self._correction, labels=context)
 
     def follow(self, origin: Record) -> None:
         """Go on in fp32 if a coupling's `origin` names it. One that names bf16 gets that only where it is fast."""
@@ -100,7 +87,7 @@ class PairMaker:
     def origin(self) -> Record:
         """All that was asked of the pairs, as the manifest records it. It is the same on every device."""
         identity = {key: value for key, value in to_record(self.settings).items() if key not in ("count", "batch_size")}
-        data = self.data.fingerprint if self.data and (self.settings.real or self._conditions) else None
+        data = self.data.fingerprint if self.data and (self.settings.real or self.model.spec.conditions) else None
         model = {"model": self.model.sha256, "shape": list(self.model.shape), "classes": list(self.model.spec.classes)}
         return {**model, **identity, "seed": self.seed, "data": data}
 
@@ -125,32 +112,45 @@ class PairMaker:
         seconds = time.perf_counter() - started
         counts = (int(ok.sum()), int(nfe.sum()), int(passes.sum()))
         tally = Tally(rows.start, rows.stop, *counts, seconds, precision=getattr(self._correction, "precision", None))
-        return Pairs(tally, {name: tensor[ok] for name, tensor in tensors.items()}, ok)
+        return Pairs(tally, {name: tensor[ok] for name, tensor in tensors.items()})
 
     def endpoints(self, rows: range) -> Iterator[tuple[np.ndarray, Tally]]:
         """The endpoints of `rows` in the data's own units, made by all ranks together."""
         for deal in workers.in_turn(self.make, workers.split(rows, self.rows_per_call)):
             for pairs in deal:
-                given = None
-                if self._conditions and pairs.kept is not None:
-                    given = self._conditions.of(range(pairs.tally.start, pairs.tally.stop))[pairs.kept.numpy()]
-                yield self.model.decode(pairs.tensors["x1"], given).numpy(), pairs.tally
+                yield self.model.decode(pairs.tensors["x1"], self._values(pairs.tensors)).numpy(), pairs.tally
 
     def _from_source(self, rows: range) -> dict[str, Tensor]:
         # Each round has its own noise, and none is the noise that `dsrf sample --seed` draws.
-        x0 = self.model.noise(derive_seed(self.seed, "pairs", self.model.reflow_rounds), rows)
-        x1, rest = self._solve(self.velocity, x0, self._labels(rows), self._correction, rows.start)
+        x0 = self.model.noise(derive_seed(self.seed, "pairs", self.model.spec.reflow_rounds), rows)
+        x1, rest = self._solve(self.velocity, x0, self._references(rows), self._correction, rows.start)
         return {"x0": x0, "x1": x1, **rest}
 
-    def _labels(self, rows: range) -> Tensor | None:
-        """Rows of "any class" are spread evenly, and the others take the classes in turn."""
-        if self._conditions:
-            return self.model.labels(rows, self._conditions)
-        if not (classes := len(self.model.spec.classes)):
-            return None
+    def _references(self, rows: range) -> dict[str, Tensor]:
+        """Rows of "any class" are spread evenly. The others take the classes in turn, or that of their row of data."""
         any_before = (np.arange(rows.start, rows.stop + 1) * self.settings.any_class).astype(np.int64)
-        labels = np.where(np.diff(any_before) > 0, classes, (np.array(rows) - any_before[:-1]) % classes)
-        return torch.from_numpy(labels).to(self.model.device)
+        numbers, classes = np.array(rows), len(self.model.spec.classes)
+        if self._order is None:
+            stored = {LABEL: torch.from_numpy((numbers - any_before[:-1]) % classes)} if classes else {}
+        else:
+            stored = self._references_to(self._order[numbers % len(self._order)])
+        if classes:
+            stored[LABEL][torch.from_numpy(np.diff(any_before) > 0)] = classes
+        return stored
+
+    def _references_to(self, indices: np.ndarray) -> dict[str, Tensor]:
+        """What pairs store of the inputs of these rows of the data: their numbers, and their class."""
+        assert self.data is not None
+        spec, labels = self.model.spec, self.data.labels
+        stored = {"row": indices} if spec.conditions else {}
+        if spec.classes:
+            stored[LABEL] = np.full(len(indices), len(spec.classes)) if labels is None else labels[indices]
+        dtype = torch.int32 if spec.conditions else torch.int64
+        return {name: torch.tensor(numbers, dtype=dtype) for name, numbers in stored.items()}
+
+    def _values(self, stored: dict[str, Tensor]) -> Values:
+        values = self.data.inputs(stored["row"].numpy()) if self.data and "row" in stored else {}
+        return values | ({LABEL: stored[LABEL].numpy()} if LABEL in stored else {})
 
     def _from_data(self, numbers: np.ndarray) -> dict[str, Tensor]:
         assert self.data is not None and self._data_order is not None
@@ -158,13 +158,7 @@ class PairMaker:
         first, last = numbers[0] // _BLOCK, numbers[-1] // _BLOCK
         blocks = torch.cat([self._real_states(block) for block in range(first, last + 1)])
         x1 = blocks[numbers - first * _BLOCK].to(self.model.device)
-        label = None
-        if classes := self.model.spec.classes:
-            labels = np.full(len(indices), len(classes)) if self.data.labels is None else self.data.labels[indices]
-            label = torch.from_numpy(labels).to(self.model.device)
-        elif self.model.spec.condition and self.data.given is not None:
-            label = self.model.spec.labels_of(self.data.given.take(indices), self.model.device)
-        x0, rest = self._solve(Reversed(self.velocity), x1, label)
+        x0, rest = self._solve(Reversed(self.velocity), x1, self._references_to(indices))
         return {"x0": x0, "x1": x1, **rest}
 
     def _real_states(self, block: int) -> Tensor:
@@ -178,16 +172,34 @@ class PairMaker:
         self,
         velocity: nn.Module,
         start: Tensor,
-        label: Tensor | None,
+        references: dict[str, Tensor],
         correction: Correction | None = None,
         first_row: int = 0,
     ) -> tuple[Tensor, dict[str, Tensor]]:
         solver, batch_size = self.settings.solver, self.settings.batch_size
+        context = self.velocity.encode(self.model.spec.batch(self._values(references), self.model.device))
         solution = integrate(
-            velocity, start, solver, correction, self.seed, first_row=first_row, labels=label, batch_size=batch_size
+            velocity, start, solver, correction, self.seed, first_row=first_row, labels=context, batch_size=batch_size
         )
-        rest = {"ok": solution.ok, "nfe": solution.nfe, "passes": solution.passes}
-        return solution.x1, rest if label is None else {**rest, "label": label}
+        return solution.x1, {"ok": solution.ok, "nfe": solution.nfe, "passes": solution.passes, **references}
+
+
+def _guidance_scales(guidance: float | dict[str, float], spec: ModelSpec) -> dict[tuple[str, ...], float]:
+    """One number hides all inputs together, and a table hides each on its own."""
+    names = tuple(one.name for one in spec.inputs)
+    if guidance != 1 and not names:
+        raise InputError(
+            "pairs.guidance needs a conditional model. Use --conditional or --given, or set pairs.guidance=1."
+        )
+    spec.check_names("pairs.guidance", guidance)
+    scales = {(name,): scale for name, scale in guidance.items()} if isinstance(guidance, dict) else {names: guidance}
+    scales = {hidden: scale for hidden, scale in scales.items() if scale != 1 and not spec.guidance_baked}
+    if needed := [name for hidden in scales for name in hidden if not spec.can_hide(name)]:
+        raise InputError(
+            f"pairs.guidance hides the input '{needed[0]}', and this model never learned to do without. "
+            "Set pairs.guidance=1, or train with train.label_dropout above 0."
+        )
+    return scales
 
 
 def _check_unlabelled(data: Dataset, knows_any: bool) -> None:

@@ -19,9 +19,7 @@ def recover(folder: Path, origin: Record, count: int, overwrite: bool) -> Coupli
 
     def fits(stored_origin: Record, stored_rows: int) -> bool:
         wanted = coupling.origin if coupling.shards else _granted(origin, stored_origin)
-        changes = list(differences(stored_origin, wanted))
-        if stored_rows > count:
-            changes.append(f"count: {stored_rows} there, {count} now (it can only grow)")
+        changes = _changes(stored_origin, stored_rows, wanted, count)
         if not overwrite:
             refuse_changes(folder, changes, "another folder (--out)")
         if not changes:
@@ -51,6 +49,18 @@ def recover(folder: Path, origin: Record, count: int, overwrite: bool) -> Coupli
     if coupling != stored:
         coupling.save()
     return coupling
+
+
+def origin_changes(stored: Coupling, origin: Record, count: int) -> list[str]:
+    """What keeps `stored` from growing into `count` pairs of `origin`."""
+    if not stored.shards:
+        return []
+    return _changes(stored.origin, stored.shards[-1].stop, _granted(origin, stored.origin), count)
+
+
+def _changes(stored_origin: Record, stored_rows: int, origin: Record, count: int) -> list[str]:
+    shrinks = [f"count: {stored_rows} there, {count} now (it can only grow)"] * (stored_rows > count)
+    return [*differences(stored_origin, origin), *shrinks]
 
 
 def borrow(coupling: Coupling, others: Sequence[Path]) -> Coupling:

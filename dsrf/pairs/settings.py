@@ -1,9 +1,10 @@
 """The settings of pair generation."""
 
 import dataclasses
+from typing import Annotated
 
 from dsrf.ode import Correction, Euler, Solver
-from dsrf.settings import Count, Fraction, NonNegative, added, settings
+from dsrf.settings import Count, Fraction, NonNegative, added, per_input, settings
 
 
 @settings
@@ -18,7 +19,7 @@ class PairSettings:
     """Rows that one worker integrates at once. It changes rounding, and so now and then a correction's choice."""
     real: Fraction = 0.0
     """The share of pairs made by running real data backwards to noise."""
-    guidance: NonNegative = 1.0
-    """Classifier-free guidance, baked into the pairs of a conditional base model; 1 is none."""
+    guidance: Annotated[float | dict[str, float], per_input(NonNegative)] = 1.0
+    """Classifier-free guidance, baked into a base model's pairs; 1 is none. `guidance.NAME` guides one input alone."""
     any_class: Fraction = added(0.0, 0.2)
     """The share of a conditional model's pairs that have the label "any class". With 0, retraining loses that label."""

@@ -1,20 +1,40 @@
 """Velocities made from a model's own."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor, nn
 
+from dsrf.models.inputs import Context, InputBatch
 from dsrf.models.model import Model
+from dsrf.models.networks.conditioning import NO_CONTEXT, encode_inputs
 
 
 class Guided(nn.Module):
-    """Classifier-free guidance: `v_any + scale * (v_label - v_any)`."""
+    """Classifier-free guidance: `v + sum((scale - 1) * (v - v_hidden))`. With no scales it is the model's velocity.
 
-    def __init__(self, model: Model, scale: float) -> None:
+    `scales` has one entry for each set of inputs that is hidden together.
+    """
+
+    def __init__(self, model: Model, scales: Mapping[tuple[str, ...], float]) -> None:
         super().__init__()
-        self.model, self.scale = model, scale
+        self.model, self.scales = model, scales
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor) -> Tensor:
-        return torch.lerp(self.model(t, x), self.model(t, x, label), self.scale)
+    @torch.no_grad()
+    def encode(self, inputs: InputBatch) -> Context:
+        """The model's context for each term, in one dict, since a solver takes the rows of just one."""
+        terms = enumerate([inputs, *map(inputs.without, self.scales)])
+        return {
+            f"{at}/{key}": rows for at, term in terms for key, rows in encode_inputs(self.model.network, term).items()
+        }
+
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
+        def term(at: int) -> Tensor:
+            own = {key.partition("/")[2]: rows for key, rows in context.items() if key.startswith(f"{at}/")}
+            return self.model(t, x, own)
+
+        v = term(0)
+        return sum(((scale - 1) * (v - term(at)) for at, scale in enumerate(self.scales.values(), 1)), v)
 
 
 class Reversed(nn.Module):
@@ -24,5 +44,5 @@ class Reversed(nn.Module):
         super().__init__()
         self.velocity = velocity
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
-        return -self.velocity(1 - t, x, label)
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
+        return -self.velocity(1 - t, x, context)

@@ -18,16 +18,15 @@ _SHARD_BYTES = 32 << 20
 
 def write_coupling(
     maker: PairMaker, folder: Path, save_seconds: float, overwrite: bool, others: Sequence[Path] = ()
-) -> tuple[Coupling, bool]:
-    """Make the pairs that `folder` still lacks, and say if there were any. Ranks work in step; the leader writes.
+) -> Coupling:
+    """Make the pairs that `folder` still lacks. Ranks work in step; the leader writes.
 
     Pairs that one of the couplings `others` holds already are copied from there.
     """
     with sole_writer(folder):
         coupling = workers.on_leader(lambda: recover(folder, maker.origin, maker.settings.count, overwrite))
         maker.follow(coupling.origin)
-        lacked = bool(coupling.missing())
-        if not lacked:
+        if not coupling.missing():
             note(f"{folder} is complete already.")
         else:
             if coupling.done:
@@ -43,7 +42,7 @@ def write_coupling(
         )
     if failed := coupling.done - coupling.pairs:
         warn(f"{failed:,} of {coupling.done:,} rows turned non-finite or passed the step limit, and were left out.")
-    return coupling, lacked
+    return coupling
 
 
 def _fill(coupling: Coupling, maker: PairMaker, save_seconds: float) -> None:

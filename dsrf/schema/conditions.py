@@ -1,7 +1,6 @@
-"""The conditions that samples are given. This needs NumPy alone, as an export's sampler does."""
+"""Checking the conditions that a caller gives."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -11,86 +10,43 @@ from dsrf.errors import InputError
 from dsrf.progress import warn
 from dsrf.schema.channels import channels_first
 from dsrf.schema.columns import Column
-
-Record = Mapping[str, Any]
-"""A condition's space, as an export's metadata holds it."""
+from dsrf.schema.inputs import CONDITION, InputSchema
 
 _FAR = 0.25  # Of the training range, beyond either end.
 
 
-@dataclass(frozen=True)
-class Conditions:
-    """Rows of samples take `count` conditions in turn, `each` consecutive rows the same one."""
-
-    take: Callable[[np.ndarray], np.ndarray]
-    """From the conditions' numbers to their values, in the data's own units."""
-    count: int
-    each: int = 1
-
-    def numbers(self, rows: range) -> np.ndarray:
-        return np.arange(rows.start, rows.stop) // self.each % self.count
-
-    def of(self, rows: range) -> np.ndarray:
-        return self.take(self.numbers(rows))
-
-
-def requested(given: Any, space: Record | None, each: int) -> Conditions | None:
-    """A caller's conditions, checked against the model's `space` of them."""
-    if space is None:
-        if given is not None:
-            raise InputError("Conditions were given, but this model takes none. Leave them out, or train with --given.")
-        return None
-    if given is None:
-        raise InputError(
-            f"This model needs a condition for its samples: {describe(space)}. "
-            "Give a file of them with --given, or in Python pass given=."
-        )
-    values = _cells(given, schema_of(space)) if "schema" in space else _numbers(given, space)
+def checked_condition(given: Any, schema: InputSchema) -> np.ndarray:
+    """`given` as rows of one input. Typed columns come as float64 cells, and all else in the input's dtype."""
+    values = _cells(given, schema.columns) if schema.columns else _numbers(given, schema)
     if not len(values):
         raise InputError("There are no conditions to sample for. Give at least one.")
-    if "low" in space:
-        _warn_if_far(values, space)
-    return Conditions(values.__getitem__, len(values), each)
+    if "low" in schema.space:
+        _warn_if_far(values, schema)
+    return values
 
 
-def as_input(values: np.ndarray) -> np.ndarray:
-    """As the ONNX input `condition` takes them."""
-    return values if values.dtype == np.uint8 else values.astype(np.float32, copy=False)
-
-
-def row_shape(space: Record) -> tuple[int, ...]:
-    if "schema" in space:
-        return (len(space["schema"]),)
-    return (space["height"], space["width"], space["channels"]) if space["name"] == "images" else tuple(space["dims"])
-
-
-def schema_of(space: Record) -> tuple[Column, ...]:
-    return tuple(map(Column.from_json, space.get("schema", ())))
-
-
-def describe(space: Record) -> str:
-    if "schema" in space:
-        return f"the columns {', '.join(column.name for column in schema_of(space))}"
-    return f"{'uint8 images' if space['name'] == 'images' else 'numbers'} of shape {row_shape(space)}"
-
-
-def _numbers(given: Any, space: Record) -> np.ndarray:
-    values, shape, is_image = np.asarray(given), row_shape(space), space["name"] == "images"
-    if shape[-1] == 1 and values.ndim and values.shape[1:] == shape[:-1]:
+def _numbers(given: Any, schema: InputSchema) -> np.ndarray:
+    values, shape = np.asarray(given), schema.shape
+    if shape[-1] == 1 and values.shape[1:] == shape[:-1]:
         values = values[..., None]
     values = values[None] if values.shape == shape else values
-    if values.shape[1:] != shape or values.dtype.kind not in "fiub" or (is_image and values.dtype != np.uint8):
+    if values.shape[1:] != shape or values.dtype.kind not in "fiub" or (schema.is_image and values.dtype != np.uint8):
         raise InputError(
-            f"The conditions are {values.dtype} of shape {values.shape}, and this model takes {describe(space)}. "
-            f"Give an array of shape (N, {', '.join(map(str, shape))})."
+            f"The conditions{_of(schema)} are {values.dtype} of shape {values.shape}, and this model takes "
+            f"{schema.describe()}. Give an array of shape (N, {', '.join(map(str, shape))})."
         )
-    if is_image:
-        return values
-    with np.errstate(over="ignore"):
-        values = values.astype(np.float32, copy=False)
-    if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=tuple(range(1, values.ndim))))):
-        raise InputError(f"Condition {bad[0]} (counting from 0) holds NaN or an infinity. Mend or remove it.")
-    return values
+    with np.errstate(over="ignore", invalid="ignore"):
+        cast = values.astype(schema.dtype, copy=False)
+    is_float = cast.dtype.kind == "f"
+    sound = np.isfinite(cast) if is_float else cast == values
+    if len(bad := np.flatnonzero(~sound.all(axis=tuple(range(1, values.ndim))))):
+        fault = "NaN or an infinity" if is_float else f"a value that is no {schema.dtype}"
+        raise InputError(f"Condition {bad[0]}{_of(schema)} (counting from 0) holds {fault}. Fix or remove it.")
+    return cast
+
+
+def _of(schema: InputSchema) -> str:
+    return "" if schema.name == CONDITION else f" for '{schema.name}'"
 
 
 def _cells(given: Any, schema: Sequence[Column]) -> np.ndarray:
@@ -151,9 +107,10 @@ def _level(value: Any, column: Column) -> int:
     )
 
 
-def _warn_if_far(values: np.ndarray, space: Record) -> None:
-    low, high, schema = np.array(space["low"]), np.array(space["high"]), schema_of(space)
-    by_channel = channels_first(values, "first" if schema else space["channels"]).reshape(len(values), len(low), -1)
+def _warn_if_far(values: np.ndarray, source: InputSchema) -> None:
+    space, schema = source.space, source.columns
+    low, high = np.array(space["low"]), np.array(space["high"])
+    by_channel = channels_first(values, space.get("channels", "first")).reshape(len(values), len(low), -1)
     slack = (_FAR * (high - low) + 1e-6 * np.abs(high))[:, None]
     far = ((by_channel < low[:, None] - slack) | (by_channel > high[:, None] + slack)).any(axis=2)
     if schema:
@@ -165,6 +122,6 @@ def _warn_if_far(values: np.ndarray, space: Record) -> None:
             origin = schema[at].origin if schema else 0
             where += f", which ran from {low[at] + origin:g} to {high[at] + origin:g}"
         warn(
-            f"{far.any(axis=1).sum():,} of {len(values):,} conditions lie far outside the training range, so their "
-            f"samples may be poor. The first is number {row} (counting from 0), in {where}."
+            f"{far.any(axis=1).sum():,} of {len(values):,} conditions{_of(source)} lie far outside the training range, "
+            f"so their samples may be poor. The first is number {row} (counting from 0), in {where}."
         )

@@ -18,6 +18,16 @@ Several = Annotated[
     tuple[T, ...], pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str | int | float) else value)
 ]
 
+
+def per_input(number: Any) -> pydantic.WrapValidator:
+    """Validates one `number` for all of a model's inputs, or a table of them by name."""
+    return pydantic.WrapValidator(
+        lambda value, _: pydantic.TypeAdapter(dict[str, number] if isinstance(value, dict) else number).validate_python(
+            value
+        )
+    )
+
+
 BEFORE = "before"
 
 _STRICT = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)

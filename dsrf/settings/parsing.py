@@ -30,18 +30,6 @@ def parse(cls: type[T], table: Mapping[str, Any], origin: str = "the settings") 
         raise InputError(f"Cannot use {origin}:\n" + "\n".join(f"  {line}" for line in problems)) from None
 
 
-def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Record:
-    """`base` with `changes` laid over it. A table that picks another `name` starts afresh."""
-    merged = dict(base)
-    for key, new in changes.items():
-        old = merged.get(key)
-        if isinstance(old, Mapping) and isinstance(new, Mapping):
-            same_choice = "name" not in old or new.get("name", old["name"]) == old["name"]
-            new = merge(old if same_choice else {}, new)
-        merged[key] = new
-    return merged
-
-
 def differences(old: Mapping[str, Any], new: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
     """One line for each key on which two tables disagree."""
     for key in dict.fromkeys([*old, *new]):

@@ -1,4 +1,4 @@
-"""Settings as stored work records them. This is the one place where an earlier release's records are migrated.
+"""Settings as stored work records them.
 
 A record leaves out each `added` setting that has the value it had before it existed. So a missing key means "as the
 release that wrote this behaved", and work that uses nothing new keeps the record and the checksum that it always had.

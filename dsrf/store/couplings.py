@@ -13,7 +13,7 @@ from dsrf.store.formats import DamagedFileError, Format
 from dsrf.store.tensors import read_tensors, write_tensors
 
 COUPLING = Format("coupling", 1)
-SHARD = Format("shard", 1)
+SHARD = Format("shard", 2)
 MANIFEST = "manifest.json"
 SHARD_FILES = "pairs-*.safetensors"
 
@@ -72,6 +72,11 @@ class Coupling:
     @property
     def seconds(self) -> float:
         return sum(shard.seconds for shard in self.shards)
+
+    @property
+    def identity(self) -> Record:
+        """What a model's lineage says of the pairs that it was trained on."""
+        return {**self.origin, "count": self.count}
 
     @property
     def request(self) -> Record:

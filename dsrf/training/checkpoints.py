@@ -40,7 +40,7 @@ class Checkpoints:
 
     def newest_sound(self) -> tuple[Path, Record] | None:
         """The newest checkpoint that passes its checksum, and its description. Damaged ones are named and removed."""
-        found = set(self._files("checkpoint"))
+        found = set(self.files("checkpoint"))
         if self._pointer.exists() and (step := self._pointer.read_bytes()).isdigit():
             found.add(self._path("checkpoint", int(step)))
         for path in sorted(found, reverse=True):
@@ -84,9 +84,9 @@ class Checkpoints:
     def _path(self, kind: str, step: int) -> Path:
         return self.folder / f"{kind}-{step:09d}.safetensors"
 
-    def _files(self, kind: str) -> list[Path]:
+    def files(self, kind: str) -> list[Path]:
         return sorted(self.folder.glob(f"{kind}-*.safetensors"))
 
     def _prune(self, kind: str, kept: int) -> None:
-        for path in self._files(kind)[::-1][kept:]:
+        for path in self.files(kind)[::-1][kept:]:
             path.unlink()

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from dsrf.store.atomic import remove_partial_files
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.formats import DamagedFileError
 from dsrf.store.locks import sole_writer
-from dsrf.store.tensors import read_tensors
+from dsrf.store.tensors import read_description, read_tensors
 from dsrf.training.checkpoints import CHECKPOINT, Checkpoints, identity_changes
 from dsrf.training.log import TrainingLog
 from dsrf.training.settings import Resources
@@ -46,12 +46,12 @@ class TrainingLoop:
     resources: Resources
     preview: Callable[[Model], None] | None = None
 
-    def fit(self, make_trainer: Callable[[], Trainer], overwrite: bool = False) -> bool:
-        """Train whatever is left to train. Returns whether there was any."""
+    def fit(self, make_trainer: Callable[[], Trainer], overwrite: bool = False) -> None:
+        """Train whatever is left to train."""
         with sole_writer(self.folder):
             if workers.on_leader(lambda: self._is_finished(overwrite)):
                 note(f"{self.out} is trained already.")
-                return False
+                return
             checkpoint = workers.on_leader(lambda: self._checkpoint_to_resume(overwrite))
             trainer, seconds = make_trainer(), 0.0
             if checkpoint:
@@ -62,7 +62,21 @@ class TrainingLoop:
                 note(f"Resuming {self.out.stem} at step {trainer.step:,} of {trainer.settings.iters:,}.")
             self._run(trainer, time.monotonic() - seconds)
             workers.on_leader(lambda: save_model(trainer.model, self.out))
-        return True
+
+    def differs(self, overwrite: bool) -> bool:
+        """Whether `fit` would extend or replace stored work. This reads only the files' headers, and writes nothing."""
+        found = []
+        with suppress(DamagedFileError):
+            stored = read_description(self.out, MODEL)["spec"]["lineage"][-1]
+            if stored == self.identity:
+                return False
+            found.append((self.out, stored, stored.get("iters", 0)))
+        for path in Checkpoints(self.folder).files("checkpoint")[-1:]:
+            with suppress(DamagedFileError):
+                found.append((path, (description := read_description(path, CHECKPOINT))["job"], description["step"]))
+        for path, stored, steps in [] if overwrite else found:
+            refuse_changes(path, identity_changes(stored, self.identity, steps))
+        return any(stored != self.identity for _, stored, _ in found)
 
     def _is_finished(self, overwrite: bool) -> bool:
         remove_partial_files(self.out.parent, self.out.name)

@@ -5,7 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dsrf.settings import Count, Fraction, NonNegative, Positive, Record, added, settings, to_record
+from dsrf.settings import Count, Fraction, NonNegative, Positive, Record, added, per_input, settings, to_record
+
+_DROPOUT = 0.1
 
 
 @settings
@@ -23,9 +25,9 @@ class TrainingSettings:
     clip: Positive | None = 1.0
     """The largest gradient norm."""
     ema: Annotated[float, Field(ge=0, lt=1)] = 0.9999
-    """The decay of the weights' moving average, which is the model that is kept. It warms up as (1 + n) / (10 + n)."""
+    """The decay of the weights' EMA, which is the model that is kept. It warms up as (1 + n) / (10 + n)."""
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
-    """Mixed precision. "auto" uses it for images where the hardware has it."""
+    """Mixed precision. "auto" uses it for images, arrays and tables, where the hardware has it."""
     snapshot_every: Count | None = None
     """Steps between snapshots, which are model files of unfinished training."""
     snapshots_kept: Count = 10
@@ -54,7 +56,7 @@ class TrainingSettings:
 
 @settings
 class FlowSettings(TrainingSettings):
-    """Of the stages that regress on a coupling."""
+    """The settings of the stages that regress on a coupling."""
 
     loss: Literal["l2", "huber"] = "l2"
     """The squared error, or the pseudo-Huber loss of each row's error norm."""
@@ -68,10 +70,13 @@ class BaseSettings(FlowSettings):
     """Mirror half of the images left to right."""
     conditional: bool = False
     """Condition on the dataset's class labels."""
-    label_dropout: Fraction = 0.1
-    """The share of labels or conditions that are hidden from a conditional model, which guidance needs."""
+    label_dropout: Annotated[float | dict[str, float], per_input(Fraction)] = _DROPOUT
+    """The share of rows in which each input is hidden, which guidance needs. `label_dropout.NAME` sets one input's."""
     times: Literal["uniform", "logit-normal"] = added("uniform")
     """The distribution of t. The logit-normal one dwells on the middle, where the velocity is hardest to learn."""
+
+    def dropout_of(self, name: str) -> float:
+        return self.label_dropout.get(name, _DROPOUT) if isinstance(self.label_dropout, dict) else self.label_dropout
 
 
 @settings

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,7 +12,6 @@ import torch
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.progress import Task
-from dsrf.schema.conditions import as_input
 from dsrf_export.serve.metadata import Metadata, Tradeoff
 from dsrf_export.serve.runtime import Feeds, Session
 from dsrf_export.serve.sampler import default_batch_size, feeds_for
@@ -30,41 +28,36 @@ class Reference:
     """PyTorch's answer for eight rows, which a graph must give in a batch of one and a batch of seven."""
 
     def __init__(self, model: Model, metadata: Metadata) -> None:
-        self._feeds = trial_feeds(model, metadata, range(8))
-        noise = torch.from_numpy(self._feeds["noise"])
-        label = model.labels(range(8))
-        space = model.spec.space
+        rows, space, generator = range(8), model.spec.space, model.generator(metadata.steps)
+        self._feeds = trial_feeds(model, metadata, rows)
+        noise, values = torch.from_numpy(self._feeds["noise"]), model.spec.tensors(self._feeds)
         if metadata.steps is None:
-            t = torch.linspace(0, 1, 8)
+            t = torch.linspace(0, 1, len(rows))
             self._feeds |= {"t": t.numpy(), "x": self._feeds.pop("noise")}
-            state = expected = model(t, noise, label)
+            state = expected = model(t, noise, generator.encode(values))
         else:
-            (state,) = deque(model.euler_path(noise, metadata.steps, label), maxlen=1)
-            expected = model.decode(state, self._feeds.get("condition"))
+            state, expected = generator.states(noise, model.spec.encode(values)), generator(noise, values)
         if not state.isfinite().all():
             raise InputError("This model gives NaN or infinity, so it was not exported. Use an earlier model.")
         self._expected, self._outputs = expected.numpy(), space.outputs
-        self._gaps = _plain_gaps if metadata.steps is None else space.gaps
+        self._errors = _plain_errors if metadata.steps is None else space.normalized_error
         # The last rounding may fall either way: to a grey level, or to a float32 that is far from zero.
         rounding = np.spacing(expected.abs().numpy()) if expected.is_floating_point() else 1.0
         self._allowed = _FP32_TOLERANCE * max(1, state.abs().max().item())
-        self._allowed += self._gaps(self._expected, self._expected.astype(np.float64) + rounding)
+        self._allowed += self._errors(self._expected, self._expected.astype(np.float64) + rounding)
         if metadata.steps is not None:
             # Where decoding jumps, as from one level to the next, a state near the edge may fall on either side.
             nudges = _NUDGE * torch.randn(_NUDGES, *state.shape, generator=torch.Generator().manual_seed(0))
-            nudged = [
-                self._gaps(model.decode(state + nudge, self._feeds.get("condition")).numpy(), self._expected)
-                for nudge in nudges
-            ]
+            nudged = [self._errors(generator.decode(state + nudge, values).numpy(), self._expected) for nudge in nudges]
             self._allowed = np.maximum(self._allowed, np.max(nudged, axis=0))
 
     def check(self, graph: Path | bytes, precision: str) -> float:
-        """The largest gap to PyTorch in the flow's own units, where the data has about unit spread."""
+        """The largest gap to PyTorch in the flow's own units, where the data has a std of about 1."""
         try:
             onnx.checker.check_model(graph, full_check=True)
             session = Session(graph, threads=torch.get_num_threads())
             rows = [session.run({name: array[rows] for name, array in self._feeds.items()}) for rows in _BATCHES]
-            gaps = self._gaps(np.concatenate(rows), self._expected)
+            errors = self._errors(np.concatenate(rows), self._expected)
             if len(session.outputs) > 1:  # The others follow from the whole rows.
                 for name, wanted in self._outputs(torch.from_numpy(rows[-1])).items():
                     found = session.run({key: array[_BATCHES[-1]] for key, array in self._feeds.items()}, name)
@@ -72,17 +65,17 @@ class Reference:
         except Exception as error:  # onnxruntime's errors share no narrower base.
             cause = error.__cause__ or error
             raise DsrfError(f"The exported graph is not valid or does not run, so it was not kept: {cause}") from error
-        if precision == "fp32" and not (gaps <= self._allowed).all():
+        if precision == "fp32" and not (errors <= self._allowed).all():
             raise DsrfError(
-                f"The exported graph differs from PyTorch by {gaps.max():.2g}, so it was not kept. Check that the "
+                f"The exported graph differs from PyTorch by {errors.max():.2g}, so it was not kept. Check that the "
                 "network draws no random numbers and treats each row of a batch on its own."
             )
-        if precision != "fp32" and not _rms(gaps) <= _REDUCED_TOLERANCE:
+        if precision != "fp32" and not _rms(errors) <= _REDUCED_TOLERANCE:
             raise InputError(
-                f"In {precision} this model differs from PyTorch by {_rms(gaps):.2g} (RMS), so the export was not "
+                f"In {precision} this model differs from PyTorch by {_rms(errors):.2g} (RMS), so the export was not "
                 "kept. Use a higher --precision."
             )
-        return float(gaps.max())
+        return float(errors.max())
 
 
 def measure_tradeoff(
@@ -107,8 +100,8 @@ def measure_tradeoff(
         outputs = (model.spec.space.outputs(torch.from_numpy(rows)) for rows in (fp32_samples, samples))
         (metric, fp32_score), (_, value) = (score(output["sample"].numpy()) for output in outputs)
     else:
-        gaps = model.spec.space.gaps(samples, fp32_samples)
-        metric, fp32_score, value = "rms-gap-to-fp32", 0.0, _rms(gaps)
+        errors = model.spec.space.normalized_error(samples, fp32_samples)
+        metric, fp32_score, value = "rms-gap-to-fp32", 0.0, _rms(errors)
     return Tradeoff(
         count=count,
         fp32_size=fp32_size,
@@ -122,14 +115,12 @@ def measure_tradeoff(
 
 
 def trial_feeds(model: Model, metadata: Metadata, rows: range) -> Feeds:
-    """With every class in turn, or with made-up conditions."""
-    feeds = feeds_for(metadata, 0, rows, tuple(range(len(metadata.classes))))
-    return feeds if (conditions := model.conditions(rows)) is None else feeds | {"condition": as_input(conditions)}
+    return feeds_for(metadata, 0, rows, model.spec.dummy_values(rows))
 
 
-def _plain_gaps(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _plain_errors(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.abs(values.astype(np.float64) - others)
 
 
-def _rms(gaps: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(gaps))))
+def _rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))

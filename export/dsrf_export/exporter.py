@@ -9,22 +9,22 @@ import numpy as np
 import onnx
 
 from dsrf.errors import DsrfError, InputError
-from dsrf.models.files import load_model
+from dsrf.models.files import checksum_of, load_model
 from dsrf.models.model import Model
+from dsrf.models.tracing import context_feeds, trace_decoder, trace_encoder, trace_velocity
 from dsrf.models.weights import copy_network
 from dsrf.progress import Task, note
+from dsrf.schema.inputs import CONDITION
 from dsrf.settings import differences, to_record
 from dsrf.store.atomic import explained_write, replacing
 from dsrf.store.conflicts import refuse_changes
-from dsrf.store.tensors import digest
-from dsrf_export.checks import Reference, Score, measure_tradeoff, trial_feeds
-from dsrf_export.graph.decoder import trace_decoder
+from dsrf_export.checks import Reference, Score, measure_tradeoff
 from dsrf_export.graph.editing import finished
-from dsrf_export.graph.euler import sampler_graph
 from dsrf_export.graph.folding import fold_time
 from dsrf_export.graph.fusing import fuse_channel_affines
+from dsrf_export.graph.joining import sampler_graph, velocity_graph
 from dsrf_export.graph.precision import to_fp16, to_int8
-from dsrf_export.graph.tracing import trace
+from dsrf_export.graph.tracing import cleaned, scoped
 from dsrf_export.serve.metadata import KEY, Metadata, Tradeoff
 from dsrf_export.serve.runtime import Feeds, read_metadata
 from dsrf_export.serve.sampler import default_batch_size
@@ -84,13 +84,12 @@ def export_onnx(
     with replacing(out) as temporary, Task("export", 3, "stages") as task:
         temporary.touch()  # A place that cannot be written fails before the long work.
         task.advance(0, "tracing")
-        network = _velocity_graph(model, metadata.steps)
-        decoder = trace_decoder(model)
+        parts = _Parts.of(model, metadata.steps)
         task.advance(1, "writing")
         if precision != "fp32":
-            network, tradeoff = _reduce(network, decoder, model, metadata, reference, score)
+            parts, tradeoff = _reduce(parts, model, metadata, reference, score)
             metadata = replace(metadata, tradeoff=tradeoff)
-        temporary.write_bytes(_serialise(network, decoder, metadata))
+        temporary.write_bytes(parts.serialise(metadata))
         task.advance(1, "checking")
         parity_error = reference.check(temporary, precision)
         task.advance(1, "")
@@ -104,10 +103,11 @@ def _describe(model: Model, steps: int | None, velocity: bool, precision: str) -
         model.require_velocity()
         if steps is not None:
             raise InputError("A velocity export holds no Euler steps. Leave out either --steps or --velocity.")
-    weights = model.network.state_dict()
-    if (size := sum(tensor.nbytes for tensor in weights.values())) > _LARGEST_FILE:
+    if (size := sum(tensor.nbytes for tensor in model.network.state_dict().values())) > _LARGEST_FILE:
         raise InputError(f"The weights take {size / 2**30:.1f} GiB, and one ONNX file holds 2. Use a smaller network.")
-    spec = to_record(model.spec)
+    spec, inputs = to_record(model.spec), tuple(one.schema() for one in model.spec.inputs)
+    if velocity and (taken := {"t", "x", "velocity"}.intersection(one.name for one in inputs)):
+        raise InputError(f"A velocity export needs the name '{min(taken)}', which an input has. Leave out --velocity.")
     return Metadata(
         steps=None if velocity else model.step_count(steps),
         precision=precision,
@@ -115,9 +115,10 @@ def _describe(model: Model, steps: int | None, velocity: bool, precision: str) -
         source=spec["source"],
         space=spec["space"],
         classes=model.spec.classes,
-        condition=spec.get("condition"),
+        condition=next((one.space for one in inputs if one.name == CONDITION), None),
+        inputs=inputs,
         lineage=tuple(_without_folders(spec["lineage"])),
-        model_sha256=digest(weights, {"spec": spec}),  # What `save_model` gives, for a model that has no file too.
+        model_sha256=checksum_of(model),
     )
 
 
@@ -157,52 +158,59 @@ def _identity(metadata: Metadata) -> dict[str, object]:
     return {"model": metadata.model_sha256[:16], "steps": steps, "precision": metadata.precision}
 
 
-def _velocity_graph(model: Model, steps: int | None) -> onnx.ModelProto:
-    traced = trace(model)
-    if steps == 1:
-        fold_time(traced)
-    fuse_channel_affines(traced)
-    return finished(traced)
+@dataclass(frozen=True)
+class _Parts:
+    """A generator's three parts. Only the network is reduced in precision."""
+
+    encoder: onnx.GraphProto
+    network: onnx.ModelProto
+    decoder: onnx.GraphProto
+
+    @classmethod
+    def of(cls, model: Model, steps: int | None) -> "_Parts":
+        network = cleaned(trace_velocity(model))
+        if steps == 1:
+            fold_time(network)
+        fuse_channel_affines(network)
+        encoder = scoped(trace_encoder(model), "encoder") if model.spec.inputs else onnx.GraphProto()
+        return cls(encoder, finished(network), scoped(trace_decoder(model), "decoder"))
+
+    def serialise(self, metadata: Metadata) -> bytes:
+        if metadata.steps is None:
+            graph = velocity_graph(self.encoder, self.network.graph)
+        else:
+            graph = sampler_graph(self.encoder, self.network.graph, metadata.steps, self.decoder)
+        opsets = [opset for opset in self.network.opset_import if not opset.domain]
+        export = onnx.helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=opsets, producer_name="dsrf")
+        export.metadata_props.add(key=KEY, value=metadata.to_json())
+        return export.SerializeToString()
 
 
 def _reduce(
-    network: onnx.ModelProto,
-    decoder: onnx.GraphProto,
-    model: Model,
-    metadata: Metadata,
-    reference: Reference,
-    score: Score | None,
-) -> tuple[onnx.ModelProto, Tradeoff]:
-    """`network` in the metadata's precision. It is held to PyTorch in fp32 first, where the check can be strict."""
-    full = _serialise(network, decoder, metadata)
+    parts: _Parts, model: Model, metadata: Metadata, reference: Reference, score: Score | None
+) -> tuple[_Parts, Tradeoff]:
+    """`parts` in the metadata's precision. They are held to PyTorch in fp32 first, where the check can be strict."""
+    full = parts.serialise(metadata)
     reference.check(full, "fp32")
-    trial = replace(metadata, steps=metadata.steps or _TRIAL_STEPS)
-    reduced = to_fp16(network) if metadata.precision == "fp16" else to_int8(network, _calibration(model, trial))
-    reference.check(_serialise(reduced, decoder, metadata), metadata.precision)  # Do not score a broken graph.
-    samplers = _serialise(network, decoder, trial), _serialise(reduced, decoder, trial)
-    return reduced, measure_tradeoff(*samplers, len(full), model, trial, score)
+    trial, is_half = replace(metadata, steps=metadata.steps or _TRIAL_STEPS), metadata.precision == "fp16"
+    network = to_fp16(parts.network) if is_half else to_int8(parts.network, _calibration(model, trial))
+    reduced = replace(parts, network=network)
+    reference.check(reduced.serialise(metadata), metadata.precision)  # Do not score a broken graph.
+    return reduced, measure_tradeoff(parts.serialise(trial), reduced.serialise(trial), len(full), model, trial, score)
 
 
 def _calibration(model: Model, metadata: Metadata) -> Iterator[Feeds]:
     """What the network meets along the sampler's own paths, on other noise than the scores use."""
-    steps = model.step_count(metadata.steps)
-    size = default_batch_size(metadata)
-    chosen = set(np.linspace(0, steps - 1, _TRIAL_STEPS).round())
+    generator, size = model.generator(metadata.steps), default_batch_size(metadata)
+    chosen = set(np.linspace(0, generator.steps - 1, _TRIAL_STEPS).round())
     for start in range(0, _CALIBRATION_BATCHES * size, size):
         rows = range(start, start + size)
-        x, feeds = model.noise(1, rows), trial_feeds(model, metadata, rows)
-        for step, moved in enumerate(model.euler_path(x, steps, model.labels(rows))):
+        x, context = model.noise(1, rows), model.context(rows)
+        feeds = {name: tensor.numpy() for name, tensor in context_feeds(context).items()}
+        for step, moved in enumerate(generator.path(x, context)):
             if step in chosen:
-                yield feeds | {"t": np.full(size, step / steps, np.float32), "x": x.numpy()}
+                yield feeds | {"t": np.full(size, step / generator.steps, np.float32), "x": x.numpy()}
             x = moved
-
-
-def _serialise(network: onnx.ModelProto, decoder: onnx.GraphProto, metadata: Metadata) -> bytes:
-    graph = network.graph if metadata.steps is None else sampler_graph(network.graph, metadata.steps, decoder)
-    opsets = [opset for opset in network.opset_import if not opset.domain]
-    export = onnx.helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=opsets, producer_name="dsrf")
-    export.metadata_props.add(key=KEY, value=metadata.to_json())
-    return export.SerializeToString()
 
 
 def _report(out: Path, metadata: Metadata, parity_error: float, reused: bool) -> ExportReport:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dsrf.models.model import Model
-from dsrf.pipeline.evaluator import Evaluator
+from dsrf.pipeline.job import Job
 from dsrf.pipeline.run_folder import Run
 from dsrf_export.checks import Score
 from dsrf_export.exporter import ExportReport, export_onnx
@@ -28,17 +28,18 @@ def export_run(
     if out is None:
         form = ["velocity"] if velocity else [f"{steps}steps"] * (flow.step_count(steps) != flow.step_count(None))
         out = run.export_path.with_stem("-".join([run.export_path.stem, *form, *[precision] * (precision != "fp32")]))
-    score = None if precision == "fp32" else _data_score(run, flow)
+    (job := Job.within(run, flow.spec)).warn_of_changed_data()
+    score = None if precision == "fp32" else _data_score(job, flow)
     return export_onnx(flow, out, steps, velocity, precision, run.overwrite, score)
 
 
-def _data_score(run: Run, model: Model) -> Score | None:
-    evaluator = Evaluator.of(run, None, model.spec.space)
+def _data_score(job: Job, model: Model) -> Score | None:
+    evaluator = job.evaluator
 
     def score(samples: np.ndarray) -> tuple[str, float]:
         primary = evaluator.scorer.score([evaluator.scorer.embed(samples)])[0]
         return primary.metric, primary.value
 
-    # An export is tried on made-up conditions, whose samples cannot be set against the data.
+    # An export is tried on dummy conditions, whose samples cannot be set against the data.
     has_numbers = model.spec.space.outputs(model.spec.space.decode(torch.zeros(1, *model.shape)))["sample"].numel()
-    return score if evaluator.split and has_numbers and not model.spec.condition else None
+    return score if evaluator.split and has_numbers and not model.spec.conditions else None

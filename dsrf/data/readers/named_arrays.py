@@ -42,18 +42,17 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     form, arrays = list_arrays(source)
     if not form:
         return None
-    condition = arrays.pop(settings.given, None) if settings.given else None
-    if settings.given and not condition and not re.fullmatch(r"[\d, ]+", settings.given):
-        hint = (
-            nearest(settings.given, list(arrays))
-            if len(arrays) > 1
-            else "Give a file that holds a condition for each row."
-        )
+    names = [settings.given] if settings.given and settings.given in arrays else (settings.given or "").split(",")
+    names = list(dict.fromkeys(filter(None, map(str.strip, names))))
+    conditions = {name: arrays.pop(name) for name in names if name in arrays}
+    columns = [name for name in names if name not in conditions]
+    if unknown := [name for name in columns if not name.isdecimal()]:
+        hint = nearest(unknown[0], list(arrays)) if len(arrays) > 1 else "Give a file with a condition for each row."
         raise InputError(
-            f"--given asks for '{settings.given}', which is neither a file nor an array of {source.path}. {hint}"
+            f"--given asks for '{unknown[0]}', which is neither a file nor an array of {source.path}. {hint}"
         )
     stored = arrays.pop(key := _choose(arrays, settings, source))
-    array, used, labels = stored.map(), [stored.file, condition.file if condition else None], None
+    array, used, labels = stored.map(), [found.file for found in (stored, *conditions.values())], None
     for other, found in arrays.items():
         one_a_row = found.shape in (array.shape[:1], (*array.shape[:1], 1))
         if one_a_row and _names_labels(other, key) and found.dtype.kind in "iubUSf":
@@ -64,7 +63,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     instead = stored.file.name if form == "NumPy" else key
     skipped = unused(source, used, instead)
     skipped += [Skipped(name, f"{ELSEWHERE} {instead}") for name, found in arrays.items() if found.file in used]
-    settings = replace(settings, given=None) if condition else settings
+    settings = replace(settings, given=",".join(columns) or None)
     return read_array(Reading(form, skipped=skipped), array, labels, settings, source.origin(stored.file))
 
 

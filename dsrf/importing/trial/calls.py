@@ -29,11 +29,11 @@ def adapt_to_whole_steps(imported: Imported) -> Imported:
     if not isinstance(diffusion.schedule, Betas) or diffusion.schedule.step_scale != 1:
         return imported
     model, middle = imported.model(), diffusion.schedule.steps // 2 - 1
-    _, x, label = probe(model)
+    _, x, context = probe(model)
 
     def predict(step: float) -> Tensor | None:
         try:
-            return model.network.predict(torch.full((len(x),), step), x, label)  # type: ignore[operator]
+            return model.network.predict(torch.full((len(x),), step), x, context)  # type: ignore[operator]
         except Exception:
             return None
 

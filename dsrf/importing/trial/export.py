@@ -5,7 +5,7 @@ import torch
 from dsrf.errors import InputError
 from dsrf.importing.trial.probe import agree, probe
 from dsrf.models.model import Model
-from dsrf.models.tracing import silence, to_onnx
+from dsrf.models.tracing import context_feeds, silence, trace_velocity
 from dsrf.progress import warn
 
 
@@ -18,14 +18,14 @@ def _fault(model: Model) -> str | None:
     import onnxruntime
 
     try:
-        graph = to_onnx(model).model_proto.SerializeToString()
+        graph = trace_velocity(model).model_proto.SerializeToString()
     except InputError as error:
         return str(error)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 4
     for times in ((0.3,), (0.0, 0.2, 0.4, 0.6, 0.9)):
         rows = probe(model, times)
-        feeds = {name: part.numpy() for name, part in rows._asdict().items() if part is not None}
+        feeds = {name: part.numpy() for name, part in {"t": rows.t, "x": rows.x, **context_feeds(rows.context)}.items()}
         try:
             with silence():
                 session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])

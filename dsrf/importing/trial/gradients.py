@@ -30,11 +30,11 @@ def try_gradients(imported: Imported) -> Model:
 
 
 def _input_fault(model: Model) -> str | None:
-    t, x, label = probe(model)
+    t, x, context = probe(model)
     direction = model.noise(1, range(len(x)))
     try:
         tracked = x.clone().requires_grad_()
-        velocity = model(t, tracked, label)
+        velocity = model(t, tracked, context)
         pulled = torch.zeros_like(x)
         for _ in range(2 if velocity.requires_grad else 0):  # The divergence takes several from one forward pass.
             (pulled,) = torch.autograd.grad(velocity, tracked, direction, retain_graph=True, materialize_grads=True)
@@ -44,7 +44,7 @@ def _input_fault(model: Model) -> str | None:
         return "the gradient for its input is not finite"
 
     def matches(nudge: float) -> bool:
-        ahead, behind = (model(t, x + sign * nudge * direction, label) for sign in (1, -1))
+        ahead, behind = (model(t, x + sign * nudge * direction, context) for sign in (1, -1))
         slope = (ahead - behind) / (2 * nudge)
         gap = ((slope - pulled) * direction).flatten(1).sum(1)
         return bool(gap.norm() <= 0.05 * slope.norm() + 1e-6)

@@ -1,8 +1,8 @@
 """The velocity networks. To add one, write its file and name its settings class in `Network`.
 
-A network is a settings class with a `name` tag and `build(shape, classes, given) -> nn.Module`. The module's
-`forward(t, x, label=None)` takes `t` of shape `(batch,)` or `(1,)` and returns a tensor like `x`. With `classes > 0`,
-the label `classes`, or `None`, means "any class". `given` is the shape of a condition's states, or empty.
+A network is a settings class with a `name` tag and `build(shape, inputs) -> nn.Module`. The module's
+`forward(t, x, context)` takes `t` of shape `(batch,)` or `(1,)` and returns a tensor like `x`. It reads its inputs
+through the layers of `conditioning`, which make that context.
 """
 
 from typing import Annotated

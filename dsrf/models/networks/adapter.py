@@ -1,4 +1,4 @@
-"""Someone else's module behind dsrf's `v(t, x, label)`."""
+"""Someone else's module behind dsrf's `v(t, x, context)`."""
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -10,14 +10,15 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from dsrf.errors import InputError
+from dsrf.models.inputs import Context, InputBatch
 from dsrf.models.networks.checkpointing import call_checkpointed
-from dsrf.models.networks.conditioning import full_precision, states_in
+from dsrf.models.networks.conditioning import NO_CONTEXT, InputEncoder, full_precision
 from dsrf.models.networks.diffusion import Diffusion, DiffusionFlow
 
 Call = Literal["t,x", "x,t"]
 
 
-class Adapter(nn.Module):
+class Adapter(InputEncoder):
     """`v(t, x)` from a diffusion model, or from a flow that gives `dx/ds` at its own time `s`.
 
     That time is `s = t`, or `s = 1 - t` with the noise at 1.
@@ -30,22 +31,24 @@ class Adapter(nn.Module):
         time_scale: float,
         noise_at: int,
         diffusion: Diffusion | None = None,
-        classes: int = 0,
         checkpointed: bool = False,
-        given: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
         self.inner = inner._apply(_single_precision)
         self.call, self.time_scale, self.noise_at = call, time_scale, noise_at
-        self.classes, self.given, self.checkpointed = classes, given, checkpointed
+        self.checkpointed = checkpointed
         self.diffusion = None if diffusion is None else DiffusionFlow(diffusion)
         self.cpu()
         frozen = [name for name, parameter in self.named_parameters() if not parameter.requires_grad]
         # A module that is frozen whole was frozen for sampling, which says nothing of its design.
         self.frozen_names = frozen if len(frozen) < len(list(self.parameters())) else []
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
-        predict: Callable[[Tensor, Tensor], Tensor] = partial(self.predict, label=label)
+    def encode(self, inputs: InputBatch) -> Context:
+        """The module takes each input's states as a further argument."""
+        return inputs.states
+
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
+        predict: Callable[[Tensor, Tensor], Tensor] = partial(self.predict, context=context)
         if self.checkpointed:
             predict = partial(call_checkpointed, self.inner, predict)
         t = t.expand(x.shape[0])
@@ -54,20 +57,15 @@ class Adapter(nn.Module):
         velocity = predict((1 - t if self.noise_at else t) * self.time_scale, x)
         return -velocity if self.noise_at else velocity
 
-    def predict(self, time: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
+    def predict(self, time: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
         """The module's own prediction, at its own time."""
-        if self.classes and label is None:
-            raise InputError('This imported network needs a class, and never learned "any class". Name one.')
-        if self.given:
-            if label is None:
-                raise InputError("This imported network needs its condition, so it has no guidance. Give one.")
-            label = states_in(label, self.given).clone(memory_format=torch.contiguous_format)
         # Copies, since the module may change its arguments in place or call `view` on them.
-        time, state = (tensor.clone(memory_format=torch.contiguous_format) for tensor in (time, x))
+        tensors = (time, x, *context.values())
+        time, state, *inputs = (tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors)
         arguments = (time, state) if self.call == "t,x" else (state, time)
         # A network for points mostly feeds the bare time to a linear layer, where autocast would round it.
         with full_precision(x.device) if x.dim() == 2 else nullcontext():
-            output = self.inner(*arguments, label) if self.classes or self.given else self.inner(*arguments)
+            output = self.inner(*arguments, *inputs)
         prediction = _prediction_in(output, x).to(x.dtype)
         if self.diffusion is not None and prediction.dim() > 1 and prediction.shape[1] == 2 * x.shape[1]:
             prediction = prediction[:, : x.shape[1]]  # The rest is a learned variance, which a flow has no use for.

@@ -9,6 +9,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
+from dsrf.models.networks.conditioning import Inputs
 from dsrf.models.networks.unet import Parts, Unet
 from dsrf.models.networks.unet_blocks import Attention, ResidualBlock, TimeEmbedding, convolution
 from dsrf.settings import Count, Several, settings, tag
@@ -34,11 +35,11 @@ class Adm:
     """The share of activations dropped in training."""
     name: Literal["adm"] = tag("adm")
 
-    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
+    def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> nn.Module:
         count, size = self.width // 2, 4 * self.width
         norm = partial(nn.GroupNorm, _GROUPS)
         parts = Parts(
-            embedding=TimeEmbedding(torch.exp(-math.log(10_000) * torch.arange(count) / count), size, classes, given),
+            embedding=TimeEmbedding(torch.exp(-math.log(10_000) * torch.arange(count) / count), size, inputs),
             norm=norm,
             block=partial(ResidualBlock, embedding=size, dropout=self.dropout, norm=norm),
             attention=lambda channels: Attention(channels, norm, heads=self._count_heads(channels)),
@@ -46,7 +47,7 @@ class Adm:
             double=lambda channels: Resize(nn.Upsample(scale_factor=2), convolution(channels, channels)),
             attends_once_going_up=False,
         )
-        return Unet(parts, shape, given, self.width, self.multipliers, self.blocks, self.attention)
+        return Unet(parts, shape, inputs, self.width, self.multipliers, self.blocks, self.attention)
 
     def _count_heads(self, channels: int) -> int:
         if channels % (self.heads or 64):

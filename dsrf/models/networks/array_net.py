@@ -8,40 +8,41 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from dsrf.models.networks.conditioning import CONVOLUTIONS, Shape, full_precision
+from dsrf.models.inputs import Context, InputBatch
+from dsrf.models.networks.conditioning import CONVOLUTIONS, NO_CONTEXT, Inputs, Shape, full_precision
 from dsrf.models.networks.lean import Embedding, LeanUnet, zeroed
 from dsrf.settings import Count, settings, tag
 
-MOST_DENSE_VALUES = 512
-_LONGEST_TURNED_AXIS = 512  # A longer one's matrix would cost more than the U-Net.
-_LEAST_SPREAD = 0.01
+MAX_DENSE_VALUES = 512
+_MAX_PCA_DIM = 512  # A longer one's matrix would cost more than the U-Net.
+_MIN_STD = 0.01
 _GAIN_SPEED = 4.0  # Distillation takes the gain at t = 0 from 0 to 1, and may have few steps for it.
 
 
 @settings
 class ArrayNet:
-    """For sequences, fields and volumes: a perceptron on up to 512 values, and the lean U-Net on more."""
+    """For sequences, fields and volumes: an MLP on up to 512 values, and the lean U-Net on more."""
 
     width: Annotated[int, Field(ge=2)] = 32
-    """The U-Net's channels at half resolution, or more if the data has many. A perceptron is four times as wide."""
+    """The U-Net's channels at half resolution, or more if the data has many. An MLP is four times as wide."""
     blocks: Count = 1
-    """Residual blocks in each level of the U-Net, each way. A perceptron has three times as many."""
+    """Residual blocks in each level of the U-Net, each way. An MLP has three times as many."""
     name: Literal["array-net"] = tag("array-net")
 
-    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
+    def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> nn.Module:
         size, sides = math.prod(shape), len(shape) - 1
-        if size <= MOST_DENSE_VALUES or sides not in CONVOLUTIONS:
-            axes = (size,) if size <= MOST_DENSE_VALUES else shape
-            return ArrayNetwork(axes, _Perceptron(size, classes, given, 4 * self.width, 3 * self.blocks))
+        if size <= MAX_DENSE_VALUES or sides not in CONVOLUTIONS:
+            axes = (size,) if size <= MAX_DENSE_VALUES else shape
+            return ArrayNetwork(axes, _Mlp(size, inputs, 4 * self.width, 3 * self.blocks))
         width = max(self.width, min(8 * self.width, 2**sides * shape[0]))
-        return ArrayNetwork(shape, LeanUnet(shape, classes, given, width, self.blocks))
+        return ArrayNetwork(shape, LeanUnet(shape, inputs, width, self.blocks))
 
 
 class ArrayNetwork(nn.Module):
-    """The lean network's preconditioning, with a spread `s` of its own for each principal component.
+    """The lean network's preconditioning, with a std `s` of its own for each principal component.
 
-    The components are those of each axis apart, so turning a state costs one small product an axis. Smooth data has
-    almost no spread in its fine components, and their noise is then cancelled exactly, which no small network does.
+    PCA is done on each axis apart, so a change of basis costs one small product for each axis. Smooth data has
+    almost no variance in its fine components, and their noise is then cancelled exactly, which no small network does.
     """
 
     mean: Tensor
@@ -50,16 +51,16 @@ class ArrayNetwork(nn.Module):
     def __init__(self, axes: Shape, body: nn.Module) -> None:
         super().__init__()
         self.axes, self.body = axes, body
-        self.turned = [axis for axis, size in enumerate(axes, 1) if 1 < size <= _LONGEST_TURNED_AXIS]
+        self.pca_axes = [axis for axis, size in enumerate(axes, 1) if 1 < size <= _MAX_PCA_DIM]
         self.register_buffer("mean", torch.zeros(axes))
         self.register_buffer("spread", torch.ones(axes))
-        for axis in self.turned:
+        for axis in self.pca_axes:
             self.register_buffer(f"basis{axis}", torch.eye(axes[axis - 1]))
         # What a one-step generator keeps of its noise need not pass through the body.
         self.gain = nn.Parameter(torch.zeros(3, math.prod(axes)))
 
     @torch.no_grad()
-    def calibrate(self, states: Tensor, label: Tensor | None = None) -> None:
+    def calibrate(self, states: Tensor, inputs: InputBatch) -> None:
         """Fit the Gaussian to some of the data's `states`, on the CPU."""
         states = states.reshape(-1, *self.axes).double()
         mean = states.mean(dim=0)
@@ -67,50 +68,50 @@ class ArrayNetwork(nn.Module):
         mean *= (
             1 - states.var(dim=0, correction=0).mean() / len(states) / mean.square().mean().clamp(min=1e-12)
         ).relu()
-        turned = states - mean
-        for axis in self.turned:
-            lines = turned.movedim(axis, -1).flatten(0, -2)
+        components = states - mean
+        for axis in self.pca_axes:
+            lines = components.movedim(axis, -1).flatten(0, -2)
             basis = torch.linalg.eigh(lines.T @ lines).eigenvectors
-            turned = (turned.movedim(axis, -1) @ basis).movedim(-1, axis)
+            components = (components.movedim(axis, -1) @ basis).movedim(-1, axis)
             self.get_buffer(f"basis{axis}").copy_(basis)
-        variance = turned.square().mean(dim=0)
-        # Few rows span few directions, and new rows have some spread in the others too.
+        variance = components.square().mean(dim=0)
+        # Few rows span few directions, and new rows have some variance in the others too.
         unseen = variance.mean() * (len(states) < 2 * self.axes[0] and len(self.axes) == 1) / len(states)
         self.mean.copy_(mean)
-        self.spread.copy_((variance + unseen + _LEAST_SPREAD**2).sqrt())
+        self.spread.copy_((variance + unseen + _MIN_STD**2).sqrt())
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
         time = t.view(-1, *[1] * len(self.axes))
         with full_precision(x.device):
             variance = (time * self.spread) ** 2 + (1 - time) ** 2
-            white = self._turn(x.reshape(-1, *self.axes) - time * self.mean) * variance.rsqrt()
+            white = self._to_pca(x.reshape(-1, *self.axes) - time * self.mean) * variance.rsqrt()
             # Components that hold only noise would drown those that matter.
-            seen = self._turn(white * self._weight(time), back=True)
-        residual = self.body(t, seen, label).float()
+            seen = self._to_pca(white * self._weight(time), inverse=True)
+        residual = self.body(t, seen, context).float()
         with full_precision(x.device):
             gain = (torch.stack([(1 - t) ** 8, 1 - t, t], dim=1) @ self.gain).unflatten(1, self.axes)
-            residual = self._turn(residual) + _GAIN_SPEED * gain * white
-            turned = ((time * self.spread**2 - (1 - time)) * white + self.spread * residual) * variance.rsqrt()
-            return (self.mean + self._turn(turned, back=True)).reshape(x.shape)
+            residual = self._to_pca(residual) + _GAIN_SPEED * gain * white
+            components = ((time * self.spread**2 - (1 - time)) * white + self.spread * residual) * variance.rsqrt()
+            return (self.mean + self._to_pca(components, inverse=True)).reshape(x.shape)
 
     def _weight(self, time: Tensor) -> Tensor:
-        """Large once a component's signal stands out of its noise, or soon will. The mean square is 1."""
+        """Each component's signal-to-noise weight, taken halfway to t = 1, and scaled to a mean square of 1."""
         soon = (time + 0.5 * (1 - time)) * self.spread
         weight = soon / (soon**2 + (1 - time) ** 2).sqrt()
         return weight * weight.square().mean(dim=tuple(range(1, weight.dim())), keepdim=True).rsqrt()
 
-    def _turn(self, x: Tensor, back: bool = False) -> Tensor:
-        for axis in self.turned:
+    def _to_pca(self, x: Tensor, inverse: bool = False) -> Tensor:
+        for axis in self.pca_axes:
             basis = self.get_buffer(f"basis{axis}")
-            x = (x.movedim(axis, -1) @ (basis.T if back else basis)).movedim(-1, axis)
+            x = (x.movedim(axis, -1) @ (basis.T if inverse else basis)).movedim(-1, axis)
         return x
 
 
-class _Perceptron(nn.Module):
-    def __init__(self, size: int, classes: int, given: Shape, width: int, depth: int) -> None:
+class _Mlp(nn.Module):
+    def __init__(self, size: int, inputs: Inputs, width: int, depth: int) -> None:
         super().__init__()
         embedding = width // 2
-        self.embedding, self.first = Embedding(embedding, classes, given), nn.Linear(size, width)
+        self.embedding, self.first = Embedding(embedding, inputs), nn.Linear(size, width)
         self.shifts = nn.Linear(embedding, width * (depth + 1))
         self.ups = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
         self.downs = nn.ModuleList(zeroed(nn.Linear(width, width)) for _ in range(depth))
@@ -118,8 +119,8 @@ class _Perceptron(nn.Module):
         for weight in (weight for weight in (self.first.weight, *self.ups.parameters()) if weight.dim() == 2):
             nn.init.kaiming_normal_(weight)  # From PyTorch's smaller default, it stays linear for thousands of steps.
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None) -> Tensor:
-        first, *shifts = self.shifts(self.embedding(t, label)).chunk(len(self.ups) + 1, dim=1)
+    def forward(self, t: Tensor, x: Tensor, context: Context) -> Tensor:
+        first, *shifts = self.shifts(self.embedding(t, context)).chunk(len(self.ups) + 1, dim=1)
         h = self.first(x.flatten(1)) + first
         for up, down, shift in zip(self.ups, self.downs, shifts, strict=True):
             h = h + down(silu(up(h) + shift))

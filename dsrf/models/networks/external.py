@@ -7,8 +7,10 @@ from torch import nn
 
 from dsrf.errors import InputError
 from dsrf.models.networks.adapter import Adapter, Call
+from dsrf.models.networks.conditioning import Inputs
 from dsrf.models.networks.diffusion import Diffusion
 from dsrf.models.networks.factories import call_factory, require_trust
+from dsrf.schema.inputs import LABEL
 from dsrf.settings import Positive, added, settings, tag
 
 
@@ -32,10 +34,8 @@ class External:
     checkpointed: bool = added(False)
     """The module uses a form of activation checkpointing that allows only one plain backward pass."""
 
-    def build(
-        self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = (), trust_code: bool = False
-    ) -> nn.Module:
-        _require_labels_taken(classes or len(given), self.conditional)
+    def build(self, shape: tuple[int, ...], inputs: Inputs = (), trust_code: bool = False) -> nn.Module:
+        _require_taken(inputs, self.conditional)
         if self.factory is None:
             raise InputError(
                 "This model was made from a PyTorch module in Python, so its file holds the weights but not the "
@@ -43,11 +43,10 @@ class External:
                 "command line, import it with --factory."
             )
         require_trust(self.factory, trust_code)
-        return self.adapt(call_factory(self.factory), classes, given)
+        return self.adapt(call_factory(self.factory))
 
-    def adapt(self, module: nn.Module, classes: int = 0, given: tuple[int, ...] = ()) -> Adapter:
-        reading = self.call, self.time_scale, self.noise_at, self.diffusion
-        return Adapter(module, *reading, classes, self.checkpointed, given)
+    def adapt(self, module: nn.Module) -> Adapter:
+        return Adapter(module, self.call, self.time_scale, self.noise_at, self.diffusion, self.checkpointed)
 
 
 @settings
@@ -64,9 +63,9 @@ class Diffusers:
     diffusion: Diffusion | None = added(None)
     """For a diffusion model, in place of `time_scale` and `noise_at`: what it predicts, and under which schedule."""
 
-    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> Adapter:
-        _require_labels_taken(len(given), conditional=False)
-        _require_labels_taken(classes, any(map(self.config.get, ("num_class_embeds", "class_embed_type"))))
+    def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> Adapter:
+        takes_class = any(map(self.config.get, ("num_class_embeds", "class_embed_type")))
+        _require_taken(inputs, takes_class and all(one.name == LABEL for one in inputs))
         try:
             from diffusers import UNet2DModel
         except ImportError as error:
@@ -79,14 +78,14 @@ class Diffusers:
             unet: Any = UNet2DModel(**{key: value for key, value in self.config.items() if key in accepted})
         except (TypeError, ValueError, LookupError) as error:
             raise InputError(f"diffusers cannot build this UNet2DModel: {error!r}. Check its config.json.") from error
-        return self.adapt(unet, classes)
+        return self.adapt(unet)
 
-    def adapt(self, module: nn.Module, classes: int = 0, given: tuple[int, ...] = ()) -> Adapter:
-        return Adapter(module, "x,t", self.time_scale, self.noise_at, self.diffusion, classes)
+    def adapt(self, module: nn.Module) -> Adapter:
+        return Adapter(module, "x,t", self.time_scale, self.noise_at, self.diffusion)
 
 
-def _require_labels_taken(classes: int, conditional: bool) -> None:
-    if classes and not conditional:
+def _require_taken(inputs: Inputs, conditional: bool) -> None:
+    if len(inputs) > conditional:
         raise InputError(
             "This imported network takes no class labels or conditions. Do without, or use one of dsrf's own."
         )

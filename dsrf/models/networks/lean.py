@@ -10,7 +10,17 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, silu
 
 from dsrf.errors import InputError
-from dsrf.models.networks.conditioning import CONVOLUTIONS, Beside, Shape, full_precision, label_layer, waves
+from dsrf.models.inputs import Context
+from dsrf.models.networks.conditioning import (
+    CONVOLUTIONS,
+    NO_CONTEXT,
+    ConcatConditions,
+    Inputs,
+    Shape,
+    fourier_features,
+    full_precision,
+    input_embedding,
+)
 from dsrf.settings import Count, settings, tag
 
 Layer = TypeVar("Layer", bound=nn.Module)
@@ -18,7 +28,7 @@ Layer = TypeVar("Layer", bound=nn.Module)
 _COARSEST_SIDE = 8
 _WIDEST = 4  # Times the width.
 _FREQUENCIES = 8
-_DATA_SPREAD = 0.6  # Of images in [-1, 1].
+_SIGMA_DATA = 0.6  # Of images in [-1, 1].
 
 
 @settings
@@ -31,34 +41,34 @@ class Lean:
     """Residual blocks in each level, each way."""
     name: Literal["lean"] = tag("lean")
 
-    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
+    def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> nn.Module:
         if len(shape) != 3:
             raise InputError(f"A U-Net takes images, but the data's rows have shape {shape}. Use fourier-mlp or mlp.")
-        return LeanNetwork(shape, classes, given, self.width, self.blocks)
+        return LeanNetwork(shape, inputs, self.width, self.blocks)
 
 
 class Embedding(nn.Module):
-    """The time and the label as one vector."""
+    """The time and the inputs as one vector."""
 
     frequencies: Tensor
 
-    def __init__(self, size: int, classes: int, given: Shape) -> None:
+    def __init__(self, size: int, inputs: Inputs) -> None:
         super().__init__()
         self.register_buffer("frequencies", 2 ** torch.linspace(0, 5, _FREQUENCIES), persistent=False)
         self.time = nn.Sequential(nn.Linear(2 * _FREQUENCIES, size), nn.SiLU(), nn.Linear(size, size))
-        self.add_label = label_layer(classes, given, size)
+        self.add_label = input_embedding(inputs, size)
 
-    def forward(self, t: Tensor, label: Tensor | None) -> Tensor:
+    def forward(self, t: Tensor, context: Context) -> Tensor:
         with full_precision(t.device):
-            return silu(self.add_label(self.time(waves(t[:, None], self.frequencies)), label))
+            return silu(self.add_label(self.time(fourier_features(t[:, None], self.frequencies)), context))
 
 
 class LeanUnet(nn.Module):
     """For states `(C, *sides)` with one, two or three sides."""
 
-    def __init__(self, shape: Shape, classes: int, given: Shape, width: int, depth: int) -> None:
+    def __init__(self, shape: Shape, inputs: Inputs, width: int, depth: int) -> None:
         super().__init__()
-        colours, *sides = shape
+        state_channels, *sides = shape
         levels = max(2, math.ceil(math.log2(max(sides) / _COARSEST_SIDE)))
         channels = [width * min(2**level, _WIDEST) for level in range(levels)]
         self.padding = tuple(amount for side in reversed(sides) for amount in (0, -side % 2**levels))
@@ -68,18 +78,18 @@ class LeanUnet(nn.Module):
         def blocks() -> nn.ModuleList:
             return nn.ModuleList(nn.ModuleList(Block(conv, c, embedding) for _ in range(depth)) for c in channels)
 
-        self.embedding, self.beside = Embedding(embedding, classes, given), Beside(shape, given)
+        self.embedding, self.concat = Embedding(embedding, inputs), ConcatConditions(shape, inputs)
         # The first and the last layer overlap their neighbours. Separate patches would show as grain.
-        self.first = conv(self.beside.channels, width, 4, stride=2, padding=1)
+        self.first = conv(self.concat.channels, width, 4, stride=2, padding=1)
         self.halves = nn.ModuleList(conv(fine, coarse, 2, stride=2) for fine, coarse in pairwise(channels))
         self.down, self.middle, self.up = blocks(), Dense(conv, channels[-1], cells, width, embedding), blocks()
         self.doubles = nn.ModuleList(conv(coarse, corners * fine, 1) for fine, coarse in pairwise(channels))
-        self.last = zeroed(conv(width, corners * colours, 3, padding=1))
+        self.last = zeroed(conv(width, corners * state_channels, 3, padding=1))
         if len(sides) == 2:
             self.to(memory_format=torch.channels_last)
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
-        embedding, h, skips = self.embedding(t, label), self.beside(x, label), []
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
+        embedding, h, skips = self.embedding(t, context), self.concat(x, context), []
         h = self.first(pad(h, self.padding) if any(self.padding) else h)
         for level, blocks in enumerate(self.down):
             if level:
@@ -99,19 +109,19 @@ class LeanUnet(nn.Module):
 class LeanNetwork(LeanUnet):
     """`v = (t s^2 - (1 - t)) / V * x + s / sqrt(V) * F(t, x / sqrt(V))`, with `V = (t s)^2 + (1 - t)^2`.
 
-    The first term is the exact velocity of Gaussian data of spread `s`. So the U-Net `F` learns only what is left, and
+    The first term is the exact velocity of Gaussian data of std `s`. So the U-Net `F` learns only what is left, and
     its input and its target have unit variance at every time (after Karras and others, 2022).
     """
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
         time = t.view(-1, 1, 1, 1)
-        variance = (time * _DATA_SPREAD) ** 2 + (1 - time) ** 2
-        residual = super().forward(t, x * variance.rsqrt(), label)
-        return (time * _DATA_SPREAD**2 - (1 - time)) / variance * x + _DATA_SPREAD * variance.rsqrt() * residual
+        variance = (time * _SIGMA_DATA) ** 2 + (1 - time) ** 2
+        residual = super().forward(t, x * variance.rsqrt(), context)
+        return (time * _SIGMA_DATA**2 - (1 - time)) / variance * x + _SIGMA_DATA * variance.rsqrt() * residual
 
 
 class Block(nn.Module):
-    """Two convolutions beside a shortcut. Time and label scale and shift what lies between them."""
+    """Two convolutions beside a shortcut. Time and inputs scale and shift what lies between them."""
 
     def __init__(self, conv: type[nn.Module], channels: int, embedding: int) -> None:
         super().__init__()
@@ -125,7 +135,7 @@ class Block(nn.Module):
 
 
 class Dense(nn.Module):
-    """A perceptron across the whole coarsest map, beside a shortcut. It stands in for attention."""
+    """An MLP across the whole coarsest map, beside a shortcut. It stands in for attention."""
 
     def __init__(self, conv: type[nn.Module], channels: int, cells: int, width: int, embedding: int) -> None:
         super().__init__()

@@ -8,6 +8,7 @@ import torch
 from pydantic import Field
 from torch import nn
 
+from dsrf.models.networks.conditioning import Inputs
 from dsrf.models.networks.unet import Parts, Unet
 from dsrf.models.networks.unet_blocks import Attention, ResidualBlock, TimeEmbedding
 from dsrf.settings import Count, Fraction, Several, settings, tag
@@ -35,12 +36,12 @@ class Ncsnpp:
     """Earlier times are read as this one, for imported weights that never saw them."""
     name: Literal["ncsnpp"] = tag("ncsnpp")
 
-    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
+    def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> nn.Module:
         count, size = self.width // 2, 4 * self.width
         frequencies = torch.exp(torch.arange(count) * (-math.log(10_000) / (count - 1)))
         block = partial(ResidualBlock, embedding=size, dropout=self.dropout, norm=_group_norm, rescale=_RESCALE)
         parts = Parts(
-            embedding=TimeEmbedding(frequencies, size, classes, given, scale=999, t_min=self.t_min),
+            embedding=TimeEmbedding(frequencies, size, inputs, scale=999, t_min=self.t_min),
             norm=_group_norm,
             block=block,
             attention=partial(Attention, norm=_group_norm, rescale=_RESCALE),
@@ -48,7 +49,7 @@ class Ncsnpp:
             double=lambda channels: block(channels, channels, resize=nn.Upsample(scale_factor=2)),
             attends_once_going_up=True,
         )
-        return Unet(parts, shape, given, self.width, self.multipliers, self.blocks, self.attention, self.patch)
+        return Unet(parts, shape, inputs, self.width, self.multipliers, self.blocks, self.attention, self.patch)
 
 
 def _group_norm(channels: int) -> nn.GroupNorm:

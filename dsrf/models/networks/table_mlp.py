@@ -1,4 +1,4 @@
-"""A residual perceptron for a table's states: normal coordinates, then one-hot groups."""
+"""A residual MLP for a table's states: normal coordinates, then one-hot groups."""
 
 import itertools
 import math
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from dsrf.models.networks.conditioning import full_precision, label_layer, waves
+from dsrf.models.inputs import Context
+from dsrf.models.networks.conditioning import NO_CONTEXT, Inputs, fourier_features, full_precision, input_embedding
 from dsrf.models.spaces.table import ONE_HOT
 from dsrf.settings import Count, settings, tag
 
@@ -16,12 +17,12 @@ _TIME_OCTAVES = 6
 _STATE_OCTAVES = 3
 _STATE_FREQUENCIES = 48  # Over all coordinates.
 _GAIN_SPEED = 4.0  # Distillation takes the gain at t = 0 from 0 to about 10, and may have few steps for it.
-_LEAST_NOISE = 0.01  # Keeps the velocity finite at t = 1.
+_MIN_NOISE = 0.01  # Keeps the velocity finite at t = 1.
 
 
 @settings
 class TableMlp:
-    """A residual perceptron that gives logits for a table's categories, and learns them by cross-entropy."""
+    """A residual MLP that gives logits for a table's categories, and learns them by cross-entropy."""
 
     width: Count = 128
     """Units in each hidden layer."""
@@ -31,8 +32,8 @@ class TableMlp:
     """The sizes of the one-hot groups that end the state. dsrf fills them in from the table."""
     name: Literal["table-mlp"] = tag("table-mlp")
 
-    def build(self, shape: tuple[int, ...], classes: int, given: tuple[int, ...] = ()) -> nn.Module:
-        return TableMlpNetwork(self, math.prod(shape), classes, given)
+    def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> nn.Module:
+        return TableMlpNetwork(self, math.prod(shape), inputs)
 
 
 class TableMlpNetwork(nn.Module):
@@ -45,7 +46,7 @@ class TableMlpNetwork(nn.Module):
     time_frequencies: Tensor
     state_frequencies: Tensor
 
-    def __init__(self, spec: TableMlp, size: int, classes: int, given: tuple[int, ...]) -> None:
+    def __init__(self, spec: TableMlp, size: int, inputs: Inputs) -> None:
         super().__init__()
         self._runs = [(len(list(run)), members) for members, run in itertools.groupby(spec.groups)]
         self._one_hots, self._groups = sum(spec.groups), len(spec.groups)
@@ -56,7 +57,7 @@ class TableMlpNetwork(nn.Module):
         self.time = nn.Linear(2 * _TIME_OCTAVES, spec.width, bias=False)
         self.gain = nn.Linear(2 * _TIME_OCTAVES, size)
         self.prior = nn.Linear(2 * _TIME_OCTAVES, size)
-        self.add_label = label_layer(classes, given, spec.width)
+        self.add_label = input_embedding(inputs, spec.width)
         self.first = nn.Linear(size + 2 * octaves * self._normals + self._one_hots, spec.width)
         self.blocks = nn.ModuleList(_Block(spec.width) for _ in range(spec.depth))
         guessing = range(spec.depth - 1 if spec.groups else 0)
@@ -65,19 +66,19 @@ class TableMlpNetwork(nn.Module):
         for parameter in (*self.gain.parameters(), *self.prior.parameters(), *self.last.parameters()):
             nn.init.zeros_(parameter)
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
         state = x.flatten(1)
-        velocity, logits = self._predict(t, state, label)
+        velocity, logits = self._predict(t, state, context)
         if self._groups:
             mean = ONE_HOT * self._softmax(logits)
-            towards = (mean - state[:, self._normals :]) / (1 - t[:, None]).clamp(min=_LEAST_NOISE)
+            towards = (mean - state[:, self._normals :]) / (1 - t[:, None]).clamp(min=_MIN_NOISE)
             velocity = torch.cat([velocity, towards], dim=1)
         return velocity.reshape(x.shape)
 
-    def row_losses(self, t: Tensor, x_t: Tensor, x1: Tensor, label: Tensor | None = None) -> Tensor:
+    def row_losses(self, t: Tensor, x_t: Tensor, x1: Tensor, context: Context = NO_CONTEXT) -> Tensor:
         """The mean over a row's variables of the velocity's squared error, or of the class's cross-entropy."""
         x_t, x1 = x_t.flatten(1), x1.flatten(1)
-        velocity, logits = self._predict(t, x_t, label)
+        velocity, logits = self._predict(t, x_t, context)
         wanted = (x1 - x_t)[:, : self._normals] / (1 - t[:, None]).clamp(min=1e-6)
         losses = (velocity - wanted).square().sum(1)
         for part, ends in zip(self._split(logits), self._split(x1[:, self._normals :]), strict=True):
@@ -85,21 +86,21 @@ class TableMlpNetwork(nn.Module):
             losses = losses - (part.log_softmax(1) * chosen).sum((0, 1))
         return losses / (self._normals + self._groups)
 
-    def _predict(self, t: Tensor, x: Tensor, label: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _predict(self, t: Tensor, x: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         count, t = self._normals, t[:, None]
         with full_precision(x.device):
-            time = waves(t, self.time_frequencies)
+            time = fourier_features(t, self.time_frequencies)
             variance = t.square() + (1 - t).square()
             # The exact answer for independent columns, and a learned term that lets one step keep its noise.
             linear = _GAIN_SPEED * self.gain(time) * x + self.prior(time)
             drift = linear[:, :count] + (2 * t - 1) / variance * x[:, :count]
-            evidence = linear[:, count:] + ONE_HOT * t / (1 - t).clamp(min=_LEAST_NOISE).square() * x[:, count:]
+            evidence = linear[:, count:] + ONE_HOT * t / (1 - t).clamp(min=_MIN_NOISE).square() * x[:, count:]
             features = [x[:, :count] * variance.rsqrt()]
             if len(self.state_frequencies):
-                features.append(waves(features[0], self.state_frequencies))
-            if self._groups:  # A softmax hides the noise of the classes that have lost, which would be learnt by heart.
+                features.append(fourier_features(features[0], self.state_frequencies))
+            if self._groups:  # A softmax hides the noise of the classes that have lost, which the layers would overfit.
                 features += [ONE_HOT * self._softmax(logits) for logits in (evidence, x[:, count:])]
-            h = self.first(torch.cat(features, dim=1)) + self.add_label(self.time(time), label)
+            h = self.first(torch.cat(features, dim=1)) + self.add_label(self.time(time), context)
         for block, guess in itertools.zip_longest(self.blocks, self.guesses):
             h = block(h, time)
             if guess is not None:  # Each column's class so far, for the next block to make the others agree with.

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle, silu
 
 from dsrf.errors import InputError
-from dsrf.models.networks.conditioning import Beside
+from dsrf.models.inputs import Context
+from dsrf.models.networks.conditioning import NO_CONTEXT, ConcatConditions, Inputs
 from dsrf.models.networks.unet_blocks import NEAR_ZERO, Attention, MakeNorm, Stage, TimeEmbedding, convolution
 
 
@@ -36,7 +37,7 @@ class Unet(nn.Module):
         self,
         parts: Parts,
         shape: tuple[int, ...],
-        given: tuple[int, ...],
+        inputs: Inputs,
         width: int,
         multipliers: tuple[int, ...],
         blocks: int,
@@ -53,8 +54,8 @@ class Unet(nn.Module):
         sides = level_sides(columns, len(multipliers), patch)
         levels = [(width * multiplier, side in attention) for multiplier, side in zip(multipliers, sides, strict=True)]
 
-        self.embedding, self.beside = parts.embedding, Beside(shape, given)
-        self.first = convolution(self.beside.channels * patch**2, width)
+        self.embedding, self.concat = parts.embedding, ConcatConditions(shape, inputs)
+        self.first = convolution(self.concat.channels * patch**2, width)
 
         self.down = nn.ModuleList()
         skips = [width]
@@ -84,9 +85,9 @@ class Unet(nn.Module):
         self.norm = parts.norm(current)
         self.last = convolution(current, colours * patch**2, gain=NEAR_ZERO)
 
-    def forward(self, t: Tensor, x: Tensor, label: Tensor | None = None) -> Tensor:
-        embedding = self.embedding(t, label)
-        skips = [self.first(self._fold(self.beside(x, label)))]
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
+        embedding = self.embedding(t, context)
+        skips = [self.first(self._fold(self.concat(x, context)))]
         for stage in self.down:
             skips.append(stage(skips[-1], embedding))
         h = skips[-1]

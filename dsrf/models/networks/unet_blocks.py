@@ -7,7 +7,8 @@ from typing import TypeVar
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention, silu
 
-from dsrf.models.networks.conditioning import Shape, full_precision, label_layer, waves
+from dsrf.models.inputs import Context
+from dsrf.models.networks.conditioning import Inputs, fourier_features, full_precision, input_embedding
 
 Layer = TypeVar("Layer", nn.Linear, nn.Conv2d)
 MakeNorm = Callable[[int], nn.GroupNorm]
@@ -27,24 +28,22 @@ def convolution(inputs: int, outputs: int, size: int = 3, stride: int = 1, gain:
 
 
 class TimeEmbedding(nn.Module):
-    """Sinusoids of `scale * max(t, t_min)` through two layers, plus the label: `(n,)` gives `(n, size)`."""
+    """Sinusoids of `scale * max(t, t_min)` through two layers, plus the inputs: `(n,)` gives `(n, size)`."""
 
     frequencies: Tensor
 
-    def __init__(
-        self, frequencies: Tensor, size: int, classes: int, given: Shape, scale: float = 1.0, t_min: float = 0.0
-    ) -> None:
+    def __init__(self, frequencies: Tensor, size: int, inputs: Inputs, scale: float = 1.0, t_min: float = 0.0) -> None:
         super().__init__()
         self.register_buffer("frequencies", frequencies, persistent=False)
         self.scale, self.t_min = scale, t_min
         self.first = _initialised(nn.Linear(2 * len(frequencies), size))
         self.second = _initialised(nn.Linear(size, size))
-        self.add_label = label_layer(classes, given, size)
+        self.add_label = input_embedding(inputs, size)
 
-    def forward(self, t: Tensor, label: Tensor | None) -> Tensor:
+    def forward(self, t: Tensor, context: Context) -> Tensor:
         with full_precision(t.device):
-            h = self.first(waves(self.scale * t.clamp(min=self.t_min)[:, None], self.frequencies))
-            return silu(self.add_label(self.second(silu(h)), label))
+            h = self.first(fourier_features(self.scale * t.clamp(min=self.t_min)[:, None], self.frequencies))
+            return silu(self.add_label(self.second(silu(h)), context))
 
 
 class ResidualBlock(nn.Module):

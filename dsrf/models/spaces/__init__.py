@@ -1,7 +1,6 @@
-"""A space says what a row is: its shape, and the map between rows in the data's own units and the flow's states.
+"""A codec says what a row is: its shape, and the map from rows in the data's own units to a network's states.
 
-To add one, subclass `Space` as a settings class with a `name` tag, and enter it in `SPACES`. The layers above look up
-the rest by that name: `metrics.SCORERS`, `report.samples.PICTURES` and `pipeline.datasets.KINDS`.
+A space is a codec that decodes too. To add one, see `dsrf.kinds`.
 """
 
 from collections.abc import Mapping
@@ -10,32 +9,29 @@ from typing import Annotated, Any
 from pydantic import PlainSerializer, PlainValidator
 
 from dsrf.models.spaces.array import Array
-from dsrf.models.spaces.base import Space
+from dsrf.models.spaces.base import Codec, Space
 from dsrf.models.spaces.columns import Columns
+from dsrf.models.spaces.discrete import Classes, Integers
 from dsrf.models.spaces.images import Images
 from dsrf.models.spaces.points import Points
 from dsrf.models.spaces.table import Table
 from dsrf.settings import from_record, to_record
 
-__all__ = ["SPACES", "AnySpace", "Array", "Columns", "Images", "Points", "Space", "Table"]
-
-SPACES: dict[str, type[Space]] = {
-    "images": Images,
-    "points": Points,
-    "table": Table,
-    "array": Array,
-    "columns": Columns,
+CODECS: dict[str, type[Codec]] = {
+    codec.name: codec for codec in (Images, Points, Table, Array, Columns, Classes, Integers)
 }
+"""The codecs that a stored spec can name."""
 
 
-def _registered(value: Any) -> Space:
-    if isinstance(value, Space):
+def _registered(value: Any) -> Codec:
+    if isinstance(value, Codec):
         return value
     name = value.get("name") if isinstance(value, Mapping) else value
-    if not isinstance(value, Mapping) or name not in SPACES:
-        raise ValueError(f"this dsrf knows {', '.join(SPACES)}, and not {name!r}. Upgrade dsrf")
-    return from_record(SPACES[value["name"]], value, "the space")
+    if not isinstance(value, Mapping) or name not in CODECS:
+        raise ValueError(f"this dsrf knows {', '.join(CODECS)}, and not {name!r}. Upgrade dsrf")
+    return from_record(CODECS[value["name"]], value, "the space")
 
 
+AnyCodec = Annotated[Codec, PlainValidator(_registered), PlainSerializer(lambda codec: to_record(codec))]
 AnySpace = Annotated[Space, PlainValidator(_registered), PlainSerializer(lambda space: to_record(space))]
-"""The type of a field that holds whichever space is in `SPACES` when the field is read."""
+"""The types of fields that hold whichever codec is in `CODECS` when the field is read."""

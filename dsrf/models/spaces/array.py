@@ -70,11 +70,11 @@ class Array(Space):
             rows = rows[:, 0] if self.channels == "none" else rows.movedim(1, -1)
         return rows.contiguous()
 
-    def gaps(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        gaps = super().gaps(rows, others)
-        by_channel = channels_first(gaps, self.channels)
+    def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        errors = super().normalized_error(rows, others)
+        by_channel = channels_first(errors, self.channels)
         by_channel /= np.reshape([scale or 1 for scale in self.scale], (-1, *[1] * (by_channel.ndim - 2)))
-        return gaps
+        return errors
 
     def _by_channel(self, like: Tensor, values: Iterable[float]) -> Tensor:
         return like.new_tensor(list(values)).view(-1, *[1] * (len(self.shape) - 1))

@@ -1,6 +1,7 @@
-"""What every space gives."""
+"""What every codec and every space gives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -8,37 +9,60 @@ import torch
 from torch import Tensor
 
 
-class Space(ABC):
+class Codec(ABC):
+    """A fixed map from rows in the data's own units to the states that a network reads. An input needs no more."""
+
     name: str
-    mixed_precision: ClassVar[bool] = False
-    """Whether the states bear 16-bit arithmetic, and their networks are large enough to gain by it."""
     mirrorable: ClassVar[bool] = False
     """Whether a state that is flipped along its last axis is a state too."""
 
     @property
     @abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """Of one state."""
+        """The shape of one state."""
 
     @property
     @abstractmethod
     def row_shape(self) -> tuple[int, ...]:
-        """Of one row, as a dataset holds it."""
+        """The shape of one row, as a dataset holds it."""
+
+    @property
+    def row_dtype(self) -> str:
+        """The dtype in which an export takes the rows."""
+        return "float32"
 
     @abstractmethod
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
-        """float32 states. Where many states stand for one row, `random` picks one; without it, the middle one."""
+        """The states of `rows`. Where many states stand for one row, `random` picks one; without it, the middle one.
+
+        An export holds the encoder of each input, so `torch.export` must be able to trace it.
+        """
+
+    @abstractmethod
+    def dummy_rows(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Rows that are valid and mean nothing, for timing and for checks."""
+
+
+class Space(Codec):
+    """A codec that decodes too, so that a flow can generate its rows. Its states are float32."""
+
+    mixed_precision: ClassVar[bool] = False
+    """Whether the states bear 16-bit arithmetic, and their networks are large enough to gain by it."""
 
     @abstractmethod
     def decode(self, states: Tensor) -> Tensor:
-        """Rows. Scores, samples and exports all share this one decoder, so `torch.export` must be able to trace it."""
+        """The rows of `states`. Scores, samples and exports share this decoder, so it must be traceable too."""
 
-    def decode_given(self, states: Tensor, condition: Tensor | None) -> Tensor:
-        """`decode` for a model that may have a condition. A table's rows carry theirs."""
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The names of the inputs that decoded rows hold as they were given."""
+        return ()
+
+    def decode_with(self, states: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+        """`decode`, with the `values` of the inputs that are `carried`."""
         return self.decode(states)
 
-    def made_up(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """Rows that are valid and mean nothing, for timing and for checks."""
+    def dummy_rows(self, random: np.random.Generator, count: int) -> np.ndarray:
         return self.decode(torch.from_numpy(random.standard_normal((count, *self.shape), np.float32))).numpy()
 
     def numbered(self, rows: np.ndarray, first: int) -> np.ndarray:
@@ -49,6 +73,6 @@ class Space(ABC):
         """An export's outputs by name: first `sample`, and last the whole rows. It is traced too."""
         return {"sample": rows}
 
-    def gaps(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """How far each value of `rows` lies from that of `others`, in units in which the data has about unit spread."""
+    def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The absolute error of each value of `rows`, in units in which the data's std is about 1."""
         return np.abs(rows.astype(np.float64) - others)

@@ -9,22 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dsrf.models.spaces.base import Space
+from dsrf.models.spaces.base import Codec
 from dsrf.schema.columns import Column, value_range
 from dsrf.settings import settings, tag
 
-_MOST_ONE_HOT = 64
+_MAX_ONE_HOT = 64
 _CODE_SIZE = 32
 _PIECES = 8
 _HEIGHT = 3.0
 
 
 @settings
-class Columns(Space):
+class Columns(Codec):
     """Rows are cells, as `dsrf.schema.columns` describes them. Unlike a table's, these states are only ever read.
 
     A level is one-hot, or among many has a fixed code. A number fills one ramp for each eighth of its distribution, so
-    that the network sees it finely where values are dense, and a last value says whether it is a gap.
+    that the network sees it finely where values are dense, and a last value says whether it is missing.
     """
 
     schema: tuple[Column, ...]
@@ -71,17 +71,14 @@ class Columns(Space):
             parts.append(_HEIGHT * cells.isnan().float())
         return torch.cat(parts, dim=1)
 
-    def decode(self, states: Tensor) -> Tensor:
-        raise NotImplementedError("A condition is never generated.")
-
-    def made_up(self, random: np.random.Generator, count: int) -> np.ndarray:
+    def dummy_rows(self, random: np.random.Generator, count: int) -> np.ndarray:
         cells = random.uniform(self.low, self.high, (count, len(self.schema)))
         return np.where([column.has_levels for column in self.schema], cells.round(), cells)
 
 
 @lru_cache(64)
 def _codes(count: int) -> np.ndarray:
-    if count <= _MOST_ONE_HOT:
+    if count <= _MAX_ONE_HOT:
         return _HEIGHT * np.eye(count, dtype=np.float32)
     # Waves at unrelated frequencies are as good as random codes, and need no generator to stay the same for ever.
     phases = np.outer(np.arange(1, count + 1), 100 * np.sqrt(np.arange(_CODE_SIZE) + np.pi))

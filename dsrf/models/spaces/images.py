@@ -30,6 +30,10 @@ class Images(Space):
     def row_shape(self) -> tuple[int, ...]:
         return (self.height, self.width, self.channels)
 
+    @property
+    def row_dtype(self) -> str:
+        return "uint8"
+
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
         return rows.permute(0, 3, 1, 2).contiguous().float() / 127.5 - 1
 
@@ -37,5 +41,5 @@ class Images(Space):
         # The cast comes last, because TensorRT has uint8 only as an output.
         return ((states + 1) * 127.5).round().clamp(0, 255).permute(0, 2, 3, 1).to(torch.uint8)
 
-    def gaps(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return super().gaps(rows, others) / 127.5
+    def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return super().normalized_error(rows, others) / 127.5

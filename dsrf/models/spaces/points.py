@@ -32,5 +32,5 @@ class Points(Space):
     def decode(self, states: Tensor) -> Tensor:
         return states * states.new_tensor(self.scale) + states.new_tensor(self.mean)
 
-    def gaps(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return super().gaps(rows, others) / [scale or 1 for scale in self.scale]
+    def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return super().normalized_error(rows, others) / [scale or 1 for scale in self.scale]

@@ -1,6 +1,7 @@
 """Training batches. Each is a function of the seed and the step, so resuming needs no stored random state."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Protocol
 
@@ -12,8 +13,9 @@ from torch import Tensor
 
 from dsrf.data import Dataset
 from dsrf.devices import upload
-from dsrf.models.model import ModelSpec
-from dsrf.store.pair_reader import PairReader
+from dsrf.models.inputs import InputBatch
+from dsrf.models.spec import ModelSpec
+from dsrf.schema.inputs import LABEL
 from dsrf.training.settings import BaseSettings
 
 _TRANSPORT_GROUP = 128  # The assignment's cost grows as the cube of this.
@@ -24,11 +26,13 @@ _CLOSE = 0.05  # Of the median squared distance between two conditions.
 class Batch:
     x0: Tensor
     x1: Tensor
-    label: Tensor | None
+    inputs: InputBatch = field(default_factory=InputBatch)
 
     def part(self, rows: slice, device: torch.device) -> "Batch":
-        x0, x1 = (upload(tensor[rows], device) for tensor in (self.x0, self.x1))
-        return Batch(x0, x1, None if self.label is None else upload(self.label[rows], device))
+        def take(tensor: Tensor) -> Tensor:
+            return upload(tensor[rows], device)
+
+        return Batch(take(self.x0), take(self.x1), self.inputs.map(take))
 
 
 class Batches(Protocol):
@@ -36,24 +40,14 @@ class Batches(Protocol):
 
     def __len__(self) -> int: ...
 
-    def take(self, indices: np.ndarray, random: np.random.Generator) -> Batch: ...
+    def take(self, indices: np.ndarray, random: np.random.Generator, rows: slice = slice(None)) -> Batch:
+        """Some `rows` of the batch at `indices`. Neither they nor the state of `random` depend on which are taken."""
 
 
-def take_rows(batches: Batches, indices: np.ndarray, random: np.random.Generator, rows: slice) -> Batch:
-    """Some `rows` of `batches.take(indices, random)`, made alone where they can be. `random` ends as it would."""
-    if isinstance(batches, PairBatches):
-        return batches.take(indices[rows], random)
-    if isinstance(batches, DataBatches) and batches.has_separate_rows:
-        return batches.take(indices, random, rows)
-    return batches.take(indices, random).part(rows, torch.device("cpu"))
-
-
-def encoded(data: Dataset, spec: ModelSpec, rows: np.ndarray) -> tuple[Tensor, Tensor | None]:
-    """The states of some rows on the CPU, and the labels of their conditions if they have any."""
+def encoded(data: Dataset, spec: ModelSpec, rows: np.ndarray) -> tuple[Tensor, InputBatch]:
+    """The states of some rows and their inputs, on the CPU."""
     states = spec.space.encode(torch.from_numpy(data.take(rows)), np.random.default_rng(rows))
-    if spec.condition is None or data.given is None:
-        return states, None
-    return states, spec.labels_of(data.given.take(rows))
+    return states, spec.batch(data.inputs(rows))
 
 
 class Shuffle:
@@ -81,65 +75,72 @@ class DataBatches:
     def __len__(self) -> int:
         return len(self.data)
 
+    def take(self, indices: np.ndarray, random: np.random.Generator, rows: slice = slice(None)) -> Batch:
+        if self._has_separate_rows:
+            return self._make(indices, random, rows)
+        return self._make(indices, random, slice(None)).part(rows, torch.device("cpu"))
+
     @cached_property
-    def has_separate_rows(self) -> bool:
+    def _has_separate_rows(self) -> bool:
         """Whether a row of a batch can be made without the others. Transport, or a space's own draws, tie them."""
         random = np.random.default_rng(0)
         before = random.bit_generator.state
         self.spec.space.encode(torch.from_numpy(self.data.take(np.arange(1))), random)
         return self.settings.coupling != "ot" and random.bit_generator.state == before
 
-    def take(self, indices: np.ndarray, random: np.random.Generator, rows: slice = slice(None)) -> Batch:
-        count = len(indices)
-        x1 = self.spec.space.encode(torch.from_numpy(self.data.take(indices[rows])), random)
-        x0 = self.spec.source.draw(int(random.integers(2**63)), torch.arange(count)[rows], self.spec.space.shape)
+    def _make(self, indices: np.ndarray, random: np.random.Generator, rows: slice) -> Batch:
+        count, spec = len(indices), self.spec
+        x1 = spec.space.encode(torch.from_numpy(self.data.take(indices[rows])), random)
+        x0 = spec.source.draw(int(random.integers(2**63)), torch.arange(count)[rows], spec.space.shape)
+        states = spec.batch(self.data.inputs(indices[rows])).states
         if self.settings.flip:
             mirrored = torch.from_numpy(random.random(count)[rows] < 0.5)
-            x1[mirrored] = x1[mirrored].flip(-1)
-        label = None
-        if self.spec.classes and self.data.labels is not None:
-            hidden = random.random(count) < self.settings.label_dropout
-            label = np.where(hidden, len(self.spec.classes), self.data.labels[indices])[rows]
-        if self.spec.condition and self.data.given is not None:
-            shown = torch.from_numpy(random.random(count)[rows] >= self.settings.label_dropout)
-            conditions = self.data.given.take(indices[rows])
-            if self.settings.flip:
-                conditions[mirrored.numpy()] = np.flip(conditions[mirrored.numpy()], -2)
-            label = (self.spec.labels_of(conditions) * shown[:, None]).numpy()
-        if self.settings.coupling == "ot":
-            x0 = x0[transport_order(x0, x1, label)]
-        return Batch(x0, x1, None if label is None else torch.from_numpy(label))
+            for tensor in (x1, *(states[one.name] for one in spec.conditions)):
+                tensor[mirrored] = tensor[mirrored].flip(-1)
+        draws = _dropout_draws(list(states), count, random)
+        hidden = {name: torch.from_numpy(draw[rows] < self.settings.dropout_of(name)) for name, draw in draws.items()}
+        inputs = InputBatch(states, hidden)
+        return Batch(x0[transport_order(x0, x1, inputs)] if self.settings.coupling == "ot" else x0, x1, inputs)
+
+
+def _dropout_draws(names: list[str], count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+    """A uniform number for each input of each row. In half of the rows they are equal, so all are hidden together."""
+    if len(names) < 2:
+        return {name: random.random(count) for name in names}
+    shared, together = random.random(count), random.random(count) < 0.5
+    return {name: np.where(together, shared, random.random(count)) for name in names}
 
 
 @dataclass(frozen=True)
 class PairBatches:
-    """The stored pairs of a coupling."""
+    """`count` finished pairs. `read` gives `x0`, `x1` and the inputs of those at some indices."""
 
-    reader: PairReader
+    count: int
+    read: Callable[[np.ndarray], tuple[Tensor, Tensor, InputBatch]]
 
     def __len__(self) -> int:
-        return len(self.reader)
+        return self.count
 
-    def take(self, indices: np.ndarray, random: np.random.Generator) -> Batch:
-        pairs = {name: torch.from_numpy(array) for name, array in self.reader.take(indices).items()}
-        return Batch(pairs["x0"], pairs["x1"], pairs.get("label"))
+    def take(self, indices: np.ndarray, random: np.random.Generator, rows: slice = slice(None)) -> Batch:
+        return Batch(*self.read(indices[rows]))
 
 
-def transport_order(x0: Tensor, x1: Tensor, label: np.ndarray | None = None) -> Tensor:
+def transport_order(x0: Tensor, x1: Tensor, inputs: InputBatch) -> Tensor:
     """The order of `x0` that brings it closest to `x1` in squared distance, within groups of rows.
 
-    Groups never mix classes: otherwise each class would meet only the noise that lies near it. For the same reason,
-    rows with conditions trade their noise only with rows whose conditions are close (Cheng and Schwing, 2025).
+    Groups never mix classes, nor rows that hide different inputs: otherwise each class would meet only the noise that
+    lies near it. For the same reason, rows trade their noise only with rows whose conditions are close (Cheng and
+    Schwing, 2025).
     """
-    order, conditions = np.arange(len(x0)), None
-    if label is not None and label.ndim == 2:
-        conditions, label = label, label[:, -1]  # Those that are hidden form a class of their own.
-    classes = [order.copy()] if label is None else [np.flatnonzero(label == value) for value in np.unique(label)]
-    for members in classes:
+    order = np.arange(len(x0))
+    label = inputs.masked(LABEL, fill=-1) if LABEL in inputs.states else torch.zeros(len(x0), dtype=torch.int64)
+    kinds = torch.stack([label, *inputs.hidden.values()], dim=1).unique(dim=0, return_inverse=True)[1].numpy()
+    conditions = [inputs.masked(name).flatten(1).numpy() for name in inputs.states if name != LABEL]
+    for members in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
         for group in np.array_split(members, -(-len(members) // _TRANSPORT_GROUP)):
             cost = torch.cdist(x1[group].flatten(1), x0[group].flatten(1)).square().numpy()
-            if conditions is not None and len(group) > 1:
-                distances = pdist(conditions[group], "sqeuclidean")
+            for condition in conditions if len(group) > 1 else ():
+                distances = pdist(condition[group], "sqeuclidean")
                 cost[squareform(distances > _CLOSE * np.median(distances))] = np.inf
             order[group] = group[linear_sum_assignment(cost)[1]]
     return torch.from_numpy(order)

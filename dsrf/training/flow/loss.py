@@ -9,6 +9,7 @@ from scipy.special import expit, ndtri
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
+from dsrf.models.networks.conditioning import encode_inputs
 from dsrf.training.flow.batches import Batch
 from dsrf.training.settings import BaseSettings, DistillSettings, FlowSettings, ReflowSettings
 
@@ -16,7 +17,7 @@ from dsrf.training.settings import BaseSettings, DistillSettings, FlowSettings, 
 _U_STEEPNESS = 4.0
 _HUBER_KNEE = 0.00054  # Times the root of the dimension.
 
-_LOGIT_SPREAD = 1.2
+_LOGIT_STD = 1.2
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class FlowLoss:
             # The inverse distribution function of a density proportional to cosh(a (t - 1/2)).
             times = 0.5 + np.arcsinh((2 * uniform - 1) * math.sinh(_U_STEEPNESS / 2)) / _U_STEEPNESS
         elif isinstance(self.settings, BaseSettings) and self.settings.times == "logit-normal":
-            times = expit(_LOGIT_SPREAD * ndtri(uniform))
+            times = expit(_LOGIT_STD * ndtri(uniform))
         else:
             times = uniform
         return torch.from_numpy(times).float()
@@ -42,10 +43,12 @@ class FlowLoss:
         """Each row's loss, `(batch,)`, scaled so that it does not grow with the dimension."""
         t_rows = t.view(-1, *[1] * (batch.x0.ndim - 1))
         x_t = torch.lerp(batch.x0, batch.x1, t_rows)
-        if hasattr(network, "row_losses"):  # A network may know a better one, as cross-entropy is for categories.
-            losses = network.row_losses(t, x_t, batch.x1, batch.label)  # type: ignore[operator]
+        context = encode_inputs(network, batch.inputs)
+        # A network may know a better loss, as cross-entropy is for categories. The perceptual loss needs the velocity.
+        if hasattr(network, "row_losses") and self.features is None:
+            losses = network.row_losses(t, x_t, batch.x1, context)  # type: ignore[operator]
         else:
-            velocity = network(t, x_t, batch.label).float()
+            velocity = network(t, x_t, context).float()
             losses = (velocity - (batch.x1 - batch.x0)).square().flatten(1).mean(1)
         if self.settings.loss == "huber":
             losses = (losses + _HUBER_KNEE**2).sqrt() - _HUBER_KNEE

@@ -8,7 +8,7 @@ from dsrf import workers
 from dsrf.devices import seeded, upload
 from dsrf.models.model import Model
 from dsrf.seeds import derive_seed
-from dsrf.training.flow.batches import Batch, Batches, Shuffle, take_rows
+from dsrf.training.flow.batches import Batch, Batches, Shuffle
 from dsrf.training.flow.loss import FlowLoss
 from dsrf.training.trainer import Trainer
 
@@ -27,7 +27,7 @@ class FlowTrainer(Trainer[tuple[Batch, Tensor]]):
         """This rank's rows of the batch of `step` and their times, on the CPU. No rank count changes that batch."""
         size, rows = self.settings.batch_size, slice(self.own_rows.start, self.own_rows.stop)
         random = np.random.default_rng([self._seed, step])
-        batch = take_rows(self._batches, self._shuffle.indices(step * size, size), random, rows)
+        batch = self._batches.take(self._shuffle.indices(step * size, size), random, rows)
         return batch, self._loss.draw_times(size, random)[rows]
 
     def learn(self, drawn: tuple[Batch, Tensor]) -> Tensor:

@@ -1,16 +1,19 @@
-"""What a step of refinement compares: which labels its samples get, and which real rows they are set against."""
+"""What a step of refinement compares: which inputs its samples get, and which real rows they are set against."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Pairs = Callable[[np.ndarray], tuple[Tensor, Tensor | None]]
-"""From the numbers of real rows to their states and the labels of their conditions, on the CPU."""
+from dsrf.models.inputs import InputBatch
+from dsrf.schema.inputs import LABEL
 
-_REAL_ROWS_A_STEP = 2048
+RealRows = Callable[[np.ndarray], tuple[Tensor, InputBatch]]
+"""From the numbers of real rows to their states and their inputs, on the CPU."""
+
+_REAL_ROWS_PER_STEP = 2048
 _GROUP_ROWS = 16  # Fewer rows of one class would hardly push each other apart.
 
 
@@ -23,7 +26,9 @@ class Group:
 
     @classmethod
     def drawn(cls, rows: slice, members: np.ndarray, random: np.random.Generator) -> "Group":
-        return cls(rows, torch.from_numpy(random.choice(members, min(len(members), _REAL_ROWS_A_STEP), replace=False)))
+        return cls(
+            rows, torch.from_numpy(random.choice(members, min(len(members), _REAL_ROWS_PER_STEP), replace=False))
+        )
 
     @property
     def size(self) -> int:
@@ -33,9 +38,9 @@ class Group:
 @dataclass(frozen=True)
 class Comparison:
     groups: list[Group]
-    label: Tensor | None = None
+    inputs: InputBatch = field(default_factory=InputBatch)
     partners: Tensor | None = None
-    """The real states whose conditions each half of the batch is given."""
+    """The real states whose inputs each half of the batch is given."""
 
 
 Comparer = Callable[[int, np.random.Generator], Comparison]
@@ -57,7 +62,7 @@ def class_by_class(
         wanted = classes if random.random() < any_class else int(random.choice(labels))
         label[rows] = wanted
         groups.append(Group.drawn(rows, np.flatnonzero((labels == wanted) | (wanted == classes)), random))
-    return Comparison(groups, label)
+    return Comparison(groups, InputBatch({LABEL: label}))
 
 
 def with_mixed_classes(
@@ -66,13 +71,17 @@ def with_mixed_classes(
     """One group. The critic sees its real rows too, so each sample has the class of the real row beside it."""
     group = Group.drawn(slice(0, size), np.arange(len(labels)), random)
     label = np.where(random.random(size) < any_class, classes, labels[np.resize(group.real_rows.numpy(), size)])
-    return Comparison([group], torch.from_numpy(label))
+    return Comparison([group], InputBatch({LABEL: torch.from_numpy(label)}))
 
 
-def two_for_each_condition(size: int, random: np.random.Generator, *, count: int, pairs: Pairs) -> Comparison:
+def two_for_each_condition(
+    size: int, random: np.random.Generator, *, count: int, real: RealRows, any_class: float
+) -> Comparison:
     """The halves are matched apart, or two samples of one condition would push each other away."""
-    partners, label = pairs(random.integers(count, size=size - size // 2))
-    assert label is not None
-    halves = slice(0, len(label)), slice(len(label), size)
-    groups = [Group.drawn(rows, np.arange(count), random) for rows in halves]
-    return Comparison(groups, label.repeat(2, 1)[:size], partners.flatten(1))
+    partners, inputs = real(random.integers(count, size=size - size // 2))
+    groups = [
+        Group.drawn(rows, np.arange(count), random) for rows in (slice(0, len(partners)), slice(len(partners), size))
+    ]
+    hidden = {LABEL: torch.from_numpy(random.random(len(partners)) < any_class)} if any_class else {}
+    twice = InputBatch(inputs.states, hidden).map(lambda rows: torch.cat([rows, rows])[:size])
+    return Comparison(groups, twice, partners.flatten(1))

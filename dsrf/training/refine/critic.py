@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
-from dsrf.devices import seeded
-from dsrf.models.networks.conditioning import AddLabel, waves
+from dsrf.devices import seeded, upload
+from dsrf.models.inputs import InputBatch
+from dsrf.models.networks.conditioning import Inputs, encode_inputs, fourier_features, input_embedding
 from dsrf.training.learner import Learner
 from dsrf.training.refine.mmd import FeatureMatch
+from dsrf.training.refine.terms import Samples
 from dsrf.training.settings import TrainingSettings
 
 _OCTAVES = 5
@@ -25,40 +27,48 @@ class _CriticSettings(TrainingSettings):
 
 
 class _Logits(nn.Module):
-    def __init__(self, size: int, width: int, classes: int) -> None:
+    def __init__(self, size: int, width: int, inputs: Inputs) -> None:
         super().__init__()
         octaves = min(_OCTAVES, _FREQUENCIES // size)
         self.frequencies = nn.Buffer(2.0 ** torch.arange(octaves))
-        self.first, self.add_label = nn.Linear(size * (1 + 2 * octaves), width), AddLabel(classes, width)
+        self.first, self.add_label = nn.Linear(size * (1 + 2 * octaves), width), input_embedding(inputs, width)
         self.hidden, self.last = nn.Linear(width, width), nn.Linear(width, 1)
 
-    def forward(self, x: Tensor, label: Tensor | None) -> Tensor:
-        h = self.add_label(self.first(torch.cat([x, waves(x, self.frequencies)], dim=1)), label)
+    def forward(self, x: Tensor, inputs: InputBatch) -> Tensor:
+        context = encode_inputs(self, inputs)
+        h = self.add_label(self.first(torch.cat([x, fourier_features(x, self.frequencies)], dim=1)), context)
         return self.last(silu(self.hidden(silu(h))))[:, 0]
 
 
 class Critic(Learner):
     """Trained with the non-saturating loss (Goodfellow and others, 2014). Every rank keeps one, on the whole batch."""
 
-    def __init__(self, matches: list[FeatureMatch], classes: int, seed: int) -> None:
-        self._matches, self._spreads = matches, [match.real.std().clamp(min=1e-6) for match in matches]
-        size = sum(match.real.shape[1] for match in matches)
+    def __init__(self, matches: list[FeatureMatch], inputs: Inputs, seed: int) -> None:
+        self._matches, self._stds = matches, [match.real.std().clamp(min=1e-6) for match in matches]
+        self._takes_class, size = bool(inputs), sum(match.real.shape[1] for match in matches)
         width = min(256, max(64, 4 * size))
         with seeded(torch.device("cpu"), seed):
-            network = _Logits(size, width, classes).to(matches[0].real.device)
+            network = _Logits(size, width, inputs).to(matches[0].real.device)
         lr = _LEARNING_RATE_TIMES_WIDTH / width
         super().__init__(network, _CriticSettings(lr=lr, warmup=20, clip=None, ema=0.99))
 
-    def learn(self, step: int, features: list[Tensor], real_rows: Tensor, label: Tensor | None) -> tuple[Tensor, ...]:
-        """Take a step on `features` and as many real rows. Returns the gradients in them of the generator's loss."""
-        features = [part.detach().requires_grad_() for part in features]
-        fake = self._joined([match.project(part) for match, part in zip(self._matches, features, strict=True)])
-        both = torch.cat([fake.detach(), self._joined([match.real[real_rows] for match in self._matches])])
-        fakes, reals = self.network(both, None if label is None else label.repeat(2)).chunk(2)
+    def __call__(self, samples: Samples) -> Tensor:
+        """Take a step on the samples and as many real rows, and return the generator's loss."""
+        groups = samples.comparison.groups
+        rows = upload(
+            torch.cat([group.real_rows[torch.arange(group.size) % len(group.real_rows)] for group in groups]),
+            self.device,
+        )
+        inputs = (samples.comparison.inputs if self._takes_class else InputBatch()).map(
+            lambda part: upload(part, self.device)
+        )
+        fake = self._joined([match.project(part) for match, part in zip(self._matches, samples.features, strict=True)])
+        both = torch.cat([fake.detach(), self._joined([match.real[rows] for match in self._matches])])
+        fakes, reals = self.network(both, inputs.map(lambda part: part.repeat(2))).chunk(2)
         loss = (softplus(fakes) + softplus(-reals)).mean()
         self.backward(loss)
-        self.update(step, loss.detach())
-        return torch.autograd.grad(softplus(-self.network(fake, label)).mean(), features)
+        self.update(samples.step, loss.detach())
+        return softplus(-self.network(fake, inputs)).mean()
 
     def _joined(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([part / spread for part, spread in zip(parts, self._spreads, strict=True)], dim=1)
+        return torch.cat([part / std for part, std in zip(parts, self._stds, strict=True)], dim=1)

@@ -7,7 +7,6 @@ import onnxruntime
 from dsrf_export.graph.editing import constant, insert
 
 _BROADCASTING = ("Add", "Sub", "Mul", "Div")
-_TYPES = {"tensor(int64)": np.int64, "tensor(uint8)": np.uint8}
 
 
 def fold_time(model: ir.Model) -> None:
@@ -56,7 +55,11 @@ def _rows_at_zero(model: ir.Model, values: list[ir.Value]) -> dict[ir.Value, np.
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads, options.log_severity_level = 1, 4
     session = onnxruntime.InferenceSession(probe.SerializeToString(), options, ["CPUExecutionProvider"])
-    inputs = [(i.name, i.shape[1:], _TYPES.get(i.type, np.float32)) for i in session.get_inputs()]
+    inputs = [
+        (i.name, i.shape[1:], value.dtype.numpy())
+        for i, value in zip(session.get_inputs(), model.graph.inputs, strict=True)
+        if value.dtype
+    ]
     single, double = (
         session.run(None, {name: np.zeros((rows, *shape), dtype) for name, shape, dtype in inputs}) for rows in (1, 2)
     )

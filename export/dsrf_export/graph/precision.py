@@ -12,8 +12,8 @@ import onnx
 import onnx_ir as ir
 
 from dsrf.errors import InputError
+from dsrf.models.tracing import silence
 from dsrf_export.graph.editing import array_of, constant, finished, insert
-from dsrf_export.graph.tracing import silence
 from dsrf_export.serve.runtime import Feeds
 
 _LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul")

@@ -5,14 +5,15 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from dsrf.compat.models import export_inputs
 from dsrf.errors import InputError
 from dsrf.schema.columns import Column
-from dsrf.schema.conditions import schema_of
+from dsrf.schema.inputs import InputSchema, columns_of
 
 KEY = "dsrf"
 
 # The stamp of `dsrf.store.formats.Format`, which cannot be imported without pydantic.
-_FORMAT, _VERSION = "dsrf-export", 1
+_FORMAT, _VERSION = "dsrf-export", 2
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Metadata:
     tradeoff: Tradeoff | None = None
     condition: dict[str, Any] | None = None
     """The space of the input `condition`, if there is one."""
+    inputs: tuple[InputSchema, ...] = ()
+    """Each input that follows `noise`."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -59,10 +62,11 @@ class Metadata:
     @property
     def schema(self) -> tuple[Column, ...]:
         """A typed table's columns, which the output `table` holds. `columns` names those of `sample`."""
-        return schema_of(self.space)
+        return columns_of(self.space)
 
     def to_json(self) -> str:
-        return json.dumps({"format": _FORMAT, "version": _VERSION, **asdict(self)})
+        """The version is the oldest whose readers can feed the file, since servers are upgraded last."""
+        return json.dumps({"format": _FORMAT, "version": _VERSION if len(self.inputs) > 1 else 1, **asdict(self)})
 
     @classmethod
     def from_json(cls, text: str | None, path: Path) -> "Metadata":
@@ -72,6 +76,7 @@ class Metadata:
             table = {"condition": None} | json.loads(text)
             version = table["version"]
             if version <= _VERSION:
+                table["inputs"] = tuple(map(InputSchema.from_json, table.get("inputs") or export_inputs(table)))
                 values = {field.name: table[field.name] for field in fields(cls)}
                 values |= {name: tuple(values[name]) for name in ("shape", "classes", "lineage")}
                 values["tradeoff"] = values["tradeoff"] and Tradeoff(**values["tradeoff"])

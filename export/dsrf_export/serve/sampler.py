@@ -1,22 +1,25 @@
 """Serving an export."""
 
+import itertools
 import math
-import operator
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dsrf.errors import InputError
+from dsrf.schema.classes import Label
 from dsrf.schema.columns import as_numbers, number_from
 from dsrf.schema.columns.frames import to_pandas
-from dsrf.schema.conditions import Conditions, as_input, requested
-from dsrf.schema.labels import Label, class_numbers
+from dsrf.schema.feeds import requested_batches, whole
+from dsrf.schema.inputs import CONDITION, Values
 from dsrf_export.serve.metadata import Metadata
 from dsrf_export.serve.noise import draw_source
 from dsrf_export.serve.runtime import Feeds, Session
+
+T = TypeVar("T")
 
 
 class Sampler:
@@ -27,7 +30,7 @@ class Sampler:
     """
 
     def __init__(self, path: str | Path, device: str = "cpu", threads: int | None = None) -> None:
-        self._session = Session(Path(path), device, None if threads is None else _whole("thread count", threads, 1))
+        self._session = Session(Path(path), device, None if threads is None else whole("thread count", threads, 1))
         self.provider = self._session.provider
         self.metadata = self._session.metadata(Path(path))
         self._schema = self.metadata.schema
@@ -45,6 +48,7 @@ class Sampler:
         Row `i` depends on `seed`, `i` and its class alone. A conditional model's rows take the classes of `label`
         (one or several, by name or number) in turn; by default, all classes. A model that takes a condition draws
         `count` samples for each of those `given`, one after another: an array, or for columns a DataFrame or a dict.
+        Several conditions come as a dict by name, in which `label` may hold each one's class.
         """
         return np.concatenate(list(self.batches(count, seed, label, batch_size, given)))
 
@@ -65,27 +69,21 @@ class Sampler:
         self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
     ) -> Iterator[np.ndarray]:
         """As `batches`, but a typed table comes whole, as the float64 cells of `metadata.schema`."""
-        conditions = requested(given, self.metadata.condition, count := _whole("count", count, 1))
-        total = count * conditions.count if conditions else count
-        rows = range(_whole("count", total, 1, below=2**32))  # A row's number is one word of its Philox counter.
-        seed = _whole("seed", seed, 0)
-        size = self._batch_size if batch_size is None else _whole("batch size", batch_size, 1)
-        classes = class_numbers(label, self.metadata.classes, self.metadata.lineage)
-        parts = (rows[start : start + size] for start in rows[::size])
-        fed = ((part, feeds_for(self.metadata, seed, part, classes)) for part in parts)
-        return (self._rows(part, feeds, conditions) for part, feeds in (_ahead(fed) if self._session.on_gpu else fed))
+        size, seed = self._batch_size if batch_size is None else batch_size, whole("seed", seed, 0)
+        batches = requested_batches(self.metadata.inputs, count, label, given, size)
+        fed = ((rows, values, feeds_for(self.metadata, seed, rows, values)) for rows, values in batches)
+        return itertools.starmap(self._rows, _ahead(fed) if self._session.on_gpu else fed)
 
-    def _rows(self, rows: range, feeds: Feeds, conditions: Conditions | None) -> np.ndarray:
-        given = conditions.of(rows) if conditions else None
-        made = self._session.run(feeds if given is None else feeds | {"condition": as_input(given)})
-        if given is not None and (places := self.metadata.space.get("given")):
+    def _rows(self, rows: range, values: Values, feeds: Feeds) -> np.ndarray:
+        made = self._session.run(feeds)
+        if places := self.metadata.space.get("given"):
             # The digits that float32 has cost a time or a large number.
-            lost = np.abs(made[:, places] - given) <= np.spacing(np.abs(as_input(given)))
-            made[:, places] = np.where(lost, given, made[:, places])
+            lost = np.abs(made[:, places] - values[CONDITION]) <= np.spacing(np.abs(feeds[CONDITION]))
+            made[:, places] = np.where(lost, values[CONDITION], made[:, places])
         return number_from(rows.start, made, self._schema) if self._schema else made
 
 
-def _ahead(items: Iterator[tuple[range, Feeds]]) -> Iterator[tuple[range, Feeds]]:
+def _ahead(items: Iterator[T]) -> Iterator[T]:
     """While a GPU works on one batch, the CPU draws the noise of the next."""
     with ThreadPoolExecutor(1) as pool:
         pending = pool.submit(next, items, None)
@@ -94,26 +92,13 @@ def _ahead(items: Iterator[tuple[range, Feeds]]) -> Iterator[tuple[range, Feeds]
             yield item
 
 
-def feeds_for(metadata: Metadata, seed: int, rows: range, classes: tuple[int, ...]) -> Feeds:
-    """The inputs that make `rows`, whose labels cycle through `classes`."""
-    feeds = {"noise": draw_source(metadata.source, metadata.shape, seed, rows)}
-    if classes:
-        feeds["label"] = np.array(classes, np.int64)[np.arange(rows.start, rows.stop) % len(classes)]
-    return feeds
+def feeds_for(metadata: Metadata, seed: int, rows: range, values: Values) -> Feeds:
+    """The noise of `rows`, and their `values` in each input's dtype."""
+    inputs = {one.name: values[one.name].astype(one.dtype, copy=False) for one in metadata.inputs}
+    return {"noise": draw_source(metadata.source, metadata.shape, seed, rows), **inputs}
 
 
 def default_batch_size(metadata: Metadata, on_gpu: bool = False) -> int:
     """A CPU is quickest while the activations fit its caches: 16 colour images of 32 x 32, or 1,024 small rows."""
     rows = min(1024, math.ceil(16 * 3072 / math.prod(metadata.shape)))
     return 8 * rows if on_gpu else rows
-
-
-def _whole(name: str, value: int, least: int, below: int = 2**63) -> int:
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise InputError(f"The {name} is {value!r}, but it must be a whole number.") from None
-    if not least <= number < below:
-        limit = f"at least {least}" if number < least else f"below {below:,}"
-        raise InputError(f"The {name} is {number}, but it must be {limit}.")
-    return number

@@ -1,5 +1,6 @@
 """The space of a table's rows."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, ClassVar, Literal
 
@@ -14,9 +15,10 @@ from dsrf.models.spaces.table.formulas import Formula
 from dsrf.models.spaces.table.relations import Lookup, Order, Relation, floored
 from dsrf.models.spaces.table.variables import Coder, Variable, replaced
 from dsrf.schema.columns import DAY, Column, number_from, number_lookup
+from dsrf.schema.inputs import CONDITION
 from dsrf.settings import added, settings, tag
 
-_OTHER_LEVEL = 0.5  # What another level, or a gap for a value, counts in `gaps`.
+_OTHER_LEVEL = 0.5  # What another level, or a missing value, counts as an error.
 
 
 @settings
@@ -65,19 +67,24 @@ class Table(Space):
         return states.float()
 
     def decode(self, states: Tensor) -> Tensor:
-        return self.decode_given(states, None)
+        return self.decode_with(states, {})
 
-    def decode_given(self, states: Tensor, condition: Tensor | None) -> Tensor:
+    @property
+    def carried(self) -> tuple[str, ...]:
+        return (CONDITION,) if self.given else ()
+
+    def decode_with(self, states: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+        condition = values.get(CONDITION)
         states = states.cpu().float()  # Not every device has float64.
         normals, one_hots = states[:, : self.coder.normals], states[:, self.coder.normals :]
         if self.mixing:
             normals = normals @ constant(np.array(self.mixing)).float()
-        values = self.coder.decode(normals, one_hots)
-        values = torch.cat([values, torch.zeros_like(values[:, :1])], dim=1)
+        decoded = self.coder.decode(normals, one_hots)
+        decoded = torch.cat([decoded, torch.zeros_like(decoded[:, :1])], dim=1)
 
         def part(*roles: str) -> Tensor:
             found = {variable.column: at for at, variable in enumerate(self.variables) if variable.role in roles}
-            return values.index_select(1, positions([found.get(at, len(self.variables)) for at in range(width)]))
+            return decoded.index_select(1, positions([found.get(at, len(self.variables)) for at in range(width)]))
 
         width, (low, high) = len(self.schema), map(constant, np.array(self.bounds).T)
         cells = part("value", "day") + part("clock")
@@ -106,12 +113,12 @@ class Table(Space):
                 numbers = replaced(numbers, [place], pick(constant(table), index))
         return {"sample": numbers.float(), "table": rows}
 
-    def gaps(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         spans = np.array([(high - low) or 1 for low, high in self.bounds])
-        gaps = np.abs(rows - others) / spans
-        gaps[np.array([column.has_levels for column in self.schema]) & (gaps * spans >= 1)] = _OTHER_LEVEL
-        gaps[:, [column.type == "id" for column in self.schema]] = 0
-        return np.where(np.isnan(rows) != np.isnan(others), _OTHER_LEVEL, np.nan_to_num(gaps))
+        errors = np.abs(rows - others) / spans
+        errors[np.array([column.has_levels for column in self.schema]) & (errors * spans >= 1)] = _OTHER_LEVEL
+        errors[:, [column.type == "id" for column in self.schema]] = 0
+        return np.where(np.isnan(rows) != np.isnan(others), _OTHER_LEVEL, np.nan_to_num(errors))
 
     @cached_property
     def _unmixing(self) -> Tensor:
@@ -175,7 +182,7 @@ def anchors_of(
     bounds: tuple[tuple[float, float], ...],
     relations: tuple[Relation, ...],
 ) -> dict[int, np.ndarray]:
-    """For each column that is learnt as a distance, what that is taken from in each row."""
+    """For each column that is learned as a distance, what that is taken from in each row."""
     anchors = {}
     for relation in relations:
         at = relation.column

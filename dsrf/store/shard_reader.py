@@ -8,11 +8,11 @@ import numpy as np
 
 from dsrf.store.couplings import Coupling
 
-_DTYPES = {"F32": "<f4", "I64": "<i8"}
+_DTYPES = {"F32": "<f4", "I32": "<i4", "I64": "<i8"}
 _OPEN_SHARDS = 128  # Each map holds a file descriptor, and macOS allows a process 256.
 
 
-class PairReader:
+class ShardReader:
     def __init__(self, coupling: Coupling) -> None:
         shards = [shard for shard in coupling.shards if shard.pairs]
         self._paths = [coupling.folder / shard.file for shard in shards]
@@ -23,14 +23,14 @@ class PairReader:
         return int(self._starts[-1])
 
     def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
-        """`x0`, `x1` and, from a conditional model, `label`, for the pairs at `indices`."""
+        """The stored tensors of the pairs at `indices`. One that only some shards have is 0 in the others."""
         owners = np.searchsorted(self._starts, indices, side="right") - 1
         taken: dict[str, np.ndarray] = {}
         for owner in np.unique(owners):
             here = owners == owner
             for name, array in self._mapped(self._paths[owner]).items():
                 if name not in taken:
-                    taken[name] = np.empty((len(indices), *array.shape[1:]), array.dtype)
+                    taken[name] = np.zeros((len(indices), *array.shape[1:]), array.dtype)
                 taken[name][here] = array[indices[here] - self._starts[owner]]
         return taken
 

@@ -1,0 +1,89 @@
+"""All of a model but its weights."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsrf.errors import InputError
+from dsrf.models.inputs import Input, InputBatch
+from dsrf.models.networks import Network
+from dsrf.models.sources import Normal, Source
+from dsrf.models.spaces import AnySpace, Classes
+from dsrf.schema.inputs import LABEL, Values
+from dsrf.settings import Count, settings
+from dsrf.settings.parsing import nearest
+
+
+@settings
+class ModelSpec:
+    """What a model is and what it can do. A model file holds it as JSON."""
+
+    network: Network
+    space: AnySpace
+    source: Source = dataclasses.field(default_factory=Normal)
+    inputs: tuple[Input, ...] = ()
+    """What the samples are given. A class comes first."""
+    distilled_steps: Count | None = None
+    """A distilled model is valid at this many Euler steps only."""
+    lineage: tuple[dict[str, Any], ...] = ()
+    """One record for each stage that shaped the weights, oldest first."""
+    guidance_baked: bool = False
+    """Whether it was trained on pairs, whose classifier-free guidance is in it already."""
+    is_student: bool = False
+    """Whether its network was started afresh, in place of its teacher's."""
+    loss_networks: tuple[str, ...] = ()
+    """The feature networks that its losses used. A score on one of those would overstate its quality."""
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The names of a conditional model's classes. The label `len(classes)` means "any class"."""
+        return next((one.codec.names for one in self.inputs if isinstance(one.codec, Classes)), ())
+
+    @property
+    def conditions(self) -> tuple[Input, ...]:
+        """The inputs other than the class."""
+        return tuple(one for one in self.inputs if one.name != LABEL)
+
+    @property
+    def reflow_rounds(self) -> int:
+        return sum(record["stage"] == "reflow" for record in self.lineage)
+
+    def can_hide(self, name: str) -> bool:
+        """Whether the model has this input, and samples well without it."""
+        return any(one.name == name and one.absence == "learned" for one in self.inputs)
+
+    def check_names(self, key: str, setting: object) -> None:
+        """Refuse a setting that is a table by input, if it names one that the model lacks."""
+        names = [one.name for one in self.inputs]
+        if isinstance(setting, dict) and (unknown := [name for name in setting if name not in names]):
+            raise InputError(f"{key}.{unknown[0]} names no input of this model. {nearest(unknown[0], names)}")
+
+    def inputs_after_hiding(self, names: Collection[str]) -> tuple[Input, ...]:
+        """The inputs after further training that hid only these. The model forgets how to do without the rest."""
+        return tuple(
+            dataclasses.replace(one, absence="forgotten") if self.can_hide(one.name) and one.name not in names else one
+            for one in self.inputs
+        )
+
+    def tensors(self, values: Values, device: torch.device | None = None) -> dict[str, Tensor]:
+        """This model's inputs among `values`, as an export takes them."""
+        if absent := [one.name for one in self.inputs if one.name not in values]:
+            raise InputError(f"This model takes the input '{absent[0]}', which was not given. Add it by that name.")
+        return {one.name: one.tensor(values[one.name], device) for one in self.inputs}
+
+    def encode(self, tensors: Mapping[str, Tensor]) -> InputBatch:
+        """The states of the inputs. It can be traced."""
+        return InputBatch({one.name: one.codec.encode(tensors[one.name]) for one in self.inputs})
+
+    def batch(self, values: Values, device: torch.device | None = None) -> InputBatch:
+        return self.encode(self.tensors(values, device))
+
+    def dummy_values(self, rows: range) -> Values:
+        """The default `Feed`: every class in turn, and conditions that are valid and mean nothing."""
+        random = np.random.default_rng(rows.start)
+        values = {one.name: one.codec.dummy_rows(random, len(rows)) for one in self.inputs}
+        return values | ({LABEL: (values[LABEL] + rows.start) % len(self.classes)} if self.classes else {})

@@ -1,0 +1,81 @@
+"""From a caller's request for samples to the inputs of each row. A model and an export's sampler share this."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dsrf.errors import InputError
+from dsrf.schema.classes import Label, class_numbers
+from dsrf.schema.conditions import checked_condition
+from dsrf.schema.inputs import LABEL, InputSchema, Values
+
+Feed = Callable[[range], Values]
+"""Gives the inputs of some rows of samples."""
+
+
+def requested_batches(
+    inputs: Sequence[InputSchema], count: int, label: Label, given: Any, batch_size: int
+) -> Iterator[tuple[range, Values]]:
+    """The rows of each batch, with their inputs. A wrong argument raises here, and not at the first batch."""
+    count, size = whole("count", count, 1), whole("batch size", batch_size, 1)
+    classes = next((one for one in inputs if one.name == LABEL), None)
+    if label is not None and classes is None:
+        raise InputError("A label was given, but this model has no classes. Leave it out, or train with labels.")
+    values = _conditions(inputs, given)
+    if LABEL in values and label is not None:
+        raise InputError("Classes were given twice: among the conditions, and as --label. Leave one of them out.")
+    lengths = {name: len(rows) for name, rows in values.items()}
+    if len(set(lengths.values()) - {1}) > 1:
+        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise InputError(f"The conditions differ in length: {found}. Give each one value, or one for every row.")
+    conditions = max(lengths.values(), default=1)
+    cycle = class_numbers(label, classes) if classes and LABEL not in values else None
+
+    def feed(rows: range) -> Values:
+        numbers = np.arange(rows.start, rows.stop)
+        fed = {name: found[numbers // count % len(found)] for name, found in values.items()}
+        return fed if cycle is None else {LABEL: cycle[numbers % len(cycle)], **fed}
+
+    rows = range(whole("count", count * conditions, 1, below=2**32))  # A row's number is one word of a Philox counter.
+    return ((part, feed(part)) for part in (rows[start : start + size] for start in rows[::size]))
+
+
+def whole(name: str, value: int, least: int, below: int = 2**63) -> int:
+    """`value` as an int, if it is a whole number within these bounds."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise InputError(f"The {name} is {value!r}, but it must be a whole number.") from None
+    if not least <= number < below:
+        limit = f"at least {least}" if number < least else f"below {below:,}"
+        raise InputError(f"The {name} is {number}, but it must be {limit}.")
+    return number
+
+
+def _conditions(inputs: Sequence[InputSchema], given: Any) -> Values:
+    """`given` holds the inputs by name. A model with one condition also takes that one's values alone."""
+    conditions = [one for one in inputs if one.name != LABEL]
+    if not conditions:
+        if given is not None:
+            raise InputError("Conditions were given, but this model takes none. Leave them out, or train with --given.")
+        return {}
+    wanted = "; ".join(f"{one.name}, " * (len(conditions) > 1) + one.describe() for one in conditions)
+    if given is None:
+        raise InputError(
+            f"This model needs a condition for its samples: {wanted}. "
+            "Give a file of them with --given, or in Python pass given=."
+        )
+    keys = list(given.keys()) if hasattr(given, "keys") else []
+    only, *others = conditions
+    # A table may have a column that is named as its input is.
+    is_column = only.name in keys and only.columns and not hasattr(given[only.name], "keys")
+    if not others and (only.name not in keys or (is_column and only.name in (column.name for column in only.columns))):
+        return {only.name: checked_condition(given, only)}
+    if absent := [one.name for one in conditions if one.name not in keys]:
+        raise InputError(f"The conditions lack '{absent[0]}'. Give a dict with each of these under its name: {wanted}.")
+    values = {one.name: checked_condition(given[one.name], one) for one in conditions}
+    if LABEL in keys and len(inputs) > len(conditions):
+        values[LABEL] = class_numbers(np.ravel(given[LABEL]).tolist(), inputs[0])
+    return values

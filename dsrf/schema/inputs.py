@@ -1,0 +1,57 @@
+"""A model's named inputs, as its callers see them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from dsrf.schema.columns import Column
+
+LABEL = "label"
+"""The name of the input that holds a class."""
+CONDITION = "condition"
+"""The name of a model's only condition, and of a table's given columns. Other conditions keep their own names."""
+RESERVED = ("noise", LABEL, "sample", "table")
+"""The names that an export uses for itself."""
+
+Values = dict[str, np.ndarray]
+"""Inputs by name, in the data's own units, with the batch first."""
+
+Absence = Literal["learned", "forgotten", "never"]
+"""Whether a model can do without an input: it learned to, retraining made it forget, or it never could."""
+
+
+@dataclass(frozen=True)
+class InputSchema:
+    """One input of a model, and of its export."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    absence: Absence
+    space: dict[str, Any]
+    """The record of its codec, which holds the classes, the columns or the training range."""
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any]) -> "InputSchema":
+        return cls(record["name"], tuple(record["shape"]), record["dtype"], record["absence"], record["space"])
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return columns_of(self.space)
+
+    @property
+    def is_image(self) -> bool:
+        return self.space["name"] == "images"
+
+    def describe(self) -> str:
+        if self.columns:
+            return f"the columns {', '.join(column.name for column in self.columns)}"
+        kind = "uint8 images" if self.is_image else "numbers" if self.dtype == "float32" else "integers"
+        return f"{kind} of shape {self.shape}"
+
+
+def columns_of(space: Mapping[str, Any]) -> tuple[Column, ...]:
+    """The typed columns in the record of a space. Only a table's has any."""
+    return tuple(map(Column.from_json, space.get("schema", ())))
