@@ -10,7 +10,8 @@ import torch
 from _harness import duration, race, report
 
 from dsrf.data import Dataset
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import FourierMlp, Ncsnpp
 from dsrf.models.spaces import Images, Points
 from dsrf.training.flow.batches import DataBatches

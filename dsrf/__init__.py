@@ -11,30 +11,26 @@ from dsrf.progress import Message, Progress, reporting_to
 
 if TYPE_CHECKING:
     from dsrf.api.describing import describe, describe_installation
-    from dsrf.api.estimating import estimate
     from dsrf.api.importing import import_model
-    from dsrf.api.measuring import ablate, diagnose, evaluate, evaluate_samples, tune
+    from dsrf.api.measuring import ablate, diagnose, evaluate, evaluate_samples, make_report, tune
     from dsrf.api.repeating import repeat
-    from dsrf.api.run_all import run_all
-    from dsrf.api.stepwise import generate_pairs, refine, reflow, train
+    from dsrf.api.run_all import estimate, run_all
+    from dsrf.api.stepwise import distill, generate_pairs, refine, reflow, train
     from dsrf.data import load_data
     from dsrf.models.files import load_model
     from dsrf.ode import RK45, Euler, Heun, Jitter, Midpoint, Project, Search, integrate
-    from dsrf.pipeline.reporting import make_report
     from dsrf.pipeline.run_folder import Run
 
 _HOMES = {
     "data": ("load_data",),
     "models.files": ("load_model",),
     "ode": ("RK45", "Euler", "Heun", "Jitter", "Midpoint", "Project", "Search", "integrate"),
-    "api.measuring": ("ablate", "diagnose", "evaluate", "evaluate_samples", "tune"),
-    "api.stepwise": ("generate_pairs", "refine", "reflow", "train"),
+    "api.measuring": ("ablate", "diagnose", "evaluate", "evaluate_samples", "make_report", "tune"),
+    "api.stepwise": ("distill", "generate_pairs", "refine", "reflow", "train"),
     "api.describing": ("describe", "describe_installation"),
-    "api.estimating": ("estimate",),
     "api.importing": ("import_model",),
-    "api.run_all": ("run_all",),
+    "api.run_all": ("estimate", "run_all"),
     "api.repeating": ("repeat",),
-    "pipeline.reporting": ("make_report",),
     "pipeline.run_folder": ("Run",),
 }
 
@@ -55,6 +51,7 @@ __all__ = [
     "describe",
     "describe_installation",
     "diagnose",
+    "distill",
     "estimate",
     "evaluate",
     "evaluate_samples",

@@ -19,9 +19,10 @@ Preset = Annotated[
 ]
 Data = Annotated[str | None, Option(metavar="PATH", help="Images, arrays or a table: a file, folder or zip.")]
 Given = Annotated[
-    str | None,
+    list[str] | None,
     Option(
-        metavar="A,B|NAME|PATH", help="What to condition on: columns, another array of the file, a file or a folder."
+        metavar="A,B,...",
+        help="What to condition on: columns, other arrays of the file, files or folders. May be repeated.",
     ),
 ]
 Size = Annotated[int | None, Option(help="Crop and resize images to this side.")]
@@ -42,6 +43,11 @@ Correction = Annotated[
 Model = Annotated[str | None, Option(metavar="NAME-or-FILE", help="By default the run's newest.")]
 Models = Annotated[
     list[str] | None, Option("--model", metavar="NAME-or-FILE", help="By default the run's newest. May be repeated.")
+]
+
+Pairs = Annotated[str | None, Option(metavar="NAME-or-DIR", help="By default the run's newest.")]
+Name = Annotated[
+    str | None, Option(help="The new model's name. By default that of its stage, or in reflow of its pairs.")
 ]
 
 RunFolder = Annotated[Path, Option("--run", metavar="DIR", help="The run folder.")]
@@ -67,13 +73,20 @@ def changes(assignments: list[str] | None, flags: dict[str, Any]) -> dict[str, A
     return given
 
 
-def data_flags(data: str | None, size: int | None, columns: str | None, given: str | None = None) -> dict[str, Any]:
-    return {"data.path": data, "data.size": size, "data.columns": columns, "data.given": given}
+def data_flags(
+    data: str | None, size: int | None, columns: str | None, given: list[str] | None = None
+) -> dict[str, Any]:
+    return {"data.path": data, "data.size": size, "data.columns": columns, "data.given": joined(given)}
 
 
 def choice(key: str, name: str | None, **own_settings: Any) -> dict[str, Any]:
     """The flag that picks a solver or a correction, and after it the flags that adjust the one picked."""
     return {key: name} | {f"{key}.{setting}": value for setting, value in own_settings.items()}
+
+
+def joined(repeated: list[str] | None) -> str | None:
+    """A flag that is given twice means the same as one list with commas."""
+    return ",".join(repeated) if repeated else None
 
 
 def listed(text: str | None) -> list[str] | None:

@@ -1,9 +1,12 @@
 """Results as tables for the terminal."""
 
+import json
+import tomllib
 from collections.abc import Sequence
 
-from dsrf.api.estimating import Estimate
+from dsrf.api.run_all import Estimate
 from dsrf.pipeline.tuning.tuner import Tuning
+from dsrf.planning.layers import leaves
 from dsrf.report import text_tables
 from dsrf.report.content import Content, ModelScore
 from dsrf.report.wording import duration, file_size
@@ -31,7 +34,21 @@ def show_tuning(tuning: Tuning) -> None:
 
 
 def show_estimate(estimate: Estimate) -> None:
-    say(estimate.settings)
+    for key, value in leaves(tomllib.loads(estimate.settings)):
+        if origin := estimate.origins.get(name := ".".join(key)):
+            setting = f"{name} = {json.dumps('none' if value is None else value)}"
+            say(f"{setting:<48}  # {origin}")
+    steps = [
+        [
+            step.stage,
+            step.name,
+            ", ".join(dict.fromkeys(filter(None, (step.model, step.pairs and f"pairs {step.pairs}")))),
+        ]
+        for step in estimate.plan
+    ]
+    say()
+    say_table(["Step", "Makes", "From"], steps)
+    say()
     stages = estimate.stages
     rows = [(stage.stage, stage.seconds, stage.memory, stage.disk) for stage in stages]
     rows.append(("total", sum(row[1] for row in rows), max(row[2] for row in rows), sum(row[3] for row in rows)))

@@ -12,9 +12,11 @@ from dsrf.devices import has_bf16, pick_device
 from dsrf.errors import InputError
 from dsrf.models.files import MODEL, read_spec
 from dsrf.pipeline.run_folder import Run
-from dsrf.planning import Changes, Config, nest, overlay
-from dsrf.planning.files import preset_names
-from dsrf.settings import Record, parse, to_table
+from dsrf.planning.config import Config
+from dsrf.planning.defaults import preset_names
+from dsrf.planning.layers import Changes, Layer, fold
+from dsrf.schema.inputs import CONDITION
+from dsrf.settings import Record, parse, to_record, to_table
 from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling
 from dsrf.store.tensors import is_foreign, read_tensors
 
@@ -29,7 +31,9 @@ def describe(path: str | Path, settings: Changes | None = None) -> Record:
         spec, checksum = read_spec(place)
         weights, _ = read_tensors(place, MODEL)
         values = sum(tensor.numel() for tensor in weights.values())
-        return {"kind": "model", "sha256": checksum, "values": values, **to_table(spec)}
+        condition = next((to_record(one.codec) for one in spec.inputs if one.name == CONDITION), None)
+        inputs = {"classes": list(spec.classes), "condition": condition}
+        return {"kind": "model", "sha256": checksum, "values": values, **to_table(spec), **inputs}
     if (place / MANIFEST).is_file() or any(place.glob(SHARD_FILES)):
         coupling = Coupling.open(place)
         damage = [f"{error.path.name}: {error.reason}" for error in coupling.damage().values()]
@@ -37,13 +41,10 @@ def describe(path: str | Path, settings: Changes | None = None) -> Record:
         return {"kind": "coupling", **coupling.origin, "counts": coupling.counts(), **state}
     if (place / "config.toml").is_file() or (place / "run.json").is_file():
         run = Run(place, "cpu")
-        return {"kind": "run", **{kind: [entry.name for entry in run.entries(kind)] for kind in ("models", "pairs")}}
-    table: Record = {"data": {"path": str(path)}}
-    for key, value in (settings or {}).items():
-        if not key.startswith("data."):
-            raise InputError(f"{key} has no bearing on how data is read. Only data.* settings apply here.")
-        table = overlay(table, nest(key, value), ())
-    return open_data(parse(Config, table).data).describe()
+        return {"kind": "run", **{kind: list(run.ledger.arms(kind)) for kind in ("models", "pairs")}}
+    if others := [key for key in settings or () if not key.startswith("data.")]:
+        raise InputError(f"{others[0]} has no bearing on how data is read. Only data.* settings apply here.")
+    return open_data(parse(Config, fold([Layer("", {"data.path": str(path), **(settings or {})})])[0]).data).describe()
 
 
 def describe_installation(device: str = "auto", check: bool = False) -> Record:

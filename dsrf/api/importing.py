@@ -6,7 +6,6 @@ from typing import Any
 
 from torch import nn
 
-from dsrf import workers
 from dsrf.data import load_data
 from dsrf.errors import InputError
 from dsrf.importing import (
@@ -17,18 +16,16 @@ from dsrf.importing import (
     try_elsewhere,
     wrap_module,
 )
-from dsrf.models.files import read_spec, save_model
-from dsrf.models.model import Model
+from dsrf.kinds import KINDS
+from dsrf.models.files import checksum_of, read_spec
 from dsrf.models.spaces import Array, Space
-from dsrf.pipeline.datasets import KINDS, open_split
-from dsrf.pipeline.run_folder import BASE, Run
-from dsrf.planning import Changes
-from dsrf.planning.resolve import resolve
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.run_folder import Run
+from dsrf.pipeline.runner import run_steps
+from dsrf.planning.layers import Changes
+from dsrf.planning.recipe import BASE, Step
 from dsrf.progress import reporting_to, warn
-from dsrf.settings import parse, to_record
-from dsrf.store.conflicts import refuse_changes
-from dsrf.store.locks import sole_writer
-from dsrf.store.tensors import digest
+from dsrf.settings import parse
 
 
 def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | None = None, **options: Any) -> Path:
@@ -44,18 +41,15 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
         model, run.module = wrap_module(source, how), source
     else:
         model = read_checkpoint(source, how)
-    again = _is_base(run, model)
-    stored = run.stored_config() if again else None  # Repeating an import keeps the defaults that the run began with.
-    recipe = stored.recipe if stored else "paper"
-    config, data = resolve(None, settings, run.device, recipe, model.spec.space, stored)
-    open_split(config, model.spec.space, data)
+    again = run.model_path(BASE).exists() and read_spec(run.model_path(BASE))[1] == checksum_of(model)
+    # Repeating an import goes on with the run, and any other starts it afresh.
+    job = Job.planned(run, None, settings, model, kept=lambda section: True, afresh=not again)
     if not again:
         try_elsewhere(model)
-    with sole_writer(run.folder), run.adopting(config):
-        path = adopt_base(run, model)
+    run_steps(job, [Step("import", BASE)], adopt=True)
     if doubt := prediction_warning(model) or time_direction_warning(model):
         warn(doubt)
-    return path
+    return run.model_path(BASE)
 
 
 def _condition(settings: Changes) -> Space | None:
@@ -66,32 +60,12 @@ def _condition(settings: Changes) -> Space | None:
         raise InputError("--given names the conditions of the rows of --data. Give that too.")
     reading = {key.removeprefix("data."): value for key, value in settings.items() if key.startswith("data.")}
     with reporting_to(lambda event: None):
-        given = load_data(**reading).given
-    assert given is not None
+        given, *others = load_data(**reading).conditions.values()
+    if others:
+        raise InputError("An imported network takes one condition. Give --given just that one.")
     if given.kind == "images":
         return KINDS["images"].fit(given)
     if given.schema:
         raise InputError("An imported network's condition is an array or an image. Save this table's as .npy.")
     seen = Array.fit(given.batches(), "first")
     return dataclasses.replace(Array.unscaled(given.row_shape), low=seen.low, high=seen.high)
-
-
-def adopt_base(run: Run, model: Model) -> Path:
-    """Store `model` as the run's base model, unless that would replace another."""
-    path = run.model_path(BASE)
-
-    def store() -> bool:
-        if _is_base(run, model):
-            return False
-        if path.exists() and not run.overwrite:
-            refuse_changes(path, ["it holds another model, or this one read with other flags"])
-        save_model(model, path)
-        return True
-
-    run.record("models", BASE, None, changed=workers.on_leader(store))
-    return path
-
-
-def _is_base(run: Run, model: Model) -> bool:
-    path = run.model_path(BASE)
-    return path.exists() and read_spec(path)[1] == digest(model.network.state_dict(), {"spec": to_record(model.spec)})

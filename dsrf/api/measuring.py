@@ -1,10 +1,8 @@
-"""The public functions that measure models: scores, tuning and diagnosis."""
+"""The public functions that measure models: scores, the report, tuning and diagnosis."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
-from functools import cache
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from dsrf import workers
@@ -12,17 +10,23 @@ from dsrf.data import load_data
 from dsrf.diagnostics import Diagnosis
 from dsrf.diagnostics import diagnose as diagnose_model
 from dsrf.errors import InputError
+from dsrf.kinds import KINDS
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
-from dsrf.pipeline import stages
-from dsrf.pipeline.datasets import KINDS, open_samples, open_split
+from dsrf.models.spaces import Space
+from dsrf.pipeline.datasets import Split, open_samples
 from dsrf.pipeline.evaluator import Evaluator
-from dsrf.pipeline.run_folder import BASE, Run
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.reporting import Report, report_on
+from dsrf.pipeline.run_folder import Run
+from dsrf.pipeline.runner import run_steps
 from dsrf.pipeline.stages.tune import passes_budget
+from dsrf.pipeline.stored_plan import with_saved_frame
 from dsrf.pipeline.tuning import grid
 from dsrf.pipeline.tuning.tuner import Tuning, stored_tuning, tune_model
-from dsrf.planning import Changes
-from dsrf.planning.resolve import adjust, resolve
+from dsrf.planning.layers import Changes
+from dsrf.planning.planner import make_plan
+from dsrf.planning.recipe import BASE, Step, round_name
 from dsrf.report.content import ModelScore
 
 Models = Sequence[str | Path]
@@ -30,11 +34,11 @@ Models = Sequence[str | Path]
 
 def evaluate(run: Run, models: Models = (), settings: Changes | None = None) -> list[ModelScore]:
     """Score `models`, by default the run's newest, at each step count of `eval.nfe`."""
-    scores: list[ModelScore] = []
-    evaluator_of = cache(lambda space: Evaluator.of(run, settings, space))
+    scores, evaluators = list[ModelScore](), dict[Space, Evaluator]()
     paths = [run.find_model(model) for model in models] or [run.find_model()]
     for path in paths:
-        evaluator = evaluator_of(read_spec(path)[0].space)
+        spec = read_spec(path)[0]
+        evaluator = evaluators[spec.space] = evaluators.get(spec.space) or Job.within(run, spec, settings).evaluator
         if len(paths) == 1 and "eval.nfe" in (settings or {}):
             model = run.load(path)
             for steps in evaluator.config.eval.nfe:
@@ -45,17 +49,18 @@ def evaluate(run: Run, models: Models = (), settings: Changes | None = None) -> 
 
 def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = None) -> list[ModelScore]:
     """Score the samples in a file or folder against `data.path`, by default the run's data. Their `nfe` is 0."""
-    settings = run.with_saved_frame(settings or {})
+    settings = with_saved_frame(settings)
     if "data.path" in settings:
         found = load_data(samples, typed=True, kind=settings.get("data.kind"))
-        size = KINDS[found.kind].fit(found) if found.kind == "images" else None  # The data is read at their size.
-        config, data = resolve(None, {"holdout": 0, **settings}, run.device, "paper", size)
+        height, width, *_ = *found.row_shape, 0
+        size = {"data.size": height if height == width else None, "data.max_size": None}  # The data is read at theirs.
+        plan, data = make_plan(None, {**settings, **(size if found.kind == "images" else {})}, run.device.type)
         assert data is not None
         space = KINDS[data.kind].fit(data)
-        evaluator = Evaluator(run, config, open_split(config, space, data))
+        evaluator = Evaluator(run, plan.config, Split.of(data, plan.config.holdout * ("holdout" in plan.named)))
     elif run.config_path.exists():
-        space = read_spec(run.find_model(BASE))[0].space
-        evaluator = Evaluator.of(run, settings, space)
+        spec = read_spec(run.find_model(BASE))[0]
+        space, evaluator = spec.space, Job.within(run, spec, settings).evaluator
     else:
         raise InputError("Samples are scored against data. Give --data PATH, or the --run that has it.")
     rows = open_samples(samples, space)
@@ -63,14 +68,17 @@ def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = N
     return [ModelScore(Path(samples).name, 0, **asdict(score)) for score in scores]
 
 
+def make_report(run: Run, settings: Changes | None = None) -> Report:
+    """Write the run's HTML page, scoring whichever of its models have no scores yet."""
+    final, models = run.find_model(), list(map(run.model_path, run.ledger.arms("models")))
+    return report_on(Job.within(run, read_spec(final)[0], settings), models, final)
+
+
 def tune(run: Run, model: str | Path | None = None, settings: Changes | None = None) -> Tuning:
     """Rank pair generators for `model`, by default the run's newest, by the scores of their endpoints."""
-    path = run.find_model(model, velocity=True)
-    parent = run.load(path)
-    evaluator = Evaluator.of(run, settings, parent.spec.space)
-    main = stages.Context(run, evaluator.config, evaluator, models=[] if evaluator.config.network else [path])
-    stages.planned(main)
-    return tune_model(evaluator, evaluator.config, parent, path.stem, passes_budget(main))
+    parent = run.load(path := run.find_model(model, velocity=True))
+    job = Job.within(run, parent.spec, settings)
+    return tune_model(job.evaluator, job.config(), parent, path.stem, passes_budget(job))
 
 
 def ablate(run: Run, model: str | Path | None = None, settings: Changes | None = None) -> list[ModelScore]:
@@ -78,19 +86,16 @@ def ablate(run: Run, model: str | Path | None = None, settings: Changes | None =
 
     If `tune` has chosen a generator for this model, that one is among them.
     """
-    path = run.find_model(model, velocity=True)
-    spec, checksum = read_spec(path)
-    shape = spec.space.shape
-    evaluator, scores = Evaluator.of(run, settings, spec.space), []
-    methods = grid.ablations(evaluator.config, shape)
+    spec, checksum = read_spec(path := run.find_model(model, velocity=True))
+    job, scores = Job.within(run, spec, settings), []
+    methods = grid.ablations(job.config(), spec.space.shape)
     if (tuning := stored_tuning(run, path.stem, checksum)) and tuning.choice not in methods:
         methods.append(tuning.choice)
     for method in methods:
-        config = adjust(evaluator.config, {"pairs": method.table(), "reflow.rounds": 1}, shape)
-        context = stages.Context(run, config, evaluator, re.sub(r"[ =]", "-", method.label), [path])
-        for stage in (stages.MakePairs(context, borrow=True), stages.Reflow(context)):
-            stage.run()
-        scores += [dataclasses.replace(score, model=method.label) for score in evaluator.scores(context.models[-1])]
+        name = round_name(spec.reflow_rounds, arm := re.sub(r"[ =]", "-", method.label))
+        steps = [Step("pairs", name, str(path), arm=arm), Step("reflow", name, str(path), name, arm)]
+        run_steps(replace(job, commands=(*job.commands, {"pairs": method.table()}), opened=job.split), steps)
+        scores += [replace(score, model=method.label) for score in job.evaluator.scores(run.model_path(name))]
     return scores
 
 
@@ -99,7 +104,7 @@ def diagnose(run: Run, models: Models = (), count: int | None = None, seed: int 
     paths = [run.find_model(model) for model in models] or [run.find_model(velocity=True)]
 
     def of(model: Model) -> Diagnosis:
-        wanted = Evaluator.of(run, None, model.spec.space).wanted(model.spec) if model.spec.condition else ()
-        return diagnose_model(model, seed, count, wanted)
+        (job := Job.within(run, model.spec)).warn_of_changed_data()
+        return diagnose_model(model, seed, count, job.feed(model.spec))
 
     return workers.on_leader(lambda: {path.stem: of(run.load(path)) for path in paths})

@@ -5,10 +5,12 @@ import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
-from dsrf.api.run_all import Exporter, run_all
+from dsrf.api.run_all import run_all
 from dsrf.errors import InputError
+from dsrf.pipeline.job import Exporter
 from dsrf.pipeline.run_folder import Run
-from dsrf.planning import Changes
+from dsrf.pipeline.stored_plan import read_plan
+from dsrf.planning.layers import Changes
 from dsrf.report.content import ModelScore
 
 
@@ -25,7 +27,9 @@ def repeat(
     Each score's `value` is the mean over the seeds, and its `error` their standard deviation.
     """
     if len(set(map(str, seeds))) < max(2, len(seeds)) or not all(str(seed).isdecimal() for seed in seeds):
-        raise InputError("A spread needs at least two different seeds, each a whole number, as in --seeds 0,1,2.")
+        raise InputError(
+            "A standard deviation needs at least two different seeds, each a whole number, as in --seeds 0,1,2."
+        )
     if "seed" in (settings or {}):
         raise InputError("Both one seed and several were given. Leave out --seed or --seeds.")
     grouped: dict[tuple[str, int, str], list[ModelScore]] = {}
@@ -33,7 +37,7 @@ def repeat(
         part = copy.copy(run)
         part.folder = run.folder / f"seed-{seed}"
         report = run_all(part, preset, {**(settings or {}), "seed": seed}, model and run.find_model(model), export)
-        if (config := part.stored_config()) and config.sized_for:  # Every seed gets the first one's sizes.
+        if (plan := read_plan(part)) and plan.sized_for:  # Every seed gets the first one's sizes.
             preset = part.config_path
         for score in report.scores:
             grouped.setdefault((score.model, score.nfe, score.metric), []).append(score)

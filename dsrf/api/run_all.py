@@ -1,22 +1,44 @@
-"""A whole run: every stage of every arm, then the export and the report."""
+"""A whole run: every step of its plan, or just what they would cost."""
 
+import sys
 import time
-from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import cast
 
-from dsrf import workers
-from dsrf.api.importing import adopt_base
-from dsrf.models.files import read_spec
-from dsrf.pipeline.plan import plan
-from dsrf.pipeline.reporting import Report, report_on
-from dsrf.pipeline.results import Results
+import torch
+
+from dsrf.pipeline.budget.sizing import sized, timed_costs
+from dsrf.pipeline.job import Exporter, Job
+from dsrf.pipeline.reporting import Report
 from dsrf.pipeline.run_folder import Run
-from dsrf.pipeline.sizing import sized
-from dsrf.planning import Changes
-from dsrf.store.locks import sole_writer
+from dsrf.pipeline.runner import check_steps, run_steps
+from dsrf.pipeline.stored_plan import read_plan
+from dsrf.planning.files import config_text
+from dsrf.planning.layers import BASE_MODEL, Changes
+from dsrf.planning.recipe import BASE, Step
+from dsrf.progress import warn
 
-Exporter = Callable[..., object]
-"""Called as `export(model, path, overwrite=True)`; `dsrf_export.export_onnx` is one."""
+
+@dataclass(frozen=True)
+class StageEstimate:
+    stage: str
+    seconds: float
+    memory: int
+    """Bytes: on CUDA the device's peak, and elsewhere the process's peak up to this stage."""
+    disk: int
+
+
+@dataclass(frozen=True)
+class Estimate:
+    settings: str
+    """The resolved settings, as TOML."""
+    stages: list[StageEstimate]
+    """One row for each stage, with an arm's rounds together."""
+    caveats: list[str]
+    plan: tuple[Step, ...] = ()
+    origins: dict[str, str] = field(default_factory=dict)
+    """Where each setting came from, by its dotted key."""
 
 
 def run_all(
@@ -31,26 +53,46 @@ def run_all(
     `model` is a base model to start from, in place of training one. Pass `export=dsrf_export.export_onnx` to end
     with the run's `generator.onnx`.
     """
-    started = time.monotonic()
-    planned = sized(plan(run, preset, settings, model), started)
-    main, *others = planned.arms()
-    with sole_writer(run.folder), run.adopting(planned.config):
-        if planned.given:
-            main.models = [adopt_base(run, run.load(planned.given))]
-        for context in (main, *others):
-            context.models = context.models or main.models[:1]
-            for stage in context.stages:
-                stage.run()
-        if export:
-            _export(run, main.models[-1], export)
-        models = [*main.models, *(path for context in others for path in context.models[1:])]
-        return report_on(run, planned.evaluator, models, main.models[-1])
+    job = replace(whole_job(run, preset, settings, model), exporter=export)
+    return cast(Report, run_steps(job, job.plan.steps, adopt=True)[-1])
 
 
-def _export(run: Run, path: Path, export: Exporter) -> None:
-    def write() -> None:
-        export(run.load(path), run.export_path, overwrite=True)
+def estimate(
+    run: Run, preset: str | Path | None = None, settings: Changes | None = None, model: str | Path | None = None
+) -> Estimate:
+    """Estimate each stage of `run_all` with the same arguments, from the start. Nothing is written to the run."""
+    job, rows = whole_job(run, preset, settings, model), dict[str, StageEstimate]()
+    for stage, cost in timed_costs(job):
+        row = rows.get(stage.label) or StageEstimate(stage.label, 0, _peak_memory(run.device), 0)
+        rows[stage.label] = replace(row, seconds=row.seconds + cost.seconds, disk=row.disk + cost.disk)
+    plan, caveats = job.plan, ["The export and the report are counted at a fixed time, which a large network exceeds."]
+    if any(job.config(step.arm).pairs.solver.adaptive for step in plan.steps):
+        caveats.append("RK45 is counted as 40 evaluations a row. The true count depends on the trained model.")
+    if any(step.stage == "tune" for step in plan.steps):
+        caveats.append("Tuning is counted at its whole budget, and may choose cheaper or dearer pairs than these.")
+    return Estimate(config_text(plan), list(rows.values()), caveats, plan.steps, plan.origins())
 
-    started = time.monotonic()
-    workers.on_leader(write)
-    Results(run, "exports", "generator").get({"model": read_spec(path)[1]}, lambda: time.monotonic() - started)
+
+def whole_job(run: Run, preset: str | Path | None, settings: Changes | None, model: str | Path | None) -> Job:
+    """The job of `run_all`, sized, and with every early check passed."""
+    started, stored = time.monotonic(), read_plan(run)
+    path = run.find_model(model or BASE) if model or (stored and stored.imported and preset is None) else None
+    # A base model that was trained here keeps the settings that it was trained with.
+    is_own = bool(stored and not stored.imported and path == run.model_path(BASE))
+    imported = run.load(path) if path and not is_own else None
+    job = Job.planned(run, preset, settings, imported, kept=lambda section: is_own and section in BASE_MODEL)
+    idle = sorted(key for key in job.plan.named if key.startswith("reflow.") and key != "reflow.rounds")
+    if idle and all(step.stage != "reflow" for step in job.plan.steps):
+        warn(f"{idle[0]} has no effect, as this run has no reflow. Distillation has its own, such as distill.lr.")
+    check_steps(job, job.plan.steps, job.stand_in())
+    return sized(job, started)
+
+
+def _peak_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        peak = torch.cuda.max_memory_allocated(device)
+        torch.cuda.reset_peak_memory_stats(device)
+        return peak
+    import resource  # Absent on Windows, where the rest of this module can still be imported.
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,28 +1,28 @@
-"""The public functions that do one stage each.
+"""The public functions that do one stage each. But for `train`, they leave the run's plan as it is.
 
 `settings` holds changes by their dotted keys, as `--set` does: `{"train.iters": 1000}`.
 """
 
 import dataclasses
 from pathlib import Path
+from typing import cast
 
 from dsrf import workers
+from dsrf.compat.settings import distill_like_reflow
 from dsrf.errors import InputError
 from dsrf.models.files import read_spec
-from dsrf.models.spaces import Space
+from dsrf.models.model import Model
 from dsrf.pairs.settings import PairSettings
-from dsrf.pipeline.datasets import NOTHING_TO_TRAIN, Split, base_spec, open_split
-from dsrf.pipeline.evaluator import Evaluator
+from dsrf.pipeline.job import Job
 from dsrf.pipeline.run_folder import Run
-from dsrf.pipeline.stages import Context, Distill, MakePairs, Refine, Reflow, Train
+from dsrf.pipeline.runner import check_steps, run_steps
 from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.tuner import require_tuning
-from dsrf.planning import Changes, Config
-from dsrf.planning.resolve import adjust, with_stage
+from dsrf.planning.layers import BASE_MODEL, Changes
+from dsrf.planning.recipe import BASE, Step, finished_name, round_name
 from dsrf.progress import note, warn
-from dsrf.settings import from_record
+from dsrf.settings import from_record, to_table
 from dsrf.store.couplings import Coupling
-from dsrf.store.locks import sole_writer
 
 
 def train(run: Run, preset: str | Path | None = None, settings: Changes | None = None) -> Path:
@@ -30,15 +30,8 @@ def train(run: Run, preset: str | Path | None = None, settings: Changes | None =
 
     With neither a preset nor data, a run that has settings already goes on with them.
     """
-    config, data = run.resolve(preset, settings or {}, "paper")
-    if data is None:
-        raise InputError(NOTHING_TO_TRAIN)
-    split = Split.of(data, config)
-    base_spec(split.training, config)
-    context = Context(run, config, Evaluator(run, config, split))
-    with sole_writer(run.folder), run.adopting(config):
-        Train(context).run()
-    return context.models[-1]
+    job = Job.planned(run, preset, settings, kept=lambda section: section not in BASE_MODEL)
+    return _do(job, Step("train", BASE), job.stand_in(), adopt=True)
 
 
 def generate_pairs(
@@ -53,16 +46,16 @@ def generate_pairs(
     With `tuned`, the solver and the correction are those that `tune` chose for that model.
     """
     path = run.find_model(model, velocity=True)
-    parent = run.load(path)
-    changes = dict(settings or {})
+    parent, arm, choice = run.load(path), run.arm_of(path), None
     if tuned:
         choice = require_tuning(run, path.stem, parent.sha256).choice
         note(f"Using tuning's choice: {choice.label}.")
-        changes = {"pairs": choice.table(), **changes}
-    arm = run.arm_of(path)
-    config = run.config(changes, parent.spec.space, arm)
-    note(f"Making {config.pairs.count:,} pairs by {PairMethod(config.pairs.solver, config.pairs.correction).label}.")
-    return _make_pairs(run, config, path, parent.spec.space, arm, None if out is None else Path(out)).folder
+    job = Job.within(run, parent.spec, {"pairs": choice.table()} if choice else None, settings)
+    pairs = job.config(arm).pairs
+    note(f"Making {pairs.count:,} pairs by {PairMethod.of(pairs).label}.")
+    name = round_name(parent.spec.reflow_rounds, arm) if out is None else run.pairs_name(Path(out))
+    folder = _do(job, Step("pairs", name, str(path), arm=arm), parent)
+    return folder if out is None else Path(out)
 
 
 def reflow(
@@ -75,23 +68,25 @@ def reflow(
 ) -> Path:
     """Retrain on a coupling, by default the run's newest, and return the new model's file.
 
-    Training starts from `model`, by default the one that made the pairs. With `distill` it fits a fixed step count,
-    and starts by default from the model that was reflowed on those pairs.
+    Training starts from `model`, by default the one that made the pairs. With `distill`, this is `dsrf.distill`.
     """
-    folder = run.find_pairs(pairs)
-    coupling = Coupling.open(folder)
-    if coupling.missing():
-        raise InputError(
-            f"{folder} holds {coupling.done:,} of its {coupling.count:,} rows. Run `dsrf gen-pairs` again to finish it."
-        )
-    maker = run.model_with(coupling.origin["model"])
-    parent = _parent(run, coupling, maker, model, distill)
-    spec = read_spec(parent)[0]
-    arm = run.arm_of(folder)
-    config = run.config({"distill": {}, **(settings or {})} if distill else settings, spec.space, arm)
-    context = Context(run, config, Evaluator(run, config, None), arm, [parent], _verified(run, config, coupling, maker))
-    (Distill if distill and config.distill else Reflow)(context, name).run()
-    return context.models[-1]
+    if distill and (settings or {}).get("distill", {}) not in (None, "none"):
+        return _retrain("distill", run, pairs, model, distill_like_reflow(settings or {}), name)
+    return _retrain("reflow", run, pairs, model, settings, name)
+
+
+def distill(
+    run: Run,
+    pairs: str | Path | None = None,
+    model: str | Path | None = None,
+    settings: Changes | None = None,
+    name: str | None = None,
+) -> Path:
+    """Fit a coupling, by default the run's newest, at a fixed step count, and return the new model's file.
+
+    Training starts from `model`, by default the one that was reflowed on those pairs, or else the one that made them.
+    """
+    return _retrain("distill", run, pairs, model, settings, name)
 
 
 def refine(run: Run, model: str | Path | None = None, settings: Changes | None = None, name: str | None = None) -> Path:
@@ -99,67 +94,73 @@ def refine(run: Run, model: str | Path | None = None, settings: Changes | None =
 
     A run without data matches the base model's own samples, which its first pairs hold.
     """
-    parent = run.find_model(model or _newest_unrefined(run))
-    flow, arm = run.load(parent), run.arm_of(parent)
-    space = flow.spec.space
-    config = adjust(
-        with_stage(run.config(None, space, arm), "refine", space), run.with_saved_frame(settings or {}), space.shape
-    )
-    if config.refine is None:
-        raise InputError("refine=none leaves this command nothing to do. Leave that setting out.")
-    if not flow.spec.distilled_steps and not flow.reflow_rounds:
-        warn(f"{parent.stem} is not a one-step model yet, and will refine poorly. Run `dsrf reflow --distill` first.")
-    context = Context(run, config, Evaluator(run, config, open_split(config, space)), arm, [parent])
-    stage = Refine(context, name)
-    stage.check(flow)
-    stage.run()
-    return context.models[-1]
+    path = run.find_model(model or _newest_unrefined(run))
+    parent, arm = run.load(path), run.arm_of(path)
+    if not parent.spec.distilled_steps and not parent.spec.reflow_rounds:
+        warn(f"{path.stem} is not a one-step model yet, and will refine poorly. Run `dsrf distill` first.")
+    job = Job.within(run, parent.spec, {"refine": {}}, settings)
+    return _do(job, Step("refine", name or finished_name("refine", arm), str(path), arm=arm), parent)
+
+
+def _do(job: Job, step: Step, model: Model, adopt: bool = False) -> Path:
+    check_steps(job, [step], model)
+    job.warn_of_changed_data()
+    return cast(Path, run_steps(job, [step], adopt)[0])
+
+
+def _retrain(
+    stage: str, run: Run, pairs: str | Path | None, model: str | Path | None, settings: Changes | None, name: str | None
+) -> Path:
+    coupling = Coupling.open(folder := run.find_pairs(pairs))
+    if coupling.missing():
+        raise InputError(
+            f"{folder} holds {coupling.done:,} of its {coupling.count:,} rows. Run `dsrf gen-pairs` again to finish it."
+        )
+    maker, arm, own_name = run.model_with(coupling.origin["model"]), run.arm_of(folder), folder.absolute().name
+    if model is None and stage == "distill" and own_name in run.ledger.arms("models"):
+        model = own_name
+    path = maker if model is None and maker else run.find_model(model, velocity=True)
+    parent = _fitting_parent(run, path, coupling, maker)
+    job = Job.within(run, parent.spec, {stage: {}}, settings)
+    _repair(job, coupling, maker)
+    name = name or (finished_name(stage, arm) if stage == "distill" else own_name)
+    return _do(job, Step(stage, name, str(path), run.pairs_name(folder), arm), parent)
 
 
 def _newest_unrefined(run: Run) -> str | None:
-    for entry in reversed(run.entries("models")):
-        if entry.arm is None and read_spec(run.model_path(entry.name))[0].lineage[-1]["stage"] != Refine.kind:
-            note(f"Refinement starts from {entry.name}.")
-            return entry.name
+    for name in reversed(run.ledger.main_line("models")):
+        if read_spec(run.model_path(name))[0].lineage[-1]["stage"] != "refine":
+            note(f"Refinement starts from {name}.")
+            return name
     return None
 
 
-def _make_pairs(run: Run, config: Config, model: Path, space: Space, arm: str | None, folder: Path | None) -> Coupling:
-    split = open_split(config, space) if config.pairs.real or read_spec(model)[0].condition else None
-    context = Context(run, config, Evaluator(run, config, split), arm, [model])
-    MakePairs(context, folder).run()
-    assert context.coupling is not None
-    return context.coupling
-
-
-def _parent(run: Run, coupling: Coupling, maker: Path | None, model: str | Path | None, distill: bool) -> Path:
-    if model is None and distill and run.model_path(coupling.folder.name).exists():
-        model = coupling.folder.name
-    parent = maker if model is None and maker else run.find_model(model, velocity=True)
-    spec, _ = read_spec(parent)
-    if list(spec.space.shape) != coupling.origin["shape"] or list(spec.classes) != coupling.origin["classes"]:
+def _fitting_parent(run: Run, path: Path, coupling: Coupling, maker: Path | None) -> Model:
+    spec, origin = (parent := run.load(path)).spec, coupling.origin
+    if list(spec.space.shape) != origin["shape"] or list(spec.classes) != origin["classes"]:
         raise InputError(
-            f"The pairs in {coupling.folder} have shape {tuple(coupling.origin['shape'])} and "
-            f"{len(coupling.origin['classes'])} classes, but {parent} has shape {spec.space.shape} and "
-            f"{len(spec.classes)} classes. Give the --model that made them, or run `dsrf gen-pairs` with this one."
+            f"The pairs in {coupling.folder} have shape {tuple(origin['shape'])} and {len(origin['classes'])} classes, "
+            f"but {path} has shape {spec.space.shape} and {len(spec.classes)} classes. "
+            "Give the --model that made them, or run `dsrf gen-pairs` with this one."
         )
-    if maker and read_spec(maker)[0].condition != spec.condition:
-        raise InputError(f"{parent} takes another condition than the pairs have. Give the --model that made them.")
-    if maker is None and read_spec(parent)[1] != coupling.origin["model"]:
-        warn(f"The pairs in {coupling.folder} were made by another model than {parent.stem}.")
-    note(f"Training starts from {parent.stem}.")
+    if maker and [one.codec for one in read_spec(maker)[0].inputs] != [one.codec for one in spec.inputs]:
+        raise InputError(f"{path} takes another condition than the pairs have. Give the --model that made them.")
+    if maker is None and parent.sha256 != origin["model"]:
+        warn(f"The pairs in {coupling.folder} were made by another model than {path.stem}.")
+    note(f"Training starts from {path.stem}.")
     return parent
 
 
-def _verified(run: Run, config: Config, coupling: Coupling, maker: Path | None) -> Coupling:
-    """`coupling` with every shard sound. Damaged ones are made again if the run has the model that made them."""
-    reasons = workers.on_leader(lambda: [error.finding for error in coupling.damage().values()])
-    if not reasons:
-        return coupling
+def _repair(job: Job, coupling: Coupling, maker: Path | None) -> None:
+    """Make damaged shards again, if the run has the model that made them."""
+    if not (reasons := workers.on_leader(lambda: [error.finding for error in coupling.damage().values()])):
+        return
     if maker is None:
         raise InputError(f"{reasons[0]} Run the `dsrf gen-pairs` that made {coupling.folder} again to remake it.")
-    names = [field.name for field in dataclasses.fields(PairSettings)]
-    table = {"count": coupling.count, "batch_size": config.pairs.batch_size}
-    table |= {name: value for name, value in coupling.request.items() if name in names}
-    config = dataclasses.replace(config, pairs=from_record(PairSettings, table), seed=coupling.origin["seed"])
-    return _make_pairs(run, config, maker, read_spec(maker)[0].space, run.arm_of(coupling.folder), coupling.folder)
+    table = {"count": coupling.count, "batch_size": job.config().pairs.batch_size, **coupling.request}
+    pairs = from_record(
+        PairSettings, {one.name: table[one.name] for one in dataclasses.fields(PairSettings) if one.name in table}
+    )
+    commands = (*job.commands, {"pairs": to_table(pairs), "seed": coupling.origin["seed"]})
+    step = Step("pairs", job.run.pairs_name(coupling.folder), str(maker), arm=job.run.arm_of(coupling.folder))
+    run_steps(dataclasses.replace(job, commands=commands), [step])

@@ -14,7 +14,7 @@ from dsrf.metrics.features import load_extractor
 from dsrf.metrics.frechet import KEPT_ROWS, Frechet, Statistics, gather
 from dsrf.metrics.kid import KernelDistance
 from dsrf.metrics.neighbours import precision_and_recall
-from dsrf.metrics.scores import FEWEST_ROWS, Score, ScoreSettings, check_shape, half, pick_rows
+from dsrf.metrics.scores import MIN_ROWS, Score, ScoreSettings, check_shape, half, pick_rows
 from dsrf.models.spaces import Images
 from dsrf.progress import Task, warn
 from dsrf.store.cache import cache_folder
@@ -78,7 +78,7 @@ class ImageScorer:
         if count not in self._floors:
             rows = self._reference.kept
             split = min(count, len(rows) // 2)
-            if split < FEWEST_ROWS:
+            if split < MIN_ROWS:
                 return None
             distance = Frechet(gather([rows[split:]]))(gather([rows[:split]]))
             scale = (1 / count + 1 / self._reference.count) / (1 / split + 1 / (len(rows) - split))

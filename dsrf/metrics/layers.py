@@ -1,4 +1,4 @@
-"""The features that refinement matches. Scores never use them, since a generator learns to please its own loss."""
+"""The features that refinement matches. Scores never use them, since that would overstate the quality."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,7 @@ RESNET50 = "timm:resnet50.a1_in1k"
 _SMALLEST_SIDE = 32
 _THUMBNAIL_SIDE = 8
 _TILE = 4
-_MOST_VALUES = 512
+_MAX_VALUES = 512
 _OFFLINE = (
     "Without a connection, give --set refine.weights=FILE, where FILE is model.safetensors of timm/resnet50.a1_in1k; "
     "or do without learned features, for poorer samples and scores: --set refine=none --features pixels."
@@ -60,7 +60,7 @@ def _grid(images: Tensor) -> Tensor:
     return (places - places.mean(dim=2, keepdim=True)).flatten(1)
 
 
-def _image_layers(space: Space, weights: str | None, device: torch.device) -> Features:
+def image_layers(space: Space, weights: str | None, device: torch.device) -> Features:
     if space.shape[0] not in (1, 3):
         raise InputError(f"Refinement takes grey or RGB images, not {space.shape[0]} channels. Give --set refine=none.")
     extractor = load_extractor(RESNET50, weights, remedy=_OFFLINE)
@@ -72,7 +72,7 @@ def _image_layers(space: Space, weights: str | None, device: torch.device) -> Fe
 def _array_features(states: Tensor) -> list[Tensor]:
     """A thumbnail for the layout, and for each scale that it loses, how large each channel's steps are."""
     textures = []
-    while math.prod(states.shape[1:]) > _MOST_VALUES and (
+    while math.prod(states.shape[1:]) > _MAX_VALUES and (
         axes := [a for a in range(2, states.dim()) if states.shape[a] > 1]
     ):
         for axis in axes:
@@ -84,7 +84,7 @@ def _array_features(states: Tensor) -> list[Tensor]:
                 avg_pool1d(lines.flatten(1, -2), 2, ceil_mode=True).unflatten(1, lines.shape[1:-1]).movedim(-1, axis)
             )
     sets = [states.flatten(1), *([torch.cat(textures, dim=1)] if textures else [])]
-    return [values[:, :: -(values.shape[1] // -(4 * _MOST_VALUES))] for values in sets]
+    return [values[:, :: -(values.shape[1] // -(4 * _MAX_VALUES))] for values in sets]
 
 
 def _fold_batch_norms(network: nn.Module) -> None:
@@ -96,16 +96,6 @@ def _fold_batch_norms(network: nn.Module) -> None:
                 setattr(module, next_name, nn.Identity())
 
 
-_LEARNED = {"images": (RESNET50, _image_layers)}
-
-
-def matched_network(space: Space) -> str | None:
-    """The pretrained network that refinement uses for `space`, if any."""
-    return _LEARNED[space.name][0] if space.name in _LEARNED else None
-
-
-def matched_features(space: Space, weights: str | None, device: torch.device) -> Features:
-    """From states to the sets of features to match. A small state is its own."""
-    if space.name in _LEARNED:
-        return _LEARNED[space.name][1](space, weights, device)
+def state_features(space: Space, weights: str | None, device: torch.device) -> Features:
+    """A small state is its own set of features."""
     return _array_features if len(space.shape) > 1 else lambda states: [states.flatten(1)]

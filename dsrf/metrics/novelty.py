@@ -10,7 +10,7 @@ from dsrf.metrics.coordinates import coordinates
 from dsrf.metrics.neighbours import squared_distances
 from dsrf.metrics.scores import check_count, check_finite, check_shape, pick_rows
 
-MOST_LOOKED_UP = 1000
+MAX_LOOKED_UP = 1000
 _CLOSE = 0.05
 _BATCH_ROWS = 2048
 
@@ -34,7 +34,7 @@ def novelty(
     samples, training, held_out = (
         rows if isinstance(rows, Dataset) else Dataset.from_array(rows) for rows in (samples, training, held_out)
     )
-    ours, theirs = (_nearest(rows.take(pick_rows(rows, MOST_LOOKED_UP)), training) for rows in (samples, held_out))
+    ours, theirs = (_nearest(rows.take(pick_rows(rows, MAX_LOOKED_UP)), training) for rows in (samples, held_out))
     limit = np.quantile(theirs, _CLOSE)
     close, expected = float((ours <= limit).mean()), float((theirs <= limit).mean())
     error = math.sqrt(expected * (1 - expected) * (1 / len(ours) + 1 / len(theirs)))

@@ -9,7 +9,7 @@ from dsrf.data import Dataset
 from dsrf.metrics.coordinates import coordinates, some_values
 from dsrf.metrics.scores import Score, Scorer, check_count, check_finite, half
 
-SAMPLES_A_CONDITION = 2
+SAMPLES_PER_CONDITION = 2
 
 _MAX_VALUES = 1024
 _DRAWS = 16
@@ -46,7 +46,7 @@ class PairedScorer:
         scores = [
             Score(name, value, float(error), best) for name, (value, error, best) in zip(names, found, strict=True)
         ]
-        return scores + self._alone.score([rows[::SAMPLES_A_CONDITION, self._width :]])
+        return scores + self._alone.score([rows[::SAMPLES_PER_CONDITION, self._width :]])
 
     def replicates(self, features: np.ndarray, count: int = 16) -> np.ndarray:
         distances = self._distances(features)
@@ -56,7 +56,7 @@ class PairedScorer:
     def _distances(self, features: np.ndarray) -> np.ndarray:
         """Three distances for each condition: to its real row, between its two samples, and to another's real row."""
         check_count(len(features))
-        count, vectors = len(features) // SAMPLES_A_CONDITION, features[:, : self._width]
+        count, vectors = len(features) // SAMPLES_PER_CONDITION, features[:, : self._width]
         check_finite(vectors)
         used = self._reference.subset(np.arange(min(count, len(self._reference))))
         real = np.concatenate([self._vectors(rows) for rows in used.batches()])

@@ -11,9 +11,9 @@ from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.settings import Count, Several, settings
 
-FEWEST_ROWS = 4  # Each half of them then has a covariance.
+MIN_ROWS = 4  # Each half of them then has a covariance.
 
-RowCount = Annotated[int, Field(ge=FEWEST_ROWS)]
+RowCount = Annotated[int, Field(ge=MIN_ROWS)]
 
 
 @settings
@@ -93,5 +93,5 @@ def check_finite(features: np.ndarray) -> None:
 
 
 def check_count(count: int) -> None:
-    if count < FEWEST_ROWS:
-        raise InputError(f"{count} sample(s) are too few to score. Give at least {FEWEST_ROWS}.")
+    if count < MIN_ROWS:
+        raise InputError(f"{count} sample(s) are too few to score. Give at least {MIN_ROWS}.")

@@ -1,1 +1,1 @@
-"""Work in a run folder: its settings (`config`), its `stages`, and the public functions that drive them."""
+"""Work in a run folder: a `job` holds a plan and its data, and the `runner` takes its `stages` in order."""

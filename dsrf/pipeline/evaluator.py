@@ -12,27 +12,39 @@ import numpy as np
 from dsrf import workers
 from dsrf.data import Dataset
 from dsrf.errors import InputError
-from dsrf.metrics import Score, Scorer, make_scorer
+from dsrf.kinds import make_scorer
+from dsrf.metrics import Score, Scorer
 from dsrf.metrics.features import architecture
-from dsrf.metrics.paired import SAMPLES_A_CONDITION, PairedScorer
+from dsrf.metrics.paired import SAMPLES_PER_CONDITION, PairedScorer
 from dsrf.models.files import read_spec
-from dsrf.models.model import Model, ModelSpec, Wanted
-from dsrf.models.spaces import Array, Space
+from dsrf.models.model import Model
+from dsrf.models.spaces import Array
+from dsrf.models.spec import ModelSpec
 from dsrf.ode import RK45
 from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.settings import PairSettings
-from dsrf.pipeline.datasets import Split, open_split, require_conditions
+from dsrf.pipeline.datasets import Split, require_inputs
 from dsrf.pipeline.results import Results
-from dsrf.pipeline.run_folder import BASE, Run
-from dsrf.planning import Changes, Config
+from dsrf.pipeline.run_folder import Run
+from dsrf.planning.config import Config
+from dsrf.planning.recipe import BASE
 from dsrf.progress import Task, note
 from dsrf.report.content import ModelScore
 from dsrf.schema.channels import guess_channels
+from dsrf.schema.feeds import Feed
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 
 _ACCURATE = RK45(rtol=1e-4, atol=1e-4)
 _STUDIED_ROWS = 256
+
+
+def refuse_own_features(network: str, config: Config) -> None:
+    if architecture(network) == architecture(config.eval.features):
+        raise InputError(
+            f"A loss of this model uses {network}, so a score on the same features would flatter it. "
+            "Give --features another network."
+        )
 
 
 class Evaluator:
@@ -41,12 +53,6 @@ class Evaluator:
     def __init__(self, run: Run, config: Config, split: Split | None) -> None:
         self.run, self.config, self.split = run, config, split
         self.seed = derive_seed(config.seed, "scores")
-
-    @classmethod
-    def of(cls, run: Run, settings: Changes | None, space: Space) -> "Evaluator":
-        """The evaluator of models of `space`, under the run's settings with these changes."""
-        config = run.config(settings, space)
-        return cls(run, config, open_split(config, space))
 
     def without_held_out(self) -> "Evaluator":
         """For making choices: had those seen the held-out rows, the final scores would flatter them."""
@@ -70,18 +76,23 @@ class Evaluator:
         return make_scorer(self.reference, self.config.eval, self.run.device, self.seed)
 
     def scorer_for(self, spec: ModelSpec) -> Scorer:
-        """For a model's samples from the first row on, drawn with what is `wanted`."""
-        return self._paired_scorer if spec.condition else self.scorer
+        """For a model's samples from the first row on, drawn with the inputs of `feed`."""
+        return self._paired_scorer if spec.conditions else self.scorer
 
-    def wanted(self, spec: ModelSpec) -> Wanted:
-        """A model with a condition is given those of the reference's rows, in the order of `partners`."""
-        if spec.condition is None:
-            return ()
-        require_conditions(self.reference if self.split else None, spec)
-        return self.reference.conditions(self.seed, SAMPLES_A_CONDITION)
+    def order(self, spec: ModelSpec) -> np.ndarray | None:
+        """The reference's rows whose inputs the samples of a model with conditions are given, in turn."""
+        if not spec.conditions:
+            return None
+        require_inputs(self.reference if self.split else None, spec)
+        return np.random.default_rng(self.seed).permutation(len(self.reference)).repeat(SAMPLES_PER_CONDITION)
+
+    def feed(self, spec: ModelSpec) -> Feed | None:
+        order = self.order(spec)
+        return None if order is None else lambda rows: self.reference.inputs(order.take(rows, mode="wrap"))
 
     @cached_property
     def partners(self) -> Dataset:
+        """The rows of `order`, once each."""
         return self.reference.shuffled(self.seed)
 
     @cached_property
@@ -91,21 +102,13 @@ class Evaluator:
     def scores(self, path: Path) -> list[ModelScore]:
         """The scores of the model in `path` at each step count; a distilled model has only its own."""
         spec, checksum = read_spec(path)
-        self.wanted(spec)
-        for record in spec.lineage:
-            for network in filter(None, (record.get("perceptual"), record.get("features"))):
-                self.refuse_own_features(network)
+        self.order(spec)
+        for network in spec.loss_networks:
+            refuse_own_features(network, self.config)
         nfe = (spec.distilled_steps,) if spec.distilled_steps else self.config.eval.nfe
         key = {"model": checksum, "reference": self.identity, "seed": self.seed, **to_record(self.config.eval)}
         rows = Results(self.run, "scores", path.stem).get(key, lambda: self._measure(path, nfe))
         return [ModelScore(path.stem, **row) for row in rows]
-
-    def refuse_own_features(self, network: str) -> None:
-        if architecture(network) == architecture(self.config.eval.features):
-            raise InputError(
-                f"A loss of this model uses {network}, so a score on the same features would flatter it. "
-                "Give --features another network."
-            )
 
     @property
     def identity(self) -> str:
@@ -127,11 +130,11 @@ class Evaluator:
         return rows
 
     def _features(self, model: Model, steps: int, task: Task, seconds: list[float]) -> Iterator[np.ndarray]:
-        scorer, wanted = self.scorer_for(model.spec), self.wanted(model.spec)
+        scorer, feed = self.scorer_for(model.spec), self.feed(model.spec)
 
         def embed(rows: range) -> tuple[np.ndarray, float]:
             started = time.perf_counter()
-            samples = model.rows(rows, self.seed, steps, wanted)
+            samples = model.rows(rows, self.seed, steps, feed)
             spent = time.perf_counter() - started
             return scorer.embed(samples), spent
 

@@ -13,25 +13,26 @@ from google.protobuf.message import DecodeError
 
 from dsrf import workers
 from dsrf.diagnostics.diagnosis import Diagnosis, default_count, diagnose
+from dsrf.kinds import KINDS
 from dsrf.metrics import novelty
 from dsrf.metrics.neighbours import nearest_images
-from dsrf.metrics.novelty import MOST_LOOKED_UP
+from dsrf.metrics.novelty import MAX_LOOKED_UP
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
-from dsrf.pipeline import stages
-from dsrf.pipeline.datasets import KINDS
 from dsrf.pipeline.evaluator import Evaluator
+from dsrf.pipeline.job import Job
 from dsrf.pipeline.results import Results
-from dsrf.pipeline.run_folder import BASE, Run, disk_size
+from dsrf.pipeline.run_folder import Run, disk_size
 from dsrf.pipeline.tuning.tuner import stored_tuning
-from dsrf.planning import Changes
 from dsrf.planning.files import config_text
+from dsrf.planning.recipe import BASE
 from dsrf.progress import Task
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
 from dsrf.report.page import write_report
-from dsrf.report.samples import PICTURES
 from dsrf.report.verdict import verdict
+from dsrf.settings import Record
+from dsrf.store.couplings import MANIFEST, Coupling
 from dsrf.training.log import read_log
 
 _NEAREST_SHOWN = 16
@@ -49,21 +50,15 @@ class Report:
     export: Path | None
 
 
-def make_report(run: Run, settings: Changes | None = None) -> Report:
-    """Write the run's HTML page, scoring whichever of its models have no scores yet."""
-    final = run.find_model()
-    space = read_spec(final)[0].space
-    models = [run.model_path(entry.name) for entry in run.entries("models")]
-    return report_on(run, Evaluator.of(run, settings, space), models, final)
-
-
-def report_on(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Path) -> Report:
+def report_on(job: Job, models: Sequence[Path], final: Path) -> Report:
+    """Write the run's HTML page, scoring whichever of `models` have no scores yet."""
+    run, evaluator = job.run, job.evaluator
     scores = [score for path in models for score in evaluator.scores(path)]
 
     _ = evaluator.reference  # Solving a model's own samples takes every rank, so it cannot wait for the leader's part.
 
     def write() -> Report:
-        content = _content(run, evaluator, models, final, scores)
+        content = _content(job, models, final, scores)
         page = write_report(content, run.folder / "report")
         export = Path(content.export_path) if content.export_path else None
         return Report(page, page.parent / "figures" / "samples.png", verdict(content), scores, final, export)
@@ -71,11 +66,11 @@ def report_on(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Pat
     return workers.on_leader(write)
 
 
-def _content(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Path, scores: list[ModelScore]) -> Content:
-    config, reference = evaluator.config, evaluator.reference
+def _content(job: Job, models: Sequence[Path], final: Path, scores: list[ModelScore]) -> Content:
+    run, evaluator, config, reference = job.run, job.evaluator, job.config(), job.evaluator.reference
     arms = _arms(run, config.recipe, models)
-    shown = min(config.eval.count, PICTURES[reference.kind].shown)
-    is_exported = _exported_checksum(run.export_path) == read_spec(final)[1]
+    shown = min(config.eval.count, KINDS[reference.kind].pictures.shown)
+    is_exported = export_metadata(run.export_path).get("model_sha256") == read_spec(final)[1]
     base = run.model_path(BASE)
     tuning = stored_tuning(run, BASE, read_spec(base)[1]) if base.exists() else None
     return Content(
@@ -83,6 +78,7 @@ def _content(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Path
         title=f"dsrf: {reference.name}",
         data=_data_phrase(evaluator),
         space=read_spec(final)[0].space,
+        pictures=KINDS[reference.kind].pictures,
         arms=arms,
         exported=final.stem,
         export_path=str(run.export_path) if is_exported else None,
@@ -96,20 +92,20 @@ def _content(run: Run, evaluator: Evaluator, models: Sequence[Path], final: Path
         losses=[curve for path in models if (curve := _loss_curve(run, path.stem)).steps],
         diagnoses=_diagnoses(run, evaluator, arms) if config.diagnose else {},
         costs=list(_costs(run, models)),
-        settings=config_text(config),
+        settings=config_text(job.plan, config if config != job.plan.config else None),
         command=f"dsrf run {shlex.quote(str(run.config_path))} --run NEW-FOLDER"
         + (f" --model {shlex.quote(str(base))}" if config.network is None else ""),
         **_generalisation(run, evaluator, final),
     )
 
 
-def _exported_checksum(path: Path) -> str | None:
-    """Which model the file holds, by its own word: any command may have replaced it."""
+def export_metadata(path: Path) -> Record:
+    """What the file holds, by its own word: any command may have replaced it."""
     try:
         properties = {entry.key: entry.value for entry in onnx.load(path).metadata_props}
-        return json.loads(properties["dsrf"])["model_sha256"]
+        return json.loads(properties["dsrf"])
     except (OSError, DecodeError, KeyError, ValueError):
-        return None
+        return {}
 
 
 def _arms(run: Run, recipe: str, models: Sequence[Path]) -> list[Arm]:
@@ -136,13 +132,13 @@ def _samples(run: Run, evaluator: Evaluator, arms: list[Arm], count: int) -> Ite
 
 def _draw(model: Model, evaluator: Evaluator, count: int, steps: int | None = None) -> np.ndarray:
     with Task("Drawing for the report", count, "samples") as task:
-        return model.first_rows(count, evaluator.seed, steps, evaluator.wanted(model.spec), task.advance)
+        return model.rows(range(count), evaluator.seed, steps, evaluator.feed(model.spec), task.advance)
 
 
 def _partners(evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray] | None:
-    if evaluator.reference.given is None or evaluator.partners.given is None:
-        return None
-    return evaluator.partners.given[:_NEAREST_SHOWN], evaluator.partners[:_NEAREST_SHOWN]
+    """The first condition that is a picture, if there is one, and the real rows that have it."""
+    pictures = [given for given in evaluator.partners.conditions.values() if given.kind == "images"]
+    return (pictures[0][:_NEAREST_SHOWN], evaluator.partners[:_NEAREST_SHOWN]) if pictures else None
 
 
 def _diagnoses(run: Run, evaluator: Evaluator, arms: list[Arm]) -> dict[str, Diagnosis]:
@@ -150,7 +146,7 @@ def _diagnoses(run: Run, evaluator: Evaluator, arms: list[Arm]) -> dict[str, Dia
     config, models = evaluator.config, ((arm.models[0], run.load(arm.models[0])) for arm in arms)
     return {
         name: diagnose(
-            model, config.seed, min(default_count(model.shape), config.eval.count), evaluator.wanted(model.spec)
+            model, config.seed, min(default_count(model.shape), config.eval.count), evaluator.feed(model.spec)
         )
         for name, model in models
         if not model.spec.distilled_steps
@@ -174,16 +170,23 @@ def _generalisation(run: Run, evaluator: Evaluator, final: Path) -> dict[str, An
         return {}
     training, held_out = evaluator.split.training, evaluator.split.held_out
     rows = training.subset(pick_rows(training, evaluator.config.eval.count))
-    samples = _draw(run.load(final), evaluator, min(MOST_LOOKED_UP, evaluator.config.eval.count))
+    samples = _draw(run.load(final), evaluator, min(MAX_LOOKED_UP, evaluator.config.eval.count))
     found: dict[str, Any] = {"novelty": novelty(samples, training, held_out)}
-    if training.given is None:  # Training rows have no samples for the held-out rows' conditions.
+    if not training.conditions:  # Training rows have no samples for the held-out rows' conditions.
         found["training_score"] = evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches()))[0]
     return found
 
 
 def _costs(run: Run, models: Sequence[Path]) -> Iterator[StageCost]:
+    folders = map(run.pairs_path, run.ledger.arms("pairs"))
+    couplings = [Coupling.open(folder) for folder in folders if (folder / MANIFEST).exists()]
     for path in models:
-        yield from (cost for stage in stages.STAGES for cost in stage.spent(run, path))
+        if log := read_log(folder := run.training_path(path.stem)):
+            yield StageCost(f"training {path.stem}", log[-1]["seconds"], disk_size(path) + disk_size(folder))
+        if tuned := Results(run, "tuning", path.stem).stored():
+            yield StageCost(f"tuning {path.stem}", tuned["seconds"], disk_size(run.folder / "tuning"))
+        for coupling in (one for one in couplings if one.origin["model"] == read_spec(path)[1]):
+            yield StageCost(f"pairs {coupling.folder.name}", coupling.seconds, disk_size(coupling.folder))
     scored = [Results(run, "scores", path.stem).stored() for path in models]
     yield StageCost("scores", sum(result["seconds"] for result in scored if result), disk_size(run.folder / "scores"))
     if exported := Results(run, "exports", "generator").stored():

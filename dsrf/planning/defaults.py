@@ -1,67 +1,92 @@
-"""What a preset gives for one run: its recipe, and its `rules` for small data, named settings and students."""
+"""The presets, and the layers of defaults that one gives to a new run."""
 
+import dataclasses
 import math
-from collections.abc import Collection
+import tomllib
+from importlib.resources import files
+from typing import Any, get_args
 
-from dsrf.data import Dataset
-from dsrf.planning.files import read_preset
-from dsrf.planning.overlay import Shape, overlay
-from dsrf.planning.schema import Config
-from dsrf.progress import note
-from dsrf.settings import Record, merge, parse, to_table
+from dsrf.errors import InputError
+from dsrf.planning.config import Config, Recipe
+from dsrf.planning.layers import Layer, Shape, fold, for_recipe
+from dsrf.settings import Count, Fraction, Positive, Record, parse, settings, to_table
+from dsrf.settings.parsing import nearest
 
-_NOT_SETTINGS = ("best", "brought_in", "rules")
-_SMALLEST_BATCH = 16
+_PRESETS = files("dsrf.planning") / "presets"
+_MIN_BATCH = 16
 _RATES = ("lr", "optimizer", "adversarial")
 
 
-def preset_of(name: str, brought_in: bool) -> Record:
-    """The preset `name`; with `brought_in`, as it is for a base model that was trained elsewhere."""
+@settings
+class Rules:
+    """What a preset does about the data and the machine, from its table `[rules]`."""
+
+    student: dict[str, Any]
+    student_rates: dict[str, Any]
+    """A student starts afresh, so it has the network and the rates of the preset's own models, not of its teacher."""
+    max_epochs: Count | None = None
+    """The base model would overfit small data past this many epochs."""
+    min_share: Fraction = 1.0
+    """Small data shortens the later stages as it does the first, down to this share."""
+    max_batch_values: Count | None = None
+    """Large rows come in smaller batches."""
+    rk45_delta: Positive | None = None
+    """The `delta` of a correction under RK45."""
+    small_batches: dict[str, Count] = dataclasses.field(default_factory=dict)
+    """The counts that a slow imported model falls back to, before a student takes over."""
+
+
+def preset_names() -> list[str]:
+    return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir() if entry.name.endswith(".toml"))
+
+
+def read_preset(name: str) -> Record:
+    if name not in preset_names():
+        hint = nearest(str(name), preset_names())
+        raise InputError(f"'{name}' is neither a preset nor a settings file. {hint} Data goes after --data.")
+    return tomllib.loads((_PRESETS / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def preset_defaults(
+    name: str, recipe: str | None, imported: bool, shape: Shape, rows: int | None = None
+) -> tuple[tuple[Layer, ...], Rules]:
+    """The defaults under every recipe, for a run that begins with `recipe`, by default the preset's own."""
     preset = read_preset(name)
-    return merge(preset, preset.get("brought_in", {})) if brought_in else preset
+    own = {
+        stage: preset.get("refine" if stage == "refine" else "train", {}) for stage in ("reflow", "distill", "refine")
+    }
+    rates = {f"{stage}.{key}": table[key] for stage, table in own.items() for key in _RATES if key in table}
+    rules = parse(Rules, {"student": preset["network"], "student_rates": rates, **preset.pop("rules", {})}, name)
+    by_recipe, foreign = {one: preset.pop(one) for one in get_args(Recipe)}, preset.pop("imported", {})
+    foreign = foreign if imported else {}
+    foreign_by_recipe = {one: foreign.pop(one, {}) for one in by_recipe}
+    shared: tuple[Layer, ...] = (
+        Layer("dsrf's default", to_table(parse(Config, {"distill": {}, "refine": {}}))),
+        Layer(f"preset {name}", {"preset": name, **preset}),
+        Layer(f"preset {name}, imported model", foreign),
+    )
+    layers = shared
+    for one in by_recipe:
+        added = [
+            Layer(f"preset {name}, recipe {one}", by_recipe[one], switches=False),
+            Layer(f"preset {name}, recipe {one}, imported model", foreign_by_recipe[one], switches=False),
+        ]
+        if rows is not None:
+            table = fold([*shared, *added, Layer("", {"distill": {}, "refine": {}})], shape)[0]
+            added.append(Layer(f"preset {name}, for this data", _for_data(table, rules, shape, rows), switches=False))
+        layers += for_recipe(added, one, settles_base=one == (recipe or preset["recipe"]))
+    return layers, rules
 
 
-def defaults(preset: Record, recipe: str, shape: Shape, data: Dataset | None, named: Collection[str]) -> Record:
-    table = overlay({}, {key: value for key, value in preset.items() if key not in _NOT_SETTINGS}, shape)
-    table = overlay(table, preset.get("best", {}) if recipe == "best" else {}, shape)
-    rules, train = preset.get("rules", {}), table["train"]
-    if "most_batch_values" in rules:
-        most = max(_SMALLEST_BATCH, rules["most_batch_values"] // math.prod(shape))
-        for section in filter(None, map(table.get, ("train", "pairs", "reflow", "refine"))):
-            section["batch_size"] = min(section["batch_size"], most)
-    if data and "most_epochs" in rules:
-        iters = min(train["iters"], max(1, rules["most_epochs"] * len(data) // train["batch_size"]))
-        share = max(iters / train["iters"], rules.get("least_share", 1))  # Small data needs less of the later stages.
-        train["iters"] = iters
-        for section, key in (("pairs", "count"), ("reflow", "iters")):
-            table[section][key] = max(1, round(share * table[section][key]))
-    if "reflow.iters" in named:  # Whoever counts its steps wants reflow, and distillation is then as long.
-        table["reflow"]["rounds"] = table["reflow"].get("rounds") or 1
-        (table.get("distill") or {}).pop("iters", None)
-    if "minutes" not in named and any(key.endswith(".iters") for key in named):
-        table["minutes"] = None  # Whoever counts steps wants the same run every time.
-    return table
-
-
-def with_network_for(table: Record, preset: Record, layers: list[Record]) -> Record:
-    """`table` with the preset's other network, if the user's `layers` set a key that only that one has."""
-    networks = [layer["network"] for layer in layers if "network" in layer]
-    asked = {key for network in networks for key in (network if isinstance(network, dict) else ["name"])}
-    other = preset.get("rules", {}).get("other_network", {})
-    if "name" not in asked and (foreign := asked & other.keys() - table.get("network", {}).keys()):
-        note(f"network.{min(foreign)} is a setting of {other['name']}, so this run uses that network.")
-        return {**table, "network": other}
-    return table
-
-
-def with_student_rates(config: Config) -> Config:
-    """A student starts afresh, so it learns at the rates of the preset's own network, not at its teacher's."""
-    preset = read_preset(config.preset)
-    own = {"reflow": preset["train"], "distill": preset["train"], "refine": preset.get("best", {}).get("refine")}
-    table = to_table(config)
-    for section, rates in own.items():
-        if table[section] and isinstance(rates, dict):
-            table[section] |= {
-                key: rates[key] for key in _RATES if key in rates and f"{section}.{key}" not in config.named
-            }
-    return parse(Config, table)
+def _for_data(table: Record, rules: Rules, shape: Shape, rows: int) -> Record:
+    """Smaller batches of large rows, and shorter stages on few rows. With no data, `rows` is 0."""
+    changes, train = Record(), table["train"]
+    most = max(_MIN_BATCH, rules.max_batch_values // math.prod(shape)) if rules.max_batch_values else math.inf
+    for section in ("train", "pairs", "reflow", "distill", "refine"):
+        changes |= {f"{section}.batch_size": most} if table[section]["batch_size"] > most else {}
+    iters = max(1, (rules.max_epochs or 0) * rows // changes.get("train.batch_size", train["batch_size"]))
+    if rows and rules.max_epochs and iters < train["iters"]:
+        changes["train.iters"], share = iters, max(iters / train["iters"], rules.min_share)
+        for section, key in (("pairs", "count"), ("reflow", "iters"), ("distill", "iters")) if share < 1 else ():
+            changes[f"{section}.{key}"] = max(1, round(share * table[section][key]))
+    return changes

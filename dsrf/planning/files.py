@@ -1,40 +1,20 @@
-"""Settings as TOML files: the presets, the user's own, and the one that a run folder keeps."""
+"""Settings as TOML files: the user's own, and the one that a run folder keeps."""
 
 import tomllib
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from dsrf.errors import InputError
-from dsrf.planning.overlay import overlay
-from dsrf.planning.schema import Config
-from dsrf.settings import Record, from_record, merge, to_table
-from dsrf.settings.parsing import nearest
+from dsrf.planning.config import Config
+from dsrf.planning.plan import Plan
+from dsrf.settings import Record, to_table
 from dsrf.settings.text import decode_text
 from dsrf.store.formats import Format
 
 CONFIG = Format("config", 1)
 _LARGEST_FILE = 1 << 20
-_PRESETS = files("dsrf.planning") / "presets"
-
-
-def preset_names() -> list[str]:
-    names = (entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir() if entry.name.endswith(".toml"))
-    return sorted(name for name in names if not name.startswith("_"))
-
-
-def read_preset(name: str) -> Record:
-    if name not in preset_names():
-        hint = nearest(str(name), preset_names())
-        raise InputError(f"'{name}' is neither a preset nor a settings file. {hint} Data goes after --data.")
-    return _read_extended(name)
-
-
-def _read_extended(name: str) -> Record:
-    table = tomllib.loads((_PRESETS / f"{name}.toml").read_text(encoding="utf-8"))
-    return merge(_read_extended(table.pop("extends")), table) if "extends" in table else table
 
 
 def read_config_file(path: Path) -> tuple[Record, bool]:
@@ -62,13 +42,19 @@ def read_config_file(path: Path) -> tuple[Record, bool]:
     return table, complete
 
 
-def complete_config(table: Record, path: str | Path) -> Config:
-    """The settings of a complete file, which an earlier release may have written."""
-    return from_record(Config, overlay({}, table, ()), str(path))
-
-
-def config_text(config: Config) -> str:
-    return tomli_w.dumps(CONFIG.stamp(_spell_none(to_table(config))))
+def config_text(plan: Plan, tuned: Config | None = None) -> str:
+    """A complete file, from which `dsrf run` repeats the plan. `tuned` holds tuning's choice, which no arm follows."""
+    table = to_table(tuned or plan.config)
+    for name, arm in table["compare"].items() if tuned else ():
+        pairs = to_table(plan.config_for(name).pairs)
+        arm["pairs"] = arm.get("pairs", {}) | {key: pairs[key] for key in ("solver", "correction")}
+    units = {
+        ".".join(key[: 1 if key[0] in ("network", "student") else 2])
+        for layer in plan.request
+        for key, _ in layer.assignments()
+    }
+    header = {"named": sorted(units - {"recipe"}), "sized_for": plan.sized_for}
+    return tomli_w.dumps(CONFIG.stamp(_spell_none(header | table)))
 
 
 def _spell_none(value: Any) -> Any:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dsrf.diagnostics import Diagnosis
     from dsrf.metrics import Score
     from dsrf.models.spaces import Space
+    from dsrf.report.samples import Pictures
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ class Content:
     data: str = ""
     """A phrase that describes the data."""
     space: "Space | None" = None
-    """What the samples are. Their pictures need it."""
+    pictures: "Pictures | None" = None
+    """What the samples are, and how they are drawn."""
     arms: Sequence[Arm] = ()
     """A scored model that is in no arm counts as an arm of its own. The arm "base" is the model before reflow."""
     exported: str | None = None

@@ -12,7 +12,6 @@ from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
 from dsrf.report.gallery import gallery_sheets, given_sheet
 from dsrf.report.panels import Sheet, encode, without_title
-from dsrf.report.samples import PICTURES
 from dsrf.report.verdict import headline, verdict
 from dsrf.store.atomic import write_bytes
 
@@ -49,12 +48,12 @@ def write_report(content: Content, folder: Path) -> Path:
 def _draw(content: Content) -> list[Sheet]:
     looks = line_looks(content.all_arms())
     sheets = [score_charts(content, looks), loss_chart(content, looks), *diagnosis_sheets(content.diagnoses, looks)]
-    if content.samples and content.space:
+    if content.samples and content.pictures:
         titled = {f"{samples.model}, {wording.steps(samples.nfe)}": samples for samples in content.samples}
         rows = {title: samples.rows for title, samples in titled.items()}
         # One model's outline over the reference can be read; those of all cannot.
         exported = {title: rows[title] for title, samples in titled.items() if samples.model == content.exported}
-        sheets += PICTURES[content.space.name].draw(content.space, rows, exported or rows, content.reference_rows)
+        sheets += content.pictures.draw(content.space, rows, exported or rows, content.reference_rows)
         if exported and content.nearest is not None and content.reference_rows is not None:
             sheets += gallery_sheets(*next(iter(exported.items())), content.reference_rows, content.nearest)
         if exported and content.partners:

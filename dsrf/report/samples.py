@@ -55,13 +55,8 @@ def _draw_array(space: Array, samples: Sets, exported: Sets, reference: np.ndarr
     ]
 
 
-PICTURES = {
-    "images": Pictures(64, _draw_images),
-    "points": Pictures(5000, _draw_points),
-    "table": Pictures(5000, _draw_table),
-    "array": Pictures(128, _draw_array),
-}
-"""By the name of the space."""
+IMAGES, ARRAYS = Pictures(64, _draw_images), Pictures(128, _draw_array)
+POINTS, TABLES = Pictures(5000, _draw_points), Pictures(5000, _draw_table)
 
 
 def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, columns: Sequence[str]) -> Sheet:

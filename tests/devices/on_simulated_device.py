@@ -13,7 +13,8 @@ from simulated_device import DEVICE, reads
 import dsrf
 from dsrf import RK45, Euler, Heun, Jitter, Project, Search
 from dsrf.diagnostics import diagnose
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Points
 from dsrf.pipeline import datasets, reporting, stages

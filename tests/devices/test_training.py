@@ -11,7 +11,8 @@ import dsrf
 from dsrf import workers
 from dsrf.data import Dataset
 from dsrf.devices import upload
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Images
 from dsrf.pairs.maker import PairMaker

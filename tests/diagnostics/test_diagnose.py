@@ -4,7 +4,8 @@ import torch
 
 from dsrf.diagnostics import diagnose
 from dsrf.errors import InputError
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp, Ncsnpp
 from dsrf.models.spaces import Images, Points
 

@@ -2,7 +2,8 @@ import onnx_ir as ir
 import pytest
 import torch
 
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import FourierMlp, Mlp, Ncsnpp
 from dsrf.models.sources import Mixture
 from dsrf.models.spaces import Images, Points

@@ -10,7 +10,8 @@ import torch
 
 from dsrf.data import load_data
 from dsrf.errors import InputError
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import TableMlp
 from dsrf.models.spaces.table import fit_table
 from dsrf.pipeline.datasets import open_samples

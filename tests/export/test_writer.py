@@ -12,7 +12,8 @@ import torch
 
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.files import save_model
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import External
 from dsrf.models.spaces import Points
 from dsrf_export import Sampler, export_onnx, exporter, read_metadata

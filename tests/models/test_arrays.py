@@ -4,7 +4,8 @@ import torch
 from torch.testing import assert_close
 
 import dsrf
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Adm, ArrayNet, FourierMlp, Lean, Mlp, Ncsnpp, TableMlp
 from dsrf.models.spaces import Array, Images
 

@@ -5,7 +5,8 @@ from torch.testing import assert_close
 
 from dsrf.errors import InputError
 from dsrf.models.files import load_model, save_model
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import FourierMlp, Ncsnpp
 from dsrf.models.sources import Mixture
 from dsrf.models.spaces import Images, Points

@@ -5,7 +5,8 @@ from torch import nn
 from torch.testing import assert_close
 
 from dsrf.errors import InputError
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Points
 

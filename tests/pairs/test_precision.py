@@ -8,7 +8,8 @@ import pytest
 
 import dsrf
 from dsrf.models.files import save_model
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Images
 from dsrf.ode import Euler, Search

@@ -5,7 +5,7 @@ from typing import get_type_hints
 import pytest
 import typer
 
-from dsrf.planning import Config
+from dsrf.planning.config import Config
 from dsrf.settings.parsing import settings_classes
 from dsrf_cli.main import app
 

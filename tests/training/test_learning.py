@@ -8,7 +8,8 @@ from scipy import stats
 
 import dsrf
 from dsrf.data import Dataset
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import FourierMlp, Mlp
 from dsrf.models.spaces import Images, Points
 from dsrf.training.flow.batches import Batch, DataBatches, Shuffle, transport_order

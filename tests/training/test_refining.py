@@ -10,7 +10,8 @@ from dsrf.data import Dataset
 from dsrf.interrupts import Interrupted
 from dsrf.metrics.layers import matched_features
 from dsrf.metrics.neighbours import nearest_images
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Lean
 from dsrf.models.spaces import Images
 from dsrf.training.muon import orthogonalise

@@ -41,7 +41,7 @@ def import_(
 
     Example: dsrf import net.pt --factory my_net:build --shape 3,32,32
     """
-    from dsrf.pipeline.evaluator import Evaluator
+    from dsrf.pipeline.job import Job
     from dsrf.progress import Task
     from dsrf.settings import to_record
     from dsrf.workers import split
@@ -56,11 +56,10 @@ def import_(
     model, picture = workspace.load(path), run / "imported.png"
     count = 16 if len(model.shape) > 1 else 5000
     if is_leader():
-        wanted = Evaluator.of(workspace, None, model.spec.space).wanted(model.spec) if given else ()
-        parts = []
+        feed, parts = Job.within(workspace, model.spec).feed(model.spec), []
         with Task("Drawing samples", count, "samples") as task:
             for rows in split(range(count), min(model.batch_size, count // 4)):
-                parts.append(model.rows(rows, 0, _PREVIEW_STEPS, wanted))
+                parts.append(model.rows(rows, 0, _PREVIEW_STEPS, feed))
                 task.advance(len(rows))
         form_of(to_record(model.spec.space)).write(iter(parts), count, picture, True)
     next_step = "dsrf run --model base --recipe best" + " --trust-code" * bool(factory)

@@ -49,11 +49,13 @@ def _for_reading(facts: dict[str, Any]) -> dict[str, Any]:
         lines = [
             (
                 column["name"],
-                f"{column['type']}, as {column['reason']}" + f"; {column['gaps']:,} gap(s)" * bool(column["gaps"]),
+                f"{column['type']}, as {column['reason']}" + f"; {column['gaps']:,} missing" * bool(column["gaps"]),
             )
             for column in facts["types"]
         ]
         return {**shown, "kind": "table", "columns": dict(lines)}
+    if "inputs" in facts:  # Their codecs are left to --json.
+        facts = {**facts, "inputs": [one["name"] for one in facts["inputs"]]}
     for key in ("space", "condition"):
         if "schema" in (facts.get(key) or ()):
             columns = {column["name"]: column["type"] for column in facts[key]["schema"]}

@@ -24,9 +24,11 @@ def run(
     features: o.Features = None,
     tune: Annotated[bool | None, Option(help="Choose the pair generator by trial.")] = None,
     seeds: Annotated[
-        str | None, Option(metavar="0,1,2", help="Repeat the run in a subfolder for each, and give means and spreads.")
+        str | None, Option(metavar="0,1,2", help="Repeat the run in a subfolder for each, and give means and stds.")
     ] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print the settings and each stage's cost, and stop.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the plan, each setting's origin and the cost, and stop.")
+    ] = False,
     run: o.RunFolder = o.DEFAULT_RUN,
     seed: o.Seed = None,
     device: o.Device = "auto",

@@ -48,7 +48,9 @@ def sample_command(export: Path) -> str:
     from dsrf_export import read_metadata
 
     about = read_metadata(export)
-    flags = " --given CONDITIONS" if about.condition else " --columns all" if about.schema else ""
+    flags = (
+        " --given CONDITIONS" if len(about.inputs) > bool(about.classes) else " --columns all" if about.schema else ""
+    )
     return f"dsrf sample {shlex.quote(str(export))}{flags}"
 
 
@@ -75,8 +77,10 @@ def sample(
         str | None, Option(metavar="all|A,B,...", help="A table's columns to write. By default its numeric ones.")
     ] = None,
     given: Annotated[
-        str | None,
-        Option(metavar="PATH", help="The conditions to sample for: a table, images, an array or FILE:ARRAY."),
+        list[str] | None,
+        Option(
+            metavar="PATH", help="The conditions to sample for: a table, images, arrays or FILE:ARRAY. May be repeated."
+        ),
     ] = None,
 ) -> None:
     """Draw samples from an export or a model. A seed gives the same ones from both.
@@ -96,24 +100,26 @@ def sample(
                 f"{named} has {sampler.metadata.steps} step(s) built in. Export again with --steps {steps}."
             )
         tell(f"Sampling on {sampler.provider}.")
-        space, condition = sampler.metadata.space, sampler.metadata.condition
+        space, inputs = sampler.metadata.space, sampler.metadata.inputs
         draw = partial(sampler.row_batches, batch_size=batch_size)
     else:
         from dsrf.settings import to_record
 
         flow = dsrf.Run(run, device, trust_code=trust_code).load(named)
-        space, condition = to_record(flow.spec.space), to_record(flow.spec).get("condition")
+        space, inputs = to_record(flow.spec.space), tuple(one.schema() for one in flow.spec.inputs)
         draw = partial(flow.row_batches, steps=steps, batch_size=batch_size)
     form = form_of(space, o.listed(columns))
     conditions: Any = given
-    if given and condition:
+    if given and any(one.name != "label" for one in inputs):
         from dsrf.data.condition_files import read_conditions
 
-        conditions = read_conditions(given, condition)
+        conditions = read_conditions(",".join(given), inputs)
     count = count or (1 if given else form.count)
     batches = draw(count, seed or 0, o.listed(label), given=conditions)
-    if conditions is not None:
-        count *= len(next(iter(conditions.values())) if isinstance(conditions, dict) else conditions)
+    count *= max(
+        (len(next(iter(rows.values())) if isinstance(rows, dict) else rows) for rows in (conditions or {}).values()),
+        default=1,
+    )
     path = form.write(batches, count, out or _free_name(form.suffix), overwrite)
     finish(as_json, {"samples": path}, "", count=count)
 

@@ -1,4 +1,4 @@
-"""`dsrf train`, `gen-pairs` and `reflow`."""
+"""`dsrf train`, `gen-pairs`, `reflow`, `distill` and `refine`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -42,7 +42,7 @@ def gen_pairs(
     rtol: Annotated[float | None, Option(help="rk45's relative tolerance.")] = None,
     atol: Annotated[float | None, Option(help="rk45's absolute tolerance.")] = None,
     correction: o.Correction = None,
-    delta: Annotated[float | None, Option(help="The spread of the search's and jitter's moves.")] = None,
+    delta: Annotated[float | None, Option(help="The std of the search's and jitter's moves.")] = None,
     alpha: Annotated[float | None, Option(help="The projection's strength.")] = None,
     t_stop: Annotated[float | None, Option(help="Steps before this time are corrected.")] = None,
     candidates: Annotated[int | None, Option(help="Neighbours that the search tries.")] = None,
@@ -95,13 +95,13 @@ def gen_pairs(
 
 
 def reflow(
-    pairs: Annotated[str | None, Option(metavar="NAME-or-DIR", help="By default the run's newest.")] = None,
+    pairs: o.Pairs = None,
     model: Annotated[
         str | None, Option(metavar="NAME-or-FILE", help="The weights to start from. By default the pairs' maker.")
     ] = None,
     iters: o.Iters = None,
-    distill: Annotated[bool, Option("--distill", help="Fit one step count (distill.steps), as a last stage.")] = False,
-    name: Annotated[str | None, Option(help="The new model's name. By default that of the pairs.")] = None,
+    distill: Annotated[bool, Option("--distill", help="Do `dsrf distill` in its place.")] = False,
+    name: o.Name = None,
     run: o.RunFolder = o.DEFAULT_RUN,
     seed: o.Seed = None,
     device: o.Device = "auto",
@@ -117,3 +117,54 @@ def reflow(
     settings = o.changes(assignments, {"seed": seed, "distill.iters" if distill else "reflow.iters": iters})
     path = dsrf.reflow(dsrf.Run(run, device, overwrite, trust_code), pairs, model, settings, name, distill)
     finish(as_json, {"model": path}, "dsrf export --onnx", run)
+
+
+def distill(
+    pairs: o.Pairs = None,
+    model: Annotated[
+        str | None,
+        Option(
+            metavar="NAME-or-FILE",
+            help="The weights to start from. By default the pairs' reflowed model, or their maker.",
+        ),
+    ] = None,
+    iters: o.Iters = None,
+    steps: Annotated[int | None, Option(help="The Euler steps that the new model samples in. By default 1.")] = None,
+    name: o.Name = None,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    seed: o.Seed = None,
+    device: o.Device = "auto",
+    assignments: o.Set = None,
+    overwrite: o.Overwrite = False,
+    trust_code: o.TrustCode = False,
+    as_json: o.Json = False,
+) -> None:
+    """Fit a model to pairs at a fixed step count, by default one.
+
+    Example: dsrf distill --iters 4000
+    """
+    settings = o.changes(assignments, {"seed": seed, "distill.iters": iters, "distill.steps": steps})
+    path = dsrf.distill(dsrf.Run(run, device, overwrite, trust_code), pairs, model, settings, name)
+    finish(as_json, {"model": path}, "dsrf export --onnx", run)
+
+
+def refine(
+    model: o.Model = None,
+    data: Annotated[str | None, Option(metavar="PATH", help="The rows to match. By default the run's data.")] = None,
+    iters: o.Iters = None,
+    name: o.Name = None,
+    run: o.RunFolder = o.DEFAULT_RUN,
+    seed: o.Seed = None,
+    device: o.Device = "auto",
+    assignments: o.Set = None,
+    overwrite: o.Overwrite = False,
+    trust_code: o.TrustCode = False,
+    as_json: o.Json = False,
+) -> None:
+    """Match a one-step model to real data, so that it can pass its teacher.
+
+    Example: dsrf refine --iters 1000
+    """
+    settings = o.changes(assignments, {"data.path": data, "seed": seed, "refine.iters": iters})
+    path = dsrf.refine(dsrf.Run(run, device, overwrite, trust_code), model, settings, name)
+    finish(as_json, {"model": path}, "dsrf export --onnx" + " --overwrite" * (run / "generator.onnx").exists(), run)

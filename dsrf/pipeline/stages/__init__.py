@@ -1,19 +1,25 @@
-"""The stages of a run. To add one, write its file and name its class in `STAGES`."""
+"""The stages of a run. `register_stage` adds one that takes an arm's last model and makes the next."""
 
-from dsrf.pipeline.stages.base_model import Train
+from dsrf.pipeline.stages.base_model import Import, Train
+from dsrf.pipeline.stages.finishing import Export, Scores, WriteReport
 from dsrf.pipeline.stages.pairs import MakePairs
 from dsrf.pipeline.stages.refine import Refine
 from dsrf.pipeline.stages.retraining import Distill, Reflow
-from dsrf.pipeline.stages.stage import Context, Stage
+from dsrf.pipeline.stages.stage import STAGES, Stage, stage_of
+from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.pipeline.stages.tune import Tune
+from dsrf.planning.config import FINISHING
 
-STAGES: list[type[Stage]] = [Train, Tune, MakePairs, Reflow, Distill, Refine]
-"""In the order in which they run."""
+__all__ = ["Stage", "TrainingStage", "register_stage", "stage_of"]
 
-__all__ = ["STAGES", "Context", "Distill", "MakePairs", "Refine", "Reflow", "Stage", "Train", "Tune", "planned"]
+STAGES.update(
+    {
+        stage.kind: stage
+        for stage in (Train, Import, Tune, MakePairs, Reflow, Distill, Refine, Export, Scores, WriteReport)
+    }
+)
 
 
-def planned(context: Context) -> list[Stage]:
-    """The stages that one arm's settings ask for."""
-    context.stages = [stage for kind in STAGES for stage in kind.planned(context)]
-    return context.stages
+def register_stage(stage: type[Stage], settings: type, model_name: str) -> None:
+    """The stage gets a section of `settings` under its `kind`. It runs, after refinement, once a user names that."""
+    STAGES[stage.kind], FINISHING[stage.kind] = stage, (model_name, settings)

@@ -1,54 +1,67 @@
-"""Training the base model by flow matching."""
+"""The base model: trained by flow matching, or brought in from elsewhere."""
+
+from pathlib import Path
 
 import torch
 
-from dsrf.data import Dataset
+from dsrf import workers
 from dsrf.devices import seeded
 from dsrf.metrics.scores import pick_rows
+from dsrf.models.files import checksum_of, read_spec, save_model
 from dsrf.models.model import Model
-from dsrf.pipeline.datasets import base_spec
-from dsrf.pipeline.run_folder import BASE
-from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
+from dsrf.pipeline.budget.costs import Cost, Timer
+from dsrf.pipeline.stages.stage import Stage
+from dsrf.pipeline.stages.training import TrainingStage
+from dsrf.planning.recipe import BASE
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
+from dsrf.store.conflicts import refuse_changes
 from dsrf.training.flow.batches import DataBatches, encoded
 from dsrf.training.flow.loss import FlowLoss
 from dsrf.training.flow.trainer import FlowTrainer
-from dsrf.training.settings import BaseSettings
 
 
 class Train(TrainingStage):
-    title, kind = "training", "train"
-
-    @classmethod
-    def planned(cls, context: Context) -> list[Stage]:
-        return [] if context.models or context.arm else [cls(context)]
+    kind, title = "train", "training"
 
     @property
     def label(self) -> str:
         return f"{self.title} {BASE}"
 
-    @property
-    def settings(self) -> BaseSettings:
-        return self.context.config.train
-
-    def default_name(self) -> str:
-        return BASE
-
     def inputs(self) -> Record:
-        network = base_spec(self._data, self.context.config).network
-        return {"data": self._data.fingerprint, "network": to_record(network)}
+        return {"data": self.job.plan.data, "network": to_record(self.job.base_spec.network)}
 
-    def trainer(self, stand_in: Model | None = None) -> FlowTrainer:
-        config = self.context.config
-        spec = base_spec(self._data, config)
-        with seeded(torch.device("cpu"), derive_seed(config.seed, "weights")):
-            model = Model(spec)
-        model.calibrate(lambda count: encoded(self._data, spec, pick_rows(self._data, count)))
-        model, batches = model.to(self.context.run.device), DataBatches(self._data, spec, self.settings)
-        return FlowTrainer(model, batches, FlowLoss(self.settings), config.seed, config.resources.micro_batch)
+    def start(self, stand_in: Model | None) -> Model:
+        with seeded(torch.device("cpu"), derive_seed(self.config.seed, "weights")):
+            return Model(self.job.base_spec)
 
-    @property
-    def _data(self) -> Dataset:
-        assert self.context.data is not None
-        return self.context.data
+    def trainer(self, model: Model, is_trial: bool) -> FlowTrainer:
+        config, data = self.config, self.job.data
+        assert data is not None
+        model.calibrate(lambda count: encoded(data, model.spec, pick_rows(data, count)))
+        model, batches = model.to(self.job.run.device), DataBatches(data, model.spec, config.train)
+        return FlowTrainer(model, batches, FlowLoss(config.train), config.seed, config.resources.micro_batch)
+
+
+class Import(Stage):
+    kind, title, makes = "import", "import", "models"
+
+    def stored(self) -> Path | None:
+        return path if (path := self.job.run.model_path(BASE)).exists() else None
+
+    def differs(self) -> bool:
+        if not (path := self.stored()) or read_spec(path)[1] == checksum_of(self.job.stand_in()):
+            return False
+        refuse_changes(
+            path, [] if self.job.run.overwrite else ["it holds another model, or this one read with other flags"]
+        )
+        return True
+
+    def cost(self, model: Model, timer: Timer) -> Cost:
+        return Cost()
+
+    def run(self) -> Path:
+        path = self.job.run.model_path(BASE)
+        if workers.on_leader(lambda: self.differs() or not path.exists()):
+            workers.on_leader(lambda: save_model(self.job.stand_in(), path))
+        return path

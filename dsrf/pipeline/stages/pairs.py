@@ -1,91 +1,77 @@
-"""Making a coupling from the arm's newest model."""
+"""Making a coupling from a model."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from dsrf import workers
-from dsrf.models.files import read_spec
+from dsrf.errors import InputError
 from dsrf.models.model import Model
 from dsrf.ode import Midpoint
 from dsrf.pairs.maker import PairMaker
+from dsrf.pairs.recovery import origin_changes
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.writer import write_coupling
-from dsrf.pipeline.datasets import require_conditions
-from dsrf.pipeline.run_folder import Run, disk_size
-from dsrf.pipeline.stages.stage import Context, Stage
-from dsrf.pipeline.timing import Cost, Timer
-from dsrf.report.content import StageCost
-from dsrf.store.couplings import MANIFEST, Coupling
+from dsrf.pipeline.budget.costs import PASSES_PER_PLAIN_PAIR, Cost, Timer, Work
+from dsrf.pipeline.datasets import require_inputs
+from dsrf.pipeline.stages.stage import Stage
+from dsrf.store.conflicts import refuse_changes
+from dsrf.store.couplings import SHARD_FILES, Coupling
 
-_PASSES_A_PLAIN_PAIR = 20
 _ADAPTIVE_STAND_IN = Midpoint(steps=20)
 _LONG_TRIAL_SECONDS = 2
 
 
-def round_name(parent: Model, arm: str | None = None) -> str:
-    """The name of the pairs that `parent` makes, and of the model that is trained on them."""
-    return f"{arm or 'reflow'}-{parent.reflow_rounds + 1}"
-
-
 class MakePairs(Stage):
-    """Fills `folder`, by default the next round's. With `borrow`, pairs that the run has elsewhere are copied."""
+    """Pairs that another of the run's couplings holds already are copied from there."""
 
-    title = "pairs"
-
-    def __init__(self, context: Context, folder: Path | None = None, borrow: bool = False) -> None:
-        super().__init__(context)
-        self._folder, self._borrow = folder, borrow
-
-    @classmethod
-    def planned(cls, context: Context) -> list[Stage]:
-        """The first round's. Later rounds of reflow bring their own."""
-        return [cls(context, borrow=True)] if context.config.reflow.rounds or context.config.distill else []
-
-    def check(self, model: Model) -> None:
-        self._maker(model, self.context.config.pairs)
-
-    def run(self) -> None:
-        context, run = self.context, self.context.run
-        model = run.load(context.models[-1])
-        folder = self._folder or run.pairs_path(round_name(model, context.arm))
-        others = [run.pairs_path(entry.name) for entry in run.entries("pairs") if self._borrow]
-        maker, save_seconds = self._maker(model, context.config.pairs), context.config.resources.save_seconds
-        context.coupling, changed = write_coupling(maker, folder, save_seconds, run.overwrite, others)
-        inside = folder.absolute().parent == run.pairs_path("").absolute()
-        run.record("pairs", folder.name if inside else str(folder.absolute()), context.arm, changed)
-
-    @property
-    def count_setting(self) -> str:
-        return "pairs.count"
+    kind, title, makes = "pairs", "pairs", "pairs"
 
     @property
     def passes(self) -> float:
-        return _PASSES_A_PLAIN_PAIR * self.context.config.pairs.count
+        return PASSES_PER_PLAIN_PAIR * self.config.pairs.count
 
-    def estimate(self, model: Model, timer: Timer) -> Cost:
-        pairs = self.context.config.pairs
+    def check(self, model: Model) -> None:
+        self._maker(model, self.config.pairs)
+
+    def stored(self) -> Path | None:
+        return self._folder if any(self._folder.glob(SHARD_FILES)) else None
+
+    def differs(self) -> bool:
+        try:
+            stored, model = Coupling.open(self._folder), self.job.run.load(self.parent)
+        except InputError:  # It is new, or it or its model is damaged, and is repaired first.
+            return False
+        changes = origin_changes(stored, self._maker(model, self.config.pairs).origin, self.config.pairs.count)
+        refuse_changes(self._folder, [] if self.job.run.overwrite else changes, "another folder (--out)")
+        return bool(changes) or stored.count != self.config.pairs.count
+
+    def run(self) -> Path:
+        run, others = self.job.run, list(map(self.job.run.pairs_path, self.job.run.ledger.arms("pairs")))
+        maker = self._maker(run.load(self.parent), self.config.pairs)
+        write_coupling(maker, self._folder, self.config.resources.save_seconds, run.overwrite, others)
+        return self._folder
+
+    def cost(self, model: Model, timer: Timer) -> Cost:
+        pairs = self.config.pairs
         if pairs.solver.adaptive:
             pairs = dataclasses.replace(pairs, solver=_ADAPTIVE_STAND_IN)
         maker, size = self._maker(model, pairs), min(pairs.batch_size, pairs.count)
         seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
-        values = 2 * math.prod(model.shape) + math.prod(model.spec.given) * bool(model.spec.given)
-        return Cost(pairs.count / size * seconds / workers.count(), pairs.count * 4 * values)
+        disk = pairs.count * 8 * (math.prod(model.shape) + bool(model.spec.inputs))
+        return Cost([Work("pairs.count", pairs.count, seconds / size / workers.count())], disk=disk)
 
-    @classmethod
-    def spent(cls, run: Run, model: Path) -> Iterator[StageCost]:
-        checksum = read_spec(model)[1]
-        for folder in (run.pairs_path(entry.name) for entry in run.entries("pairs")):
-            if (folder / MANIFEST).exists() and (coupling := Coupling.open(folder)).origin["model"] == checksum:
-                yield StageCost(f"pairs {folder.name}", coupling.seconds, disk_size(folder))
+    @property
+    def _folder(self) -> Path:
+        return self.job.run.pairs_path(self.step.name)
 
     def _maker(self, model: Model, settings: PairSettings) -> PairMaker:
-        if model.spec.condition:
-            require_conditions(self.context.data, model.spec)
-        data = self.context.data if settings.real or model.spec.condition else None
-        return PairMaker(model, settings, self.context.config.seed, data)
+        data = self.job.data if settings.real or model.spec.conditions else None
+        if model.spec.conditions:
+            require_inputs(data, model.spec)
+        return PairMaker(model, settings, self.config.seed, data)
 
 
 def _batch_seconds(trial: Callable[[int], float], size: int) -> float:

@@ -1,4 +1,4 @@
-"""Refinement: matching the arm's newest model to real rows, or without data to its teacher's samples."""
+"""Refinement: matching a model to real rows, or without data to its teacher's samples."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -9,149 +9,138 @@ import torch
 from torch import Tensor
 
 from dsrf.errors import InputError
-from dsrf.metrics.layers import matched_features, matched_network
+from dsrf.kinds import KINDS
 from dsrf.models.files import read_spec
-from dsrf.models.model import Model, ModelSpec
+from dsrf.models.model import Model
 from dsrf.models.retraining import for_retraining
-from dsrf.pipeline.datasets import require_conditions
+from dsrf.models.spec import ModelSpec
+from dsrf.pipeline.budget.costs import Cost, Timer, Work
+from dsrf.pipeline.datasets import require_inputs
+from dsrf.pipeline.evaluator import refuse_own_features
 from dsrf.pipeline.stages.retraining import starting_model
-from dsrf.pipeline.stages.stage import Context, Stage, TrainingStage
-from dsrf.pipeline.timing import Cost, Timer
+from dsrf.pipeline.stages.training import TrainingStage
+from dsrf.planning.recipe import round_name
 from dsrf.progress import Task, note
-from dsrf.schema.labels import knows_any_class
+from dsrf.schema.inputs import LABEL
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record
 from dsrf.store.couplings import Coupling
-from dsrf.store.pair_reader import PairReader
+from dsrf.store.shard_reader import ShardReader
 from dsrf.training.flow.batches import encoded
-from dsrf.training.refine.refiner import Features, Reference, Refiner
-from dsrf.training.settings import RefineSettings
+from dsrf.training.refine.objective import Targets, objective_for
+from dsrf.training.refine.refiner import Features, Refiner
 
-_STAND_IN_ROWS = 256
+_TRIAL_ROWS = 256
+_MATCHING_SHARE = 0.05  # A short run cannot afford the features of every row.
+_MIN_MATCHED = 2000
 
 
 class Refine(TrainingStage):
-    title, kind = "refinement", "refine"
+    kind, title = "refine", "refinement"
 
     _features: Features | None = None
 
-    @classmethod
-    def planned(cls, context: Context) -> list[Stage]:
-        return [cls(context)] if context.config.refine else []
-
-    @property
-    def settings(self) -> RefineSettings:
-        assert self.context.config.refine is not None
-        return self.context.config.refine
-
-    def default_name(self) -> str:
-        return f"{self.context.arm}-refined" if self.context.arm else "refined"
-
     def check(self, model: Model) -> None:
         super().check(model)
-        data, classes = self.context.data, model.spec.classes
+        data, classes = self.job.data, model.spec.classes
         if data and classes and data.classes != classes:
             raise InputError(
                 f"Refinement matches a conditional model class by class, and {data.name} lacks this model's classes. "
                 "Give the labelled data that it was trained on, or --set refine=none."
             )
-        require_conditions(data, model.spec)
-        if network := matched_network(model.spec.space):
-            self.context.evaluator.refuse_own_features(network)
+        require_inputs(data, model.spec)
+        if network := _feature_network(model.spec):
+            refuse_own_features(network, self.config)
         self._features_of(model)
 
     def inputs(self) -> Record:
-        spec, checksum = read_spec(self.context.models[-1])
-        if data := self.context.data:
-            target: Record = {"data": data.fingerprint}
-        else:
-            target = {"teacher": {**self._teacher_pairs.origin, "count": self._teacher_pairs.count}}
-        return {"parent": checksum, **target, "features": matched_network(spec.space), "any_class": self._any(spec)}
-
-    def trainer(self, stand_in: Model | None = None) -> Refiner:
-        config, parent = self.context.config, stand_in or self.context.run.load(self.context.models[-1])
-        model, features = for_retraining(parent), self._features_of(parent)
-        model.spec = dataclasses.replace(model.spec, distilled_steps=parent.step_count(None))
-        seed = derive_seed(config.seed, "refine")
-        if stand_in:
-            reference = self._stand_in_reference(parent)
-        else:
-            reference = self._reference(parent, np.random.default_rng(seed))
-        micro_batch, probe = config.resources.micro_batch, matched_network(parent.spec.space) is not None
-        return Refiner(model, self.settings, features, reference, seed, self._any(parent.spec), micro_batch, probe)
+        (spec, checksum), data = read_spec(self.parent), self.job.data
+        target = {"data": data.fingerprint} if data else {"teacher": self._teacher_pairs.identity}
+        return {"parent": checksum, **target, "features": _feature_network(spec), "any_class": self._any_class(spec)}
 
     def scored_steps(self) -> tuple[int, ...]:
-        return (distill.steps if (distill := self.context.config.distill) else 1,)
+        return (self.config.distill.steps if self.config.distill else 1,)
 
-    @property
-    def rows_to_match(self) -> int:
-        return min(self.settings.reference_count, len(self.context.data or ()) or self.context.config.pairs.count)
+    def start(self, stand_in: Model | None) -> Model:
+        model = starting_model(stand_in, self.config) if stand_in else for_retraining(self.job.run.load(self.parent))
+        return model.with_spec(
+            inputs=model.spec.inputs_after_hiding([LABEL] if self._any_class(model.spec) else []),
+            distilled_steps=model.step_count(None),
+            loss_networks=tuple(filter(None, (*model.spec.loss_networks, _feature_network(model.spec)))),
+        )
 
-    def estimate(self, model: Model, timer: Timer) -> Cost:
-        model = starting_model(model, self.context.config)
+    def trainer(self, model: Model, is_trial: bool) -> Refiner:
+        spec, seed = model.spec, derive_seed(self.config.seed, "refine")
+        targets, rows = self._trial_targets(model) if is_trial else self._targets(model, np.random.default_rng(seed))
+        if spec.conditions and (data := self.job.data):
+            targets = dataclasses.replace(targets, real=partial(encoded, data.subset(rows % len(data)), spec))
+        features, probe = self._features_of(model), _feature_network(spec) is not None
+        objective = objective_for(spec, self.settings, features, targets, seed, self._any_class(spec), probe)
+        return Refiner(model, self.settings, objective, seed, self.config.resources.micro_batch)
+
+    def cost(self, model: Model, timer: Timer) -> Cost:
         rows, features = model.noise(0, range(model.batch_size)), self._features_of(model)
-        setup = timer.seconds(torch.no_grad()(lambda: features(rows)), repeat=False) * self.rows_to_match / len(rows)
-        cost = super().estimate(model, timer)
-        return Cost(cost.seconds + setup, cost.disk, setup)
+        each = timer.seconds(torch.no_grad()(lambda: features(rows)), repeat=False) / len(rows)
+        count = min(self.settings.reference_count, len(self.job.data or ()) or self.config.pairs.count)
+        cost, matching = (
+            super().cost(model, timer),
+            Work("refine.reference_count", count, each, _MATCHING_SHARE, _MIN_MATCHED),
+        )
+        return dataclasses.replace(cost, work=[*cost.work, matching])
 
-    def _any(self, spec: ModelSpec) -> float:
-        return self.context.config.pairs.any_class if spec.classes and knows_any_class(spec.lineage) else 0.0
+    def _any_class(self, spec: ModelSpec) -> float:
+        return self.config.pairs.any_class if spec.can_hide(LABEL) else 0.0
 
     def _features_of(self, model: Model) -> Features:
-        if self._features is None:
-            self._features = matched_features(model.spec.space, self.settings.weights, model.device)
+        space = model.spec.space
+        self._features = self._features or KINDS[space.name].features(space, self.settings.weights, model.device)
         return self._features
 
-    def _reference(self, model: Model, random: np.random.Generator) -> Reference:
-        if data := self.context.data:
-            chosen = random.permutation(len(data))[: self.settings.reference_count]
-            labels = data.labels[chosen] if model.spec.classes and data.labels is not None else None
-
-            def states(rows: np.ndarray) -> Tensor:
-                return model.spec.space.encode(torch.from_numpy(data.take(rows)), random)
-        else:
+    def _targets(self, model: Model, random: np.random.Generator) -> tuple[Targets, np.ndarray]:
+        """The rows to match, and their numbers."""
+        if not (data := self.job.data):
             note("There is no data, so refinement matches the base model's own samples.")
-            pairs = PairReader(self._teacher_pairs)
-            chosen = random.permutation(len(pairs))[: self.settings.reference_count]
-            labels = pairs.take(chosen)["label"] if model.spec.classes else None
-
-            def states(rows: np.ndarray) -> Tensor:
-                return torch.from_numpy(pairs.take(rows)["x1"])
+        source = data or ShardReader(self._teacher_pairs)
+        chosen = random.permutation(len(source))[: self.settings.reference_count]
 
         def batches(task: Task) -> Iterator[Tensor]:
             for start in range(0, len(chosen), model.batch_size):
-                yield states(rows := chosen[start : start + model.batch_size]).to(model.device)
-                task.advance(len(rows))
+                rows = source.take(chosen[start : start + model.batch_size])
+                is_pairs = isinstance(rows, dict)
+                states = (
+                    torch.from_numpy(rows["x1"])
+                    if is_pairs
+                    else model.spec.space.encode(torch.from_numpy(rows), random)
+                )
+                yield states.to(model.device)
+                task.advance(len(states))
 
+        labels = None
+        if model.spec.classes:
+            labels = data.subset(chosen).labels if data else source.take(chosen)[LABEL]
         with Task("Features to match", len(chosen), "rows") as task:
-            reference = Reference.of(batches(task), self._features_of(model), labels)
-        return self._with_conditions(reference, model, chosen)
+            return Targets.of(batches(task), self._features_of(model), labels), chosen
 
-    def _stand_in_reference(self, model: Model) -> Reference:
+    def _trial_targets(self, model: Model) -> tuple[Targets, np.ndarray]:
         """A few rows' features, jittered into as many as a step compares with."""
-        few = Reference.of(
-            [model.noise(0, range(min(model.batch_size, _STAND_IN_ROWS)))], self._features_of(model), None
-        )
-        count = min(self.settings.reference_count, 8 * _STAND_IN_ROWS)
-        picks = torch.arange(count, device=model.device) % len(few.features[0])
-        spread = torch.linspace(1, 2, count, device=model.device)[:, None]
-        labels = np.arange(count) % len(model.spec.classes) if model.spec.classes else None
-        reference = Reference([part[picks] * spread for part in few.features], labels)
-        return self._with_conditions(reference, model, np.arange(count))
-
-    def _with_conditions(self, reference: Reference, model: Model, rows: np.ndarray) -> Reference:
-        if not (data := self.context.data) or not model.spec.condition:
-            return reference
-        return dataclasses.replace(reference, pairs=partial(encoded, data.subset(rows % len(data)), model.spec))
+        few = Targets.of([model.noise(0, range(min(model.batch_size, _TRIAL_ROWS)))], self._features_of(model), None)
+        rows = np.arange(min(self.settings.reference_count, 8 * _TRIAL_ROWS))
+        scale = torch.linspace(1, 2, len(rows), device=model.device)[:, None]
+        labels = rows % len(model.spec.classes) if model.spec.classes else None
+        return Targets([part[rows % len(part)] * scale for part in few.features], labels), rows
 
     @cached_property
     def _teacher_pairs(self) -> Coupling:
         """The first pairs of the arm, which its base model made."""
-        run, arm = self.context.run, self.context.arm
-        first = next((entry.name for entry in run.entries("pairs") if entry.name == f"{arm or 'reflow'}-1"), None)
-        if first is None or (coupling := Coupling.open(run.pairs_path(first))).missing() or coupling.damage():
+        run, first = self.job.run, round_name(self.job.plan.rounds_done, self.step.arm)
+        coupling = Coupling.open(run.pairs_path(first)) if first in run.ledger.arms("pairs") else None
+        if coupling is None or coupling.missing() or coupling.damage():
             raise InputError(
                 "Refinement matches the data, or else the base model's pairs, and this run has neither. "
                 "Give --data, or run `dsrf gen-pairs --model base` first."
             )
         return coupling
+
+
+def _feature_network(spec: ModelSpec) -> str | None:
+    return KINDS[spec.space.name].feature_network

@@ -1,64 +1,47 @@
 """Choosing how the main line makes its pairs."""
 
 import dataclasses
-from collections.abc import Iterator
-from pathlib import Path
 
+from dsrf import workers
 from dsrf.models.model import Model
-from dsrf.pipeline.results import Results
-from dsrf.pipeline.run_folder import Run, disk_size
-from dsrf.pipeline.stages.stage import Context, Stage
-from dsrf.pipeline.timing import Cost, Timer
+from dsrf.pipeline.budget.costs import Cost, Timer
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.stages.stage import Stage, stage_of
 from dsrf.pipeline.tuning import grid
-from dsrf.pipeline.tuning.tuner import tune_model
+from dsrf.pipeline.tuning.tuner import method_of_first_pairs, tune_model
+from dsrf.planning.files import config_text
+from dsrf.planning.recipe import BASE, Step, line
 from dsrf.progress import note
-from dsrf.report.content import StageCost
+from dsrf.store.atomic import write_bytes
 
 
-def passes_budget(context: Context) -> float:
-    return context.config.tune.share * sum(stage.passes for stage in context.stages)
+def passes_budget(job: Job) -> float:
+    """Tuning's share of the main line's work."""
+    config = job.config()
+    steps = [*[Step("train", BASE)] * bool(config.network), *line(config, None)]
+    return config.tune.share * sum(stage_of(job, step).passes for step in steps)
 
 
 class Tune(Stage):
-    """Chooses the solver and the correction, unless the user named them, and makes them the run's settings."""
+    """Chooses the solver and the correction, unless the user named them. The plan stays; the choice is an artifact."""
 
-    title = "tuning"
-
-    @classmethod
-    def planned(cls, context: Context) -> list[Stage]:
-        return [cls(context)] if context.config.tune.enabled and not context.arm else []
-
-    @property
-    def label(self) -> str:
-        return self.title
+    kind, title = "tune", "tuning"
 
     def check(self, model: Model) -> None:
-        grid.solvers(self.context.config)
+        grid.solvers(self.config)
+
+    def cost(self, model: Model, timer: Timer) -> Cost:
+        seconds = self.config.tune.seconds
+        return Cost(fixed=seconds or passes_budget(self.job) * timer.seconds_per_pass(model, self.config.eval.count))
 
     def run(self) -> None:
-        context, run = self.context, self.context.run
-        config, model = context.config, run.load(context.models[-1])
+        run, plan = self.job.run, self.job.plan
         # Once pairs exist the choice is made: another would orphan them.
-        if not run.overwrite and (tuned := run.as_tuned(config)):
-            context.config = tuned
-            return
-        tune = config.tune
-        if "pairs.solver" in config.named:
-            tune = dataclasses.replace(tune, solvers=(config.pairs.solver.name,))
-        if "pairs.correction" in config.named:
-            tune = dataclasses.replace(tune, corrections=())
-        narrowed = dataclasses.replace(config, tune=tune)
-        budget = passes_budget(context)
-        choice = tune_model(context.evaluator, narrowed, model, context.models[-1].stem, budget, settled=True).choice
-        context.config = config.with_choice(choice.solver, choice.correction)
-        note(f"Tuning chose {grid.PairMethod(context.config.pairs.solver, context.config.pairs.correction).label}.")
-        run.store_config(context.config.with_arms_of(config, model.shape))
-
-    def estimate(self, model: Model, timer: Timer) -> Cost:
-        config = self.context.config
-        return Cost(config.tune.seconds or passes_budget(self.context) * timer.a_pass(model, config.eval.count))
-
-    @classmethod
-    def spent(cls, run: Run, model: Path) -> Iterator[StageCost]:
-        if tuned := Results(run, "tuning", model.stem).stored():
-            yield StageCost(f"tuning {model.stem}", tuned["seconds"], disk_size(run.folder / "tuning"))
+        if run.overwrite or not method_of_first_pairs(run, plan):
+            tune, pairs = plan.config.tune, plan.config.pairs
+            tune = tune if "solver" in plan.tunable else dataclasses.replace(tune, solvers=(pairs.solver.name,))
+            tune = tune if "correction" in plan.tunable else dataclasses.replace(tune, corrections=())
+            config = dataclasses.replace(plan.config, tune=tune)
+            tune_model(self.job.evaluator, config, run.load(self.parent), BASE, passes_budget(self.job), settled=True)
+            note(f"Tuning chose {grid.PairMethod.of(self.job.config().pairs).label}.")
+        workers.on_leader(lambda: write_bytes(run.config_path, config_text(plan, self.job.config()).encode()))

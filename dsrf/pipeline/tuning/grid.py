@@ -6,7 +6,8 @@ from itertools import product
 
 from dsrf.ode import Correction, Jitter, Project, Search, Solver
 from dsrf.pairs.settings import PairSettings
-from dsrf.planning import Config, Shape
+from dsrf.planning.config import Config
+from dsrf.planning.layers import Shape
 from dsrf.planning.tune_settings import CorrectionKind
 from dsrf.settings import Record, parse, to_record, to_table
 
@@ -15,6 +16,10 @@ from dsrf.settings import Record, parse, to_record, to_table
 class PairMethod:
     solver: Solver
     correction: Correction | None = None
+
+    @classmethod
+    def of(cls, pairs: PairSettings) -> "PairMethod":
+        return cls(pairs.solver, pairs.correction)
 
     @property
     def label(self) -> str:

@@ -1,7 +1,7 @@
 """Tuning within a run: the budget, the race's measurements, and the stored result."""
 
 import math
-import time
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cache
 
@@ -9,21 +9,25 @@ import numpy as np
 
 from dsrf import workers
 from dsrf.errors import DsrfError, InputError
+from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.ode.smoothness import NotSmoothError
 from dsrf.pairs.maker import PairMaker
+from dsrf.pipeline.budget.costs import Timer
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.tuning import grid
 from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.race import Entrant, Race, leader, recommend
-from dsrf.planning import Config
+from dsrf.planning.config import Config
+from dsrf.planning.plan import Plan
+from dsrf.planning.recipe import BASE, round_name
 from dsrf.progress import Task, note
 from dsrf.report.content import Trial
-from dsrf.schema.conditions import Conditions
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, from_record, to_record
+from dsrf.store.couplings import Coupling
 
 _SMALL_ROW = 256  # Values. A larger row costs too much for a first round of a thousand.
 
@@ -56,7 +60,7 @@ def tune_model(
     key |= {"guidance": config.pairs.guidance, "tune": {**to_record(config.tune), "enabled": True}}
     if settled and (stored := workers.on_leader(results.stored)) and key.items() <= stored["key"].items():
         return Tuning.from_table(stored["value"])
-    key |= PairMethod(config.pairs.solver, config.pairs.correction).record()
+    key |= PairMethod.of(config.pairs).record()
     key |= {"features": [config.eval.features, config.eval.size]}
     return Tuning.from_table(results.get(key, lambda: _Tuner(config, model, evaluator, budget).run()))
 
@@ -72,12 +76,30 @@ def require_tuning(run: Run, name: str, checksum: str | None) -> Tuning:
     raise InputError(f"--tuned needs a tuning of the model {name}, and there is none. Run `dsrf tune` first.")
 
 
+def method_of_first_pairs(run: Run, plan: Plan) -> PairMethod | None:
+    with suppress(InputError):  # There may be none yet, and making pairs rebuilds a damaged manifest.
+        request = Coupling.open(run.pairs_path(round_name(plan.rounds_done, None))).request
+        return from_record(PairMethod, {key: request[key] for key in ("solver", "correction")})
+    return None
+
+
+def tuned_pairs(run: Run, plan: Plan) -> Record:
+    """Tuning's choice as changes to the settings, if the plan tunes and it is made. Pairs that exist outrank it."""
+    if not plan.config.tune.enabled:
+        return {}
+    made, tuning = method_of_first_pairs(run, plan), None
+    with suppress(InputError):
+        tuning = stored_tuning(run, BASE, read_spec(run.model_path(BASE))[1])
+    method = tuning.choice if tuning and (run.overwrite or not made) else made
+    return {f"pairs.{key}": method.table()[key] for key in plan.tunable} if method else {}
+
+
 class _Tuner:
     def __init__(self, config: Config, model: Model, evaluator: Evaluator, budget: float) -> None:
         self._config, self._model = config, model
-        self._scorer, conditions = evaluator.scorer_for(model.spec), evaluator.wanted(model.spec)
-        given = conditions if isinstance(conditions, Conditions) else None
-        self._maker = cache(lambda method: PairMaker(model, method.pair_settings(config), self._seed, None, given))
+        self._scorer, order = evaluator.scorer_for(model.spec), evaluator.order(model.spec)
+        data = None if order is None else evaluator.reference
+        self._maker = cache(lambda method: PairMaker(model, method.pair_settings(config), self._seed, data, order))
         self._seed = derive_seed(config.seed, "tuning")
         budget = self._timed_budget(config.tune.seconds) if config.tune.seconds else budget
         first_rows = min(config.eval.count, 128 if math.prod(model.shape) > _SMALL_ROW else 1024)
@@ -131,13 +153,8 @@ class _Tuner:
         return workers.on_leader(lambda: self._maker(method).make(range(1)).tally.passes)
 
     def _timed_budget(self, seconds: float) -> float:
-        rows = range(min(self._config.pairs.batch_size, self._model.batch_size))
-        self._model.rows(rows, 0, 1)
-        started = time.perf_counter()
-        self._model.rows(rows, 0, 8)
-        rate = 8 * len(rows) / (time.perf_counter() - started)
         # Corrections' backward passes and the scoring take about as long again as the forward passes timed here.
-        return workers.total(rate)[0] * seconds / 2
+        return seconds / 2 / Timer(self._model.device).seconds_per_pass(self._model, self._config.pairs.batch_size)
 
 
 def _trial(entrant: Entrant, dropped: bool, chosen: bool) -> Trial:

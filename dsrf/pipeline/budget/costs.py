@@ -1,8 +1,8 @@
-"""Timing small pieces of work, for a dry run and for sizing a run."""
+"""The cost of a stage, and the timing of small pieces of its work."""
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,16 +10,38 @@ import torch
 from dsrf import workers
 from dsrf.models.model import Model
 
+PASSES_PER_TRAINING_ROW = 3  # One forward, and a backward for the states and one for the weights.
+PASSES_PER_PLAIN_PAIR = 20
+MIN_SCORED = 200
 TIMING_SECONDS = 1.0
 _LONGEST_SECONDS, _LONGEST_CPU_SECONDS = 30, 5  # A GPU's first call may spend seconds on choosing kernels.
 
 
 @dataclass(frozen=True)
+class Work:
+    """A part of a stage that takes `each` seconds for each of the `count` that `setting` gives."""
+
+    setting: str
+    count: int
+    each: float
+    max_share: float | None = None
+    """If given, sizing does not scale the count. It only lowers it to this share of the time, or to `min_count`."""
+    min_count: int = 1
+
+    @property
+    def seconds(self) -> float:
+        return self.count * self.each
+
+
+@dataclass(frozen=True)
 class Cost:
-    seconds: float
+    work: Sequence[Work] = ()
+    fixed: float = 0.0
     disk: int = 0
-    setup: float = 0.0
-    """The part of `seconds` that does not grow with the stage's count."""
+
+    @property
+    def seconds(self) -> float:
+        return self.fixed + sum(part.seconds for part in self.work)
 
 
 @dataclass(frozen=True)
@@ -33,10 +55,11 @@ class Timer:
             times.append(self._once(work))
         return statistics.median(times[1:] or times)
 
-    def a_pass(self, model: Model, most_rows: int) -> float:
+    def seconds_per_pass(self, model: Model, most_rows: int) -> float:
         """The seconds that the ranks together take for one row and one step of sampling."""
         rows = range(min(model.batch_size, most_rows))
-        return self.seconds(lambda: model.rows(rows, 0, 2)) / (2 * len(rows)) / workers.count()
+        steps = model.spec.distilled_steps or 2
+        return self.seconds(lambda: model.rows(rows, 0, steps)) / (steps * len(rows)) / workers.count()
 
     def _once(self, work: Callable[[], object]) -> float:
         started = time.perf_counter()

@@ -1,0 +1,40 @@
+"""A complete `config.toml` as a request over its own defaults. It is all that earlier releases stored of a plan."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from dsrf.compat.settings import RETIRED, Record, flow_settings
+
+
+class StoredConfig(NamedTuple):
+    settings: Record
+    request: Record
+    """The values of the keys that the user named."""
+    baseline: Record
+    """The defaults under that request."""
+    dormant: Record
+    """What a stage that is off would run with. It also clears the preset's comparison arms."""
+    sized_for: float | None
+
+
+def read_config(table: Record, completed: Callable[[Record], Record]) -> StoredConfig:
+    """`completed` validates a table, and fills in the settings that its release did not have."""
+    settings = completed({key: value for key, value in table.items() if key not in RETIRED})
+    for arm in settings["compare"].values():
+        if settings["distill"] is None and isinstance(arm.get("distill"), dict):  # It followed the arm's own reflow.
+            arm["distill"] = flow_settings(settings["reflow"] | arm.get("reflow", {})) | arm["distill"]
+    request: Record = {}
+    for key in table.get("named", ()):
+        section, _, inner = key.partition(".")
+        if not inner or inner in (settings.get(section) or ()):
+            request[section] = (
+                {**request.get(section, {}), inner: settings[section][inner]} if inner else settings[section]
+            )
+    baseline = dict(settings)
+    if "enabled" in request.get("tune", ()):
+        baseline["tune"] = settings["tune"] | {"enabled": False}
+    if settings["network"] is None and settings["refine"] is None:  # The holdout is 0 only until refinement needs one.
+        del baseline["holdout"]
+    sized_for = table.get("sized_for")
+    dormant = {"distill": flow_settings(settings["reflow"]), "compare": None}
+    return StoredConfig(settings, request, baseline, dormant, None if sized_for == "none" else sized_for)

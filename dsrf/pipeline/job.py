@@ -1,0 +1,145 @@
+"""What one command works with: a run, a plan and the data. Nothing here writes to the run's folder."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from dsrf.data import Dataset, open_data
+from dsrf.errors import InputError
+from dsrf.models.model import Model
+from dsrf.models.spec import ModelSpec
+from dsrf.pipeline.datasets import Split, base_spec, conform, require_inputs
+from dsrf.pipeline.evaluator import Evaluator
+from dsrf.pipeline.run_folder import Run
+from dsrf.pipeline.stored_plan import read_plan, with_saved_frame
+from dsrf.pipeline.tuning.tuner import tuned_pairs
+from dsrf.planning.config import Config
+from dsrf.planning.layers import Changes, keys_of
+from dsrf.planning.plan import Plan
+from dsrf.planning.planner import make_plan, user_layer
+from dsrf.progress import reporting_to, warn
+from dsrf.schema.feeds import Feed
+
+Exporter = Callable[..., object]
+"""Called as `export(model, path, overwrite=True)`; `dsrf_export.export_onnx` is one."""
+
+
+@dataclass(frozen=True)
+class Job:
+    run: Run
+    plan: Plan
+    spec: ModelSpec | None
+    """The spec of the model that the command starts from, unless it is to train one."""
+    commands: tuple[Changes, ...] = ()
+    """The changes of a command that works within the plan, and leaves it as it is."""
+    imported: Model | None = None
+    """A base model that was trained elsewhere."""
+    opened: Split | None = None
+    exporter: Exporter | None = None
+
+    @classmethod
+    def planned(
+        cls,
+        run: Run,
+        source: str | Path | None,
+        changes: Changes | None,
+        imported: Model | None = None,
+        kept: Callable[[str], bool] = lambda section: False,
+        afresh: bool = False,
+    ) -> "Job":
+        """For a command that starts a run, or goes on with it.
+
+        One that names a preset or data states its request anew, but for the sections that are `kept`. Any other adds to
+        the run's request.
+        """
+        earlier, changes = None if afresh else read_plan(run), with_saved_frame(changes)
+        source = None if source and Path(source).absolute() == run.config_path.absolute() else source
+        spec, path = imported.spec if imported else None, changes.get("data.path")
+        if earlier and source is None and path is None:
+            kept = lambda section: True  # noqa: E731
+        elif earlier:
+            has_work = any((run.folder / part).exists() for part in ("models", "training"))
+            is_other_data = path and earlier.config.data.path not in (path, str(Path(path).absolute()))
+            goes_on = has_work and not (run.overwrite and is_other_data) and bool(earlier.imported) == bool(imported)
+            earlier = earlier if goes_on else None
+        if earlier and source is None and not changes and earlier.shape and bool(earlier.imported) == bool(imported):
+            plan, data = earlier, None
+        else:
+            plan, data = make_plan(source, changes, run.device.type, spec, earlier, kept)
+        split = cls(run, plan, spec)._split_of(data)
+        if earlier and not run.overwrite and _has_other_rows(earlier, plan.config, split):
+            raise InputError(f"{_changed(plan.config)} use another --run folder, or pass --overwrite to start again.")
+        plan = replace(plan, data=split.training.fingerprint if split else None)
+        return cls(run, plan, spec, imported=imported, opened=split)
+
+    @classmethod
+    def within(cls, run: Run, spec: ModelSpec, *commands: Changes | None) -> "Job":
+        """For a command that starts from a model of `spec`. A folder with no plan gets one that suits that model."""
+        plan = read_plan(run) or make_plan(None, {}, run.device.type, spec)[0]
+        changes = tuple(user_layer("", with_saved_frame(command)).changes for command in commands)
+        return cls(run, replace(plan, shape=spec.space.shape), spec, changes)
+
+    def config(self, arm: str | None = None) -> Config:
+        """An arm's settings. The main line's have tuning's choice, once it is made."""
+        tuned = {} if arm in self.plan.config.compare else tuned_pairs(self.run, self.plan)
+        return self.plan.config_for(arm, [changes for changes in (tuned, *self.commands) if changes])
+
+    @cached_property
+    def split(self) -> Split | None:
+        if self.opened or not (split := self._split_of(None)):
+            return self.opened
+        named = keys_of(user_layer("", command) for command in self.commands)
+        if "data.path" not in named and _has_other_rows(self.plan, self.config(), split):
+            raise InputError(f"{_changed(self.config())} or name it with --data to use it as it is now.")
+        return split
+
+    @property
+    def data(self) -> Dataset | None:
+        """The training rows."""
+        return self.split.training if self.split else None
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.run, self.config(), self.split)
+
+    def feed(self, spec: ModelSpec) -> Feed | None:
+        """The inputs that scores give to a model. Only one with conditions needs the data for them."""
+        return self.evaluator.feed(spec) if spec.conditions else None
+
+    def warn_of_changed_data(self) -> None:
+        """For a command that can do without the data, which may even be gone."""
+        split = self.opened
+        with suppress(InputError), reporting_to(None):
+            split = split or self._split_of(None)
+        if _has_other_rows(self.plan, self.config(), split):
+            warn(f"{_changed(self.config())} or start a new run to learn the new rows.")
+
+    @cached_property
+    def base_spec(self) -> ModelSpec:
+        if self.imported:
+            require_inputs(self.data, self.imported.spec)
+            return self.imported.spec
+        return base_spec(self.data, self.plan.config)
+
+    def stand_in(self) -> Model:
+        """The base model, or an untrained one like it."""
+        return self.imported or Model(self.base_spec).to(self.run.device).eval()
+
+    def _split_of(self, data: Dataset | None) -> Split | None:
+        config = self.config()
+        if config.data.path is None:
+            return None
+        data = data or open_data(config.data)
+        return Split.of(conform(data, self.spec.space) if self.spec else data, config.holdout)
+
+
+def _has_other_rows(plan: Plan, config: Config, split: Split | None) -> bool:
+    """Whether the same settings now read other rows than they did when the plan was made."""
+    same_reading = (config.data, config.holdout) == (plan.config.data, plan.config.holdout)
+    return bool(same_reading and split and plan.data and plan.data != split.training.fingerprint)
+
+
+def _changed(config: Config) -> str:
+    return f"The data {config.data.path} has changed since this run began. Restore it,"

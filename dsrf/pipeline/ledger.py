@@ -1,0 +1,49 @@
+"""`run.json`: which models and couplings a run holds, in order, each with its comparison arm."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import filelock
+
+from dsrf import workers
+from dsrf.settings import Record
+from dsrf.store.formats import Format
+
+LEDGER = Format("run", 1)
+
+
+class Ledger:
+    """A `kind` is "models" or "pairs". Work that is not listed may still lie in the folder, and open by its name."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "run.json"
+
+    def arms(self, kind: str) -> dict[str, str | None]:
+        """Each name's comparison arm, which is None in the main line."""
+        return self._read()[kind]
+
+    def main_line(self, kind: str) -> list[str]:
+        return [name for name, arm in self.arms(kind).items() if arm is None]
+
+    def add(self, kind: str, name: str, arm: str | None, last: bool = False) -> None:
+        """A name that is listed already keeps its place, unless it is to be `last`."""
+
+        def change(ledger: Record) -> None:
+            ledger[kind].setdefault(name, ledger[kind].pop(name, arm) if last else arm)
+
+        self._update(change)
+
+    def remove(self, entries: Iterable[tuple[str, str]]) -> None:
+        self._update(lambda ledger: [ledger[kind].pop(name, None) for kind, name in entries])
+
+    def _read(self) -> Record:
+        return LEDGER.read_json(self.path) if self.path.exists() else {"models": {}, "pairs": {}}
+
+    def _update(self, change: Callable[[Record], object]) -> None:
+        def write() -> None:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with filelock.FileLock(self.path.with_name(".ledger.lock")):  # Two arms may be at work in one run.
+                change(ledger := self._read())
+                LEDGER.write_json(self.path, ledger)
+
+        workers.on_leader(write)

@@ -1,0 +1,83 @@
+"""Doing a job's steps. All of them are checked against the run's stored work before the first begins."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+
+from dsrf import workers
+from dsrf.errors import InputError
+from dsrf.models.files import read_spec
+from dsrf.models.model import Model
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.stages import Stage, stage_of
+from dsrf.pipeline.stored_plan import adopting, read_plan
+from dsrf.planning.recipe import Step
+from dsrf.store.conflicts import refuse_changes
+from dsrf.store.couplings import Coupling
+
+Artifact = tuple[str, str]
+"""Its kind, "models" or "pairs", and its name."""
+
+
+def check_steps(job: Job, steps: Sequence[Step], model: Model) -> None:
+    """Meet now the refusals that would otherwise come after hours. `model` stands in for each step's own."""
+    for step in steps:
+        stage_of(job, step).check(model)
+
+
+def run_steps(job: Job, steps: Sequence[Step], adopt: bool = False) -> list[object]:
+    """Do what is not done yet, and return each step's result. With `adopt`, the job's plan becomes the run's."""
+    run, ledger, results = job.run, job.run.ledger, []
+    _refuse_conflicts(job, steps)
+    is_whole = tuple(steps) == job.plan.steps
+    earlier = workers.on_leader(lambda: read_plan(run)) if is_whole else None
+    with adopting(run, job.plan) if adopt else nullcontext():
+        if earlier:
+            ledger.remove(_made_by(job, earlier.steps) - _made_by(job, steps))
+        for step in steps:
+            stage = stage_of(job, step)
+            if stage.makes and stage.differs():
+                ledger.remove(_built_on(stage))
+            results.append(stage.run())
+            if stage.makes:
+                ledger.add(stage.makes, step.name, step.arm, last=is_whole and step.name == steps[-1].model)
+    return results
+
+
+def _refuse_conflicts(job: Job, steps: Sequence[Step]) -> None:
+    if job.run.overwrite:
+        return
+    changing: set[tuple[str, str | None]] = set()
+    for stage in (stage for step in steps if (stage := stage_of(job, step)).makes):
+        step, stored = stage.step, stage.stored()
+        if needed := changing & {("models", step.model), ("pairs", step.pairs)}:
+            if stored:
+                refuse_changes(stored, [f"it is not built on the {name} that this command makes" for _, name in needed])
+        elif not (stage.differs() if stored else step.name not in job.run.ledger.arms(stage.makes)):
+            continue  # It is finished, or it resumes or is repaired to the same bits.
+        changing.add((stage.makes, step.name))
+
+
+def _made_by(job: Job, steps: Sequence[Step]) -> set[Artifact]:
+    return {(stage.makes, step.name) for step in steps if (stage := stage_of(job, step)).makes}
+
+
+def _built_on(stage: Stage) -> list[Artifact]:
+    """The stage's own stored result, and all that descends from it."""
+    run, step = stage.job.run, stage.step
+    found, marks = [(stage.makes, step.name)], list[object]()
+    with suppress(InputError):
+        is_model = stage.makes == "models"
+        marks.append(
+            read_spec(run.model_path(step.name))[1] if is_model else Coupling.open(run.pairs_path(step.name)).identity
+        )
+    for name, arm in run.ledger.arms("models").items():
+        with suppress(InputError):
+            spec, checksum = read_spec(run.model_path(name))
+            uses = (record.get(key) for record in spec.lineage for key in ("parent", "pairs", "teacher"))
+            if step.arm in (None, arm) and any(use in marks for use in uses):
+                found.append(("models", name))
+                marks.append(checksum)
+    for name in run.ledger.arms("pairs"):
+        with suppress(InputError):
+            found += [("pairs", name)] * (Coupling.open(run.pairs_path(name)).origin["model"] in marks)
+    return found

@@ -1,0 +1,111 @@
+"""The stages that end a run: the export, the scores and the report."""
+
+import itertools
+import time
+from pathlib import Path
+
+import numpy as np
+
+from dsrf import workers
+from dsrf.metrics.features import load_extractor
+from dsrf.metrics.novelty import MAX_LOOKED_UP
+from dsrf.models.files import read_spec
+from dsrf.models.model import Model
+from dsrf.pipeline.budget.costs import MIN_SCORED, Cost, Timer, Work
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.reporting import Report, export_metadata, report_on
+from dsrf.pipeline.results import Results
+from dsrf.pipeline.stages.retraining import starting_model
+from dsrf.pipeline.stages.stage import Stage, stage_of
+from dsrf.progress import warn
+from dsrf.report.content import ModelScore
+
+_EXPORT_SECONDS = _REPORT_SECONDS = 10
+_SCORING_SHARE = 0.1
+_PASSES_PER_ACCURATE_SAMPLE = 60
+_TIMED_ROWS = 64
+
+
+class Export(Stage):
+    """The ONNX code lies above this package, so the job brings the function that writes the file."""
+
+    kind = title = "export"
+
+    def cost(self, model: Model, timer: Timer) -> Cost:
+        return Cost(fixed=_EXPORT_SECONDS, disk=sum(tensor.nbytes for tensor in model.state_dict().values()))
+
+    def run(self) -> Path | None:
+        run, export, started = self.job.run, self.job.exporter, time.monotonic()
+        if export is None:
+            return None
+        results, (spec, checksum) = Results(run, "exports", self.step.name), read_spec(self.parent)
+
+        def write() -> None:
+            about, earlier = export_metadata(run.export_path), results.stored()
+            is_wanted = (about.get("model_sha256"), about.get("steps")) == (checksum, spec.distilled_steps or 1)
+            is_outdated = earlier and about.get("model_sha256") == earlier["key"]["model"] != checksum
+            if run.export_path.exists() and not ((is_wanted or is_outdated) and about["precision"] == "fp32"):
+                names = (run.export_path.with_stem(f"generator-replaced-{number}") for number in itertools.count(1))
+                kept = run.export_path.rename(next(name for name in names if not name.exists()))
+                warn(f"{run.export_path} was not this run's own export, so it is kept as {kept.name}.")
+            export(run.load(self.parent), run.export_path, overwrite=True)
+
+        workers.on_leader(write)
+        results.get({"model": checksum}, lambda: time.monotonic() - started)
+        return run.export_path
+
+
+class Scores(Stage):
+    kind = title = "scores"
+
+    def check(self, model: Model) -> None:
+        if self.job.split:
+            _ = self.job.evaluator.scorer
+        else:
+            load_extractor(self.config.eval.features, self.config.eval.weights, self.config.eval.size)
+
+    def run(self) -> list[ModelScore]:
+        return [score for path in _models(self.job) for score in self.job.evaluator.scores(path)]
+
+    def cost(self, model: Model, timer: Timer) -> Cost:
+        """Rows of the data stand in for samples, and the reference counts as if no earlier run had cached it."""
+        job, scoring, split = self.job, self.config.eval, self.job.split
+        later = [steps for step in job.plan.steps[1:] for steps in stage_of(job, step).scored_steps()]
+        base_pass, fixed = timer.seconds_per_pass(model, scoring.count), 0.0
+        later_pass = (
+            timer.seconds_per_pass(starting_model(model, self.config), scoring.count)
+            if self.config.student
+            else base_pass
+        )
+        each = (sum(scoring.nfe) + _PASSES_PER_ACCURATE_SAMPLE * (split is None)) * base_pass + sum(later) * later_pass
+        if split:
+            scorer, has_held_out = job.evaluator.scorer, split.held_out is not None
+            rows = split.training.take(np.arange(_TIMED_ROWS) % len(split.training))
+            scorer.embed(rows)
+            embedding = timer.seconds(lambda: scorer.embed(rows), repeat=False) / len(rows)
+            fixed, one_set = (
+                min(len(job.evaluator.reference), scoring.reference_count) * embedding,
+                embedding / workers.count(),
+            )
+            if (
+                split.training.kind != "images"
+            ):  # Their statistics cost little beside the features, and need the reference.
+                features = scorer.embed(split.training.take(np.arange(scoring.count) % len(split.training)))
+                one_set += timer.seconds(lambda: scorer.score([features]), repeat=False) / scoring.count
+            each += (len(scoring.nfe) + len(later) + has_held_out) * one_set
+            each += has_held_out * min(1, MAX_LOOKED_UP / scoring.count) * later_pass  # The report's test for copies.
+        return Cost([Work("eval.count", scoring.count, each, _SCORING_SHARE, MIN_SCORED)], fixed)
+
+
+class WriteReport(Stage):
+    kind = title = "report"
+
+    def cost(self, model: Model, timer: Timer) -> Cost:
+        return Cost(fixed=_REPORT_SECONDS)
+
+    def run(self) -> Report:
+        return report_on(self.job, _models(self.job), self.parent)
+
+
+def _models(job: Job) -> list[Path]:
+    return [job.run.model_path(step.name) for step in job.plan.steps if stage_of(job, step).makes == "models"]

@@ -1,0 +1,77 @@
+"""All the settings of a run."""
+
+from dataclasses import field
+from functools import cache
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from dsrf.data import DataSettings
+from dsrf.metrics import ScoreSettings
+from dsrf.models.networks import Network
+from dsrf.pairs.settings import PairSettings
+from dsrf.planning.tune_settings import TuneSettings
+from dsrf.settings import Positive, Seed, added, settings
+from dsrf.training.settings import (
+    BaseSettings,
+    DistillSettings,
+    RefineSettings,
+    ReflowSettings,
+    Resources,
+)
+
+Recipe = Literal["paper", "best"]
+ArmName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$")]
+
+
+@settings
+class Config:
+    preset: str = "demo"
+    """The preset that the other settings start from."""
+    recipe: Recipe = "paper"
+    """The paper's method alone, or the stages that give the best one-step samples."""
+    seed: Seed = 0
+    """Decides every random draw."""
+    holdout: Annotated[float, Field(ge=0, le=0.9)] = 0.0
+    """The share of rows that are kept out of training, for scores to compare with."""
+    diagnose: bool = True
+    """Whether the report diagnoses the base model and each arm's first round, on at most `eval.count` paths."""
+    data: DataSettings = field(default_factory=DataSettings)
+    network: Network | None = None
+    """The base model's network; none when that model was imported."""
+    train: BaseSettings = field(default_factory=BaseSettings)
+    pairs: PairSettings = field(default_factory=PairSettings)
+    reflow: ReflowSettings = field(default_factory=ReflowSettings)
+    distill: DistillSettings | None = None
+    """A last stage that fits the last round's pairs at a fixed step count."""
+    eval: ScoreSettings = field(default_factory=ScoreSettings)
+    tune: TuneSettings = field(default_factory=TuneSettings)
+    resources: Resources = field(default_factory=Resources)
+    compare: dict[ArmName, dict[str, Any]] = field(default_factory=dict)
+    """Comparison arms from the same base model. Each is a table of changes to pairs, reflow, distill and refine."""
+    refine: RefineSettings | None = added(None)
+    """A last stage that matches the one-step generator to real data, so that it can pass its teacher."""
+    student: Network | None = added(None)
+    """A network, described as `network` is, that retraining starts afresh in place of the base model's."""
+    minutes: Positive | None = added(None)
+    """`dsrf run` times this machine, and sizes the network and each count that is not named to take this long."""
+
+
+SECTIONS = ("data", "train", "pairs", "reflow", "eval", "tune", "resources")
+"""The tables of settings that are always on."""
+FINISHING: dict[str, tuple[str, type]] = {
+    "distill": ("distilled", DistillSettings),
+    "refine": ("refined", RefineSettings),
+}
+"""The stages that may follow reflow, in their order, each with the name of its model and the class of its settings."""
+
+
+def config_class() -> type[Config]:
+    """`Config`, with a section for each stage that a program has registered."""
+    return _extended(tuple((name, cls) for name, (_, cls) in FINISHING.items() if not hasattr(Config, name)))
+
+
+@cache
+def _extended(sections: tuple[tuple[str, type], ...]) -> type[Config]:
+    body = {"__annotations__": {name: cls | None for name, cls in sections}} | {name: None for name, _ in sections}
+    return settings(type("Config", (Config,), body)) if sections else Config

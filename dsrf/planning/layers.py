@@ -1,0 +1,118 @@
+"""Settings as a stack of layers. The last layer that sets a key decides it, and is its origin."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+from dsrf.errors import InputError
+from dsrf.planning.config import FINISHING, SECTIONS
+from dsrf.settings import Record, settings
+
+Changes = Mapping[str, Any]
+"""Settings by their dotted keys, such as `{"train.iters": 1000}`. A value may be a table of further keys."""
+Key = tuple[str, ...]
+Shape = tuple[int, ...]
+
+BASE_MODEL = ("preset", "recipe", "seed", "holdout", "data", "network", "train")
+"""The sections that decide the base model."""
+
+_CHOICES = (("pairs", "solver"), ("pairs", "correction"))
+_VANILLA = {
+    "pairs": {"solver": {"name": "euler", "steps": 20}, "correction": None},
+    "reflow": {"loss": "l2", "times": "uniform"},
+}
+
+
+@settings
+class Layer:
+    origin: str
+    """Where these settings came from, as the dry run says it."""
+    changes: dict[str, Any]
+    recipe: str | None = None
+    """The only recipe under which the layer counts."""
+    switches: bool = True
+    """Whether setting a key of a stage that is off, such as `refine.lr`, switches that stage on."""
+
+    def only(self, wanted: Callable[[str], bool]) -> "Layer":
+        """The layer with just the sections that are `wanted`."""
+        changes = {key: value for key, value in self.changes.items() if wanted(key.partition(".")[0])}
+        return dataclasses.replace(self, changes=changes)
+
+    def assignments(self) -> list[tuple[Key, Any]]:
+        """Each single key and its value. A table comes before its keys, so the order of flags never matters."""
+        found = [leaf for key in sorted(self.changes) for leaf in leaves(self.changes[key], tuple(key.split(".")))]
+        return sorted(found, key=lambda leaf: len(leaf[0]) - _picks(leaf[0]))
+
+
+def for_recipe(layers: Iterable[Layer], recipe: str, settles_base: bool = True) -> tuple[Layer, ...]:
+    """`layers`, to count under `recipe` alone. What they say of the base model outlasts a change of recipe."""
+    parts = []
+    for layer in layers:
+        parts += [layer.only(BASE_MODEL.__contains__)] * settles_base
+        parts += [dataclasses.replace(layer.only(lambda section: section not in BASE_MODEL), recipe=recipe)]
+    return tuple(part for part in parts if part.changes)
+
+
+def keys_of(layers: Iterable[Layer]) -> set[str]:
+    """The dotted keys that `layers` set, and those of the tables that hold them."""
+    keys = (key for layer in layers for key, _ in layer.assignments())
+    return {".".join(key[:length]) for key in keys for length in range(1, len(key) + 1)}
+
+
+def leaves(value: Any, key: Key = ()) -> Iterator[tuple[Key, Any]]:
+    """The single values in `value`. The word "none" is None, and a bare word picks a network, solver or correction."""
+    value = {"vanilla": _VANILLA} if (key, value) == (("compare",), "vanilla") else value
+    if isinstance(value, Mapping) and value:
+        yield from (leaf for inner, item in value.items() for leaf in leaves(item, (*key, inner)))
+    elif value is None or value == "none":
+        yield key[: -1 if _picks(key) else None], None
+    else:
+        yield (*key, "name") if _is_choice(key) and isinstance(value, str) else key, value
+
+
+def fold(layers: Iterable[Layer], shape: Shape = ()) -> tuple[Record, dict[Key, str]]:
+    """The table of settings that `layers` give for states of `shape`, and the origin of each key."""
+    table: Record = {}
+    origins: dict[Key, str] = {}
+    off: set[str] = set()  # A stage that is off keeps its values, for a later layer that switches it on.
+    for layer in layers:
+        for key, value in reversed(layer.assignments()):  # So that "none" beside a stage's other keys wins.
+            if key[0] in FINISHING and value is None and len(key) == 1:
+                off.add(key[0])
+            elif layer.switches:
+                off.discard(key[0])
+        for key, value in layer.assignments():
+            if key == ("pairs", "correction", "name") and value == "auto":
+                value = "project" if shape == (2,) else "search"
+            origins[key] = layer.origin
+            if len(key) > 1 or key[0] not in FINISHING or value is not None:
+                _assign(table, key, value)
+    if isinstance(arms := table.get("compare") or {}, dict):
+        table["compare"] = {name: arm for name, arm in arms.items() if arm is not None}
+    return table | dict.fromkeys(off), origins
+
+
+def _assign(table: Record, key: Key, value: Any) -> None:
+    if len(key) == 1 and key[0] in (*SECTIONS, *FINISHING) and value != {}:
+        raise InputError(f"{key[0]} is a table of settings, not {value!r}. Name a key in it: {key[0]}.KEY.")
+    for depth, name in enumerate(key[:-1], 1):
+        if not isinstance(table.get(name), dict):
+            if _is_choice(key[:depth]) and not _picks(key) and key[0] != "compare":
+                raise InputError(
+                    f"{'.'.join(key)} was given, but {'.'.join(key[:depth])} is none. "
+                    f"Choose one first, or leave {key[-1]} out."
+                )
+            table[name] = {}
+        table = table[name]
+    if _picks(key) and table.get("name") != value:
+        table.clear()  # Another choice has other settings.
+    if value != {} or not isinstance(table.get(key[-1]), dict):
+        table[key[-1]] = {} if value == {} else value
+
+
+def _is_choice(key: Key) -> bool:
+    return key in (("network",), ("student",)) or key[-2:] in _CHOICES
+
+
+def _picks(key: Key) -> bool:
+    return key[-1:] == ("name",) and _is_choice(key[:-1])

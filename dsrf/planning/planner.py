@@ -1,0 +1,153 @@
+"""From a command's preset, file and flags to its plan."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from pydantic_core import to_jsonable_python
+
+from dsrf.compat.runs import read_config
+from dsrf.compat.settings import without_retired
+from dsrf.data import BUILT_IN, Dataset, DataSettings, open_data
+from dsrf.data.given import absolute_given
+from dsrf.errors import InputError
+from dsrf.kinds import KINDS
+from dsrf.models.spaces import Array, Images
+from dsrf.models.spec import ModelSpec
+from dsrf.planning.config import FINISHING, Config, config_class
+from dsrf.planning.defaults import preset_defaults, read_preset
+from dsrf.planning.files import read_config_file
+from dsrf.planning.layers import Changes, Layer, Shape, fold, for_recipe, keys_of
+from dsrf.planning.plan import Plan
+from dsrf.progress import note, warn
+from dsrf.settings import Record, differences, from_record, parse, to_table
+
+
+def make_plan(
+    source: str | Path | None,
+    changes: Changes,
+    device: str,
+    base: ModelSpec | None = None,
+    earlier: Plan | None = None,
+    kept: Callable[[str], bool] = lambda section: False,
+) -> tuple[Plan, Dataset | None]:
+    """The plan that a preset's name or a file gives under `changes`, on a type of device, and its data.
+
+    `base` is a base model that was trained elsewhere. `earlier` is the plan that the command goes on with: its defaults
+    and its sizes stay, and so does what its request says of `minutes`, the recipe and the sections that are `kept`.
+    """
+    if "preset" in changes:
+        raise InputError(f"A preset is named after the command, as in `dsrf run {changes['preset']}`, not with --set.")
+    is_file = isinstance(source, Path) or str(source).lower().endswith(".toml")
+    written, complete = (
+        read_config_file(Path(source)) if source and is_file else ({"preset": source} if source else {}, False)
+    )
+    if complete:
+        earlier, written, kept = plan_of_config(written, str(source)), {}, lambda section: True
+    preset = written.get("preset")
+    if earlier and (
+        earlier.config.preset != preset if preset is not None else "preset" in earlier.named and not kept("preset")
+    ):
+        earlier = None
+    old = earlier.request if earlier else ()
+    request = [layer.only(lambda section: section in ("minutes", "recipe") or kept(section)) for layer in old]
+    request += [
+        user_layer(Path(source or "").name if is_file else "the command", written),
+        user_layer("the command", changes),
+    ]
+    imported, data = _dictated_by(base), None
+    if not earlier and preset is None:
+        preset, data = _preset_for(request, device, base)
+    defaults = earlier.defaults if earlier else (Layer("", read_preset(str(preset))),)
+    reading = _data_settings([*defaults, *request, *imported])
+    if reading.path is None and base is None and not complete:
+        raise InputError(
+            f"The preset {preset or (earlier and earlier.config.preset)} has no data of its own. Give --data PATH."
+        )
+    data = data or (open_data(reading) if reading.path else None)
+    shape = base.space.shape if base else KINDS[data.kind].state_shape(data) if data else ()
+    # Later commands may start from another folder.
+    request = [_with_paths(layer, reading) for layer in request if layer.changes]
+    facts = {
+        "request": tuple(request),
+        "shape": shape,
+        "imported": imported,
+        "rounds_done": base.reflow_rounds if base else 0,
+    }
+    if earlier:
+        plan = earlier.replanned(**facts)
+    else:
+        recipe = fold(layer.only("recipe".__eq__) for layer in request)[0].get("recipe")
+        defaults, rules = preset_defaults(str(preset), recipe, base is not None, shape, len(data or ()))
+        plan = Plan((), defaults, rules, shape).replanned(**facts)
+    for layer in plan.translated:
+        note(f"{layer.origin[0].upper()}{layer.origin[1:]}.")
+    return _with_recipe_told(plan, earlier), data
+
+
+def plan_of_config(table: Record, origin: str, shape: Shape = (), rounds_done: int = 0) -> Plan:
+    """The plan of a complete settings file, which any release may have written. Its values are the defaults."""
+    stored = read_config(
+        table, lambda part: to_table(from_record(config_class(), fold([Layer(origin, part)])[0], origin))
+    )
+    config = stored.settings
+    imported = (Layer("the imported model", {"network": None}),) if config["network"] is None else ()
+    defaults, rules = preset_defaults(config["preset"], config["recipe"], bool(imported), shape)
+    own = [Layer(origin, stored.dormant, switches=False), Layer(origin, stored.baseline)]
+    defaults += for_recipe(own, config["recipe"])
+    request = (Layer(origin, stored.request),)
+    plan = Plan(request, defaults, rules, shape, imported, rounds_done, sized_for=stored.sized_for, settings=config)
+    return plan.with_steps()
+
+
+def user_layer(origin: str, changes: Changes) -> Layer:
+    """What a user wrote, as values that JSON can hold."""
+    layer = Layer(origin, to_jsonable_python(without_retired(changes), fallback=lambda value: value.tolist()))
+    for stage in FINISHING:
+        if layer.changes.get(stage, {}) in (None, "none") and any(
+            key.startswith(f"{stage}.") for key in keys_of([layer])
+        ):
+            warn(f"{stage}=none switches that stage off, so its other settings have no effect.")
+    return layer
+
+
+def _dictated_by(base: ModelSpec | None) -> tuple[Layer, ...]:
+    if base is None:
+        return ()
+    changes: Record = {"network": None}
+    if isinstance(space := base.space, Images):  # The model's size decides, whatever the preset would cap it at.
+        changes["data"] = {"size": space.height if space.height == space.width else None, "max_size": None}
+    return (Layer("the imported model", changes | ({"data.kind": "array"} if isinstance(space, Array) else {})),)
+
+
+def _preset_for(request: list[Layer], device: str, base: ModelSpec | None) -> tuple[str, Dataset | None]:
+    """With no preset named, the data's kind and the device choose. Also returns the data, if that had to be opened."""
+    if base:
+        return KINDS[base.space.name].preset(device), None
+    # Opened as the preset for images would open it. The other presets have no settings that bear on reading.
+    reading = _data_settings([Layer("", read_preset(KINDS["images"].preset(device))), *request])
+    if reading.path is None:
+        return "demo", None
+    data = open_data(reading)
+    return reading.path if data.toy else KINDS[data.kind].preset(device), data
+
+
+def _data_settings(layers: list[Layer]) -> DataSettings:
+    reading = parse(Config, fold(layer.only("data".__eq__) for layer in layers)[0]).data
+    if reading.path and reading.path not in BUILT_IN:
+        reading = replace(reading, path=str(Path(reading.path).expanduser().absolute()))
+    return replace(reading, given=absolute_given(reading))
+
+
+def _with_paths(layer: Layer, reading: DataSettings) -> Layer:
+    paths = {"data.path": reading.path, "data.given": reading.given}
+    return replace(layer, changes=layer.changes | {key: paths[key] for key in keys_of([layer]) & paths.keys()})
+
+
+def _with_recipe_told(plan: Plan, earlier: Plan | None) -> Plan:
+    if earlier is None or earlier.config.recipe == plan.config.recipe:
+        return plan
+    keys = (change.partition(":")[0] for change in differences(earlier.settings, plan.settings))
+    others = ", ".join(key for key in keys if key not in plan.named)
+    note(f"The recipe changes to {plan.config.recipe}, and with it: {others or 'nothing'}. The other settings stay.")
+    return replace(plan, sized_for=None)
