@@ -99,3 +99,9 @@ def small_resnet(monkeypatch):
 
     monkeypatch.setattr(timm, "create_model", create)
     return create()
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    """Drawing the report's figures takes most of a tiny run's time."""
+    monkeypatch.setattr("dsrf.pipeline.reporting.write_report", lambda content, folder: folder / "report.html")

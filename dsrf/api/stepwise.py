@@ -16,6 +16,7 @@ from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.runner import check_steps, run_steps
+from dsrf.pipeline.stored_plan import read_plan
 from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.tuner import require_tuning
 from dsrf.planning.layers import BASE_MODEL, Changes
@@ -30,6 +31,10 @@ def train(run: Run, preset: str | Path | None = None, settings: Changes | None =
 
     With neither a preset nor data, a run that has settings already goes on with them.
     """
+    if (plan := read_plan(run)) and plan.imported and preset is None and "data.path" not in (settings or {}):
+        raise InputError(
+            "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."
+        )
     job = Job.planned(run, preset, settings, kept=lambda section: section not in BASE_MODEL)
     return _do(job, Step("train", BASE), job.stand_in(), adopt=True)
 

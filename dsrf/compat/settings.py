@@ -22,7 +22,7 @@ _NCSNPP: Record = {
 _ADAM = {f"{stage}.optimizer": "adam" for stage in ("train", "reflow", "distill")}
 
 
-def translations(named: set[str], defaults: Record, within_run: bool) -> Iterator[tuple[str, Record]]:
+def implied_settings(named: set[str], defaults: Record, within_run: bool) -> Iterator[tuple[str, Record]]:
     """Each reason to change `defaults` for a request that has the keys `named`, with those changes."""
     adjusts_correction = any(key.startswith("pairs.correction.") for key in named)
     if adjusts_correction and "pairs.correction.name" not in named and not defaults["pairs"]["correction"]:

@@ -103,7 +103,7 @@ def base_spec(data: Dataset | None, config: Config) -> ModelSpec:
     """The spec of a new model for `data`."""
     if config.network is None or data is None:
         raise InputError(
-            "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."
+            "These settings are those of an imported model, so they train none. Give that model with --model."
         )
     (space, codecs), train = _fit(data), config.train
     if train.flip and not space.mirrorable:

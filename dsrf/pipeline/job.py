@@ -16,9 +16,9 @@ from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.stored_plan import read_plan, with_saved_frame
 from dsrf.pipeline.tuning.tuner import tuned_pairs
 from dsrf.planning.config import Config
-from dsrf.planning.layers import Changes, keys_of
+from dsrf.planning.layers import Changes, Layer, keys_of
 from dsrf.planning.plan import Plan
-from dsrf.planning.planner import make_plan, user_layer
+from dsrf.planning.planner import announce, make_plan, user_layer
 from dsrf.progress import reporting_to, warn
 from dsrf.schema.feeds import Feed
 
@@ -79,7 +79,10 @@ class Job:
         """For a command that starts from a model of `spec`. A folder with no plan gets one that suits that model."""
         plan = read_plan(run) or make_plan(None, {}, run.device.type, spec)[0]
         changes = tuple(user_layer("", with_saved_frame(command)).changes for command in commands)
-        return cls(run, replace(plan, shape=spec.space.shape), spec, changes)
+        plan = replace(plan, shape=spec.space.shape)
+        for command in filter(None, changes):
+            announce(plan.translations(keys_of([Layer("", command)]), plan.layers, within_run=True))
+        return cls(run, plan, spec, changes)
 
     def config(self, arm: str | None = None) -> Config:
         """An arm's settings. The main line's have tuning's choice, once it is made."""
@@ -90,7 +93,7 @@ class Job:
     def split(self) -> Split | None:
         if self.opened or not (split := self._split_of(None)):
             return self.opened
-        named = keys_of(user_layer("", command) for command in self.commands)
+        named = keys_of(Layer("", command) for command in self.commands)
         if "data.path" not in named and _has_other_rows(self.plan, self.config(), split):
             raise InputError(f"{_changed(self.config())} or name it with --data to use it as it is now.")
         return split

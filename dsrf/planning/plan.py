@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
-from dsrf.compat.settings import translations
+from dsrf.compat.settings import implied_settings
 from dsrf.errors import InputError
 from dsrf.planning.config import FINISHING, Config, config_class
 from dsrf.planning.defaults import Rules
@@ -73,7 +73,7 @@ class Plan:
     @cached_property
     def translated(self) -> list[Layer]:
         """What the request also asks for, as it did of earlier releases."""
-        return self._translations(self.named, self._current(self.defaults))
+        return self.translations(self.named, self._current(self.defaults))
 
     @cached_property
     def layers(self) -> list[Layer]:
@@ -105,7 +105,7 @@ class Plan:
                 raise InputError(
                     f"{min(fixed)} is settled when the base model is made. Give it to `dsrf train` or `dsrf run`."
                 )
-            changed = [*layers, *self._translations(named, layers, within_run=True), command]
+            changed = [*layers, *self.translations(named, layers, within_run=True), command]
             layers = changed + self._rk45_rule(layers, changed, named)
         return parse(config_class(), fold(layers, self.shape)[0], f"the arm compare.{arm}" if arm else "the settings")
 
@@ -119,8 +119,8 @@ class Plan:
         changes = {key: value for key, value in layer.changes.items() if units[key] not in self.named}
         return dataclasses.replace(layer, changes=changes)
 
-    def _translations(self, named: set[str], below: list[Layer], within_run: bool = False) -> list[Layer]:
-        found = translations(named, fold(below, self.shape)[0], within_run)
+    def translations(self, named: set[str], below: list[Layer], within_run: bool = False) -> list[Layer]:
+        found = implied_settings(named, fold(below, self.shape)[0], within_run)
         return [Layer(reason, changes, switches=False) for reason, changes in found]
 
     def _rk45_rule(self, before: list[Layer], after: list[Layer], named: set[str]) -> list[Layer]:

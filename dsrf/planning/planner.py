@@ -80,8 +80,7 @@ def make_plan(
         recipe = fold(layer.only("recipe".__eq__) for layer in request)[0].get("recipe")
         defaults, rules = preset_defaults(str(preset), recipe, base is not None, shape, len(data or ()))
         plan = Plan((), defaults, rules, shape).replanned(**facts)
-    for layer in plan.translated:
-        note(f"{layer.origin[0].upper()}{layer.origin[1:]}.")
+    announce(plan.translated)
     return _with_recipe_told(plan, earlier), data
 
 
@@ -98,6 +97,11 @@ def plan_of_config(table: Record, origin: str, shape: Shape = (), rounds_done: i
     request = (Layer(origin, stored.request),)
     plan = Plan(request, defaults, rules, shape, imported, rounds_done, sized_for=stored.sized_for, settings=config)
     return plan.with_steps()
+
+
+def announce(translations: list[Layer]) -> None:
+    for layer in translations:
+        note(f"{layer.origin[0].upper()}{layer.origin[1:]}.")
 
 
 def user_layer(origin: str, changes: Changes) -> Layer:

@@ -5,11 +5,10 @@ import sys
 
 import numpy as np
 import pytest
-import torch
 from typer.testing import CliRunner
 
 from dsrf.errors import DsrfError
-from dsrf.planning.resolve import resolve
+from dsrf.planning.planner import make_plan
 from dsrf_cli import checks
 from dsrf_cli.main import app
 
@@ -45,5 +44,5 @@ def test_the_short_runs_have_every_stage_on_a_gpu(tmp_path):
     np.save(tmp_path / "images.npy", np.zeros((8, 16, 16, 3), np.uint8))
     images = {"data.path": str(tmp_path / "images.npy"), **checks.SMALL_IMAGES}
     for preset, changes in (("demo", {}), (None, images)):
-        config, _ = resolve(preset, checks.BRIEF | changes, torch.device("cuda"))
+        config = make_plan(preset, checks.BRIEF | changes, "cuda")[0].config
         assert config.reflow.rounds and config.distill and config.refine

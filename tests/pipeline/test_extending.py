@@ -1,6 +1,8 @@
-"""A space and a stage that dsrf has never heard of. Only the places that register them are told."""
+"""A kind of data with a condition, and a stage with settings, that dsrf has never heard of. Each takes one call."""
 
-import dataclasses
+import signal
+import subprocess
+import sys
 from typing import Literal
 
 import numpy as np
@@ -10,16 +12,16 @@ from torch.nn.functional import softplus
 
 import dsrf
 import dsrf_export
-from dsrf import metrics
-from dsrf.data import readers
 from dsrf.data.reading import Reading
 from dsrf.devices import seeded
 from dsrf.interrupts import Interrupted
+from dsrf.kinds import Kind, register_kind
+from dsrf.metrics.points import PointScorer
 from dsrf.models import spaces
 from dsrf.models.files import read_spec
+from dsrf.models.generator import Generator
 from dsrf.models.retraining import for_retraining
-from dsrf.pipeline import datasets, stages
-from dsrf.pipeline.stages.stage import TrainingStage
+from dsrf.pipeline.stages import TrainingStage, register_stage
 from dsrf.report import samples
 from dsrf.settings import settings, tag
 from dsrf.training.learner import Learner
@@ -44,7 +46,7 @@ class Angles(spaces.Space):
 
 def read_angles(source, settings):
     if source.path.suffix == ".angles":
-        return Reading("angles", [np.loadtxt(source.path, np.float32)[:, None]], 50, kind="angles")
+        return Reading("angles", [np.loadtxt(source.path, np.float32)[:, None]], 200, kind="angles")
     return None
 
 
@@ -54,67 +56,95 @@ class Adversaries(Trainer):
         with seeded(torch.device("cpu"), 0):
             self.others["critic"] = Learner(torch.nn.Linear(2, 1), settings)
         self.real = model.spec.space.encode(torch.from_numpy(data[:]))
+        self.inputs = model.spec.batch(data.inputs(range(settings.batch_size)))
 
     def draw(self, step):
         return self.model.noise(step, range(self.settings.batch_size))
 
     def learn(self, noise):
         critic = self.others["critic"]
-        fake = noise + self.learner.network(torch.zeros(1), noise)
+        fake = Generator(self.model.spec, self.learner.network).states(noise, self.inputs)
         loss = softplus(critic.network(fake.detach())).mean() + softplus(-critic.network(self.real)).mean()
         critic.backward(loss)
         critic.update(self.step, loss.detach())
-        loss = softplus(-critic.average(fake)).mean()
+        loss = self.settings.boldness * softplus(-critic.average(fake)).mean()
         self.learner.backward(loss)
         return self.learner.update(self.step, loss.detach())
 
 
+@settings
+class DuelSettings(TrainingSettings):
+    boldness: float = 1.0
+
+
 class Duel(TrainingStage):
-    title = kind = "duel"
-    settings = TrainingSettings(iters=8, batch_size=8, lr=0.01)
-
-    @classmethod
-    def planned(cls, context):
-        return [cls(context)]
-
-    def default_name(self):
-        return "duelled"
+    kind = title = "duel"
 
     def inputs(self):
-        return {"parent": read_spec(self.context.models[-1])[1]}
+        return {"parent": read_spec(self.parent)[1]}
 
-    def trainer(self, stand_in=None):
-        model = for_retraining(stand_in or self.context.run.load(self.context.models[-1]))
-        model.spec = dataclasses.replace(model.spec, distilled_steps=1)
-        return Adversaries(model, self.settings, self.context.data)
+    def start(self, stand_in):
+        return for_retraining(stand_in or self.job.run.load(self.parent)).with_spec(distilled_steps=1)
 
-
-@pytest.fixture
-def job(tiny, tmp_path, monkeypatch):
-    def draw(space, rows, exported, reference):
-        return [samples.comparison(rows, reference, ["angle"])]
-
-    kind = datasets.Kind(lambda data: Angles(), lambda device: "demo", lambda data: "angles", lambda data: (2,))
-    monkeypatch.setitem(spaces.SPACES, "angles", Angles)
-    monkeypatch.setitem(datasets.KINDS, "angles", kind)
-    monkeypatch.setitem(metrics.SCORERS, "angles", metrics.SCORERS["points"])
-    monkeypatch.setitem(samples.PICTURES, "angles", samples.Pictures(50, draw))
-    monkeypatch.setattr("dsrf.data.loading.READERS", [read_angles, *readers.READERS])
-    monkeypatch.setattr(stages, "STAGES", [*stages.STAGES, Duel])
-    monkeypatch.setattr("dsrf.pipeline.timing.TIMING_SECONDS", 0.01)
-    np.savetxt(tmp_path / "data.angles", np.linspace(-1, 1, 50))
-    return tiny, {"data.path": str(tmp_path / "data.angles"), "compare": "none", "diagnose": False}
+    def trainer(self, model, is_trial):
+        return Adversaries(model, self.settings, self.job.data)
 
 
-def test_they_go_through_a_dry_run_a_run_and_a_resume(job, tmp_path, signal_at, messages):
-    calm, stopped = (dsrf.Run(tmp_path / name, "cpu") for name in ("calm", "stopped"))
-    assert "duel paper" in [stage.stage for stage in dsrf.estimate(calm, *job).stages]
-    with signal_at("Training duelled", 3), pytest.raises(Interrupted):
-        dsrf.run_all(stopped, *job)
-    report = dsrf.run_all(stopped, export=dsrf_export.export_onnx)
-    assert "Resuming duelled at step 3 of 8." in messages
-    assert report.model.read_bytes() == dsrf.run_all(calm, *job).model.read_bytes()
+def main(tiny):
+    """A program of its own, so that what it registers reaches no other test."""
+    register_kind(
+        Kind(
+            Angles,
+            fit=lambda data: Angles(),
+            presets=("demo", "demo"),
+            scorer=lambda data, settings, device, seed: PointScorer(data, settings, seed),
+            pictures=samples.Pictures(
+                50, lambda space, rows, exported, real: [samples.comparison(rows, real, ["angle"])]
+            ),
+            state_shape=lambda data: (2,),
+            reader=read_angles,
+        )
+    )
+    register_stage(Duel, DuelSettings, "duelled")
+
+    headings = np.random.default_rng(0).uniform(-1, 1, 200)
+    np.savetxt("headings.angles", headings)
+    np.savetxt("data.angles", headings + 1)
+    job = {"data.path": "data.angles", "data.given": "headings.angles", "compare": "none", "diagnose": False}
+    job |= {"train.iters": 300, "pairs.count": 1000, "pairs.correction": "none", "reflow.iters": 200}
+    job |= {"duel.iters": 8, "duel.batch_size": 8, "duel.boldness": 2}
+    calm, stopped, messages = dsrf.Run("calm", "cpu"), dsrf.Run("stopped", "cpu"), []
+
+    def stop(event):
+        if isinstance(event, dsrf.Progress) and (event.task, event.done, event.closed) == (
+            "Training duelled",
+            3,
+            False,
+        ):
+            signal.raise_signal(signal.SIGTERM)
+
+    estimate = dsrf.estimate(calm, tiny, job)
+    assert "duel paper" in [stage.stage for stage in estimate.stages]
+    assert (estimate.origins["duel.boldness"], estimate.origins["duel.lr"]) == ("the command", "dsrf's default")
+    with pytest.raises(dsrf.InputError, match="Did you mean 'boldness'"):
+        dsrf.run_all(calm, tiny, job | {"duel.boldnes": 2})
+    with dsrf.reporting_to(stop), pytest.raises(Interrupted):
+        dsrf.run_all(stopped, tiny, job)
+    with dsrf.reporting_to(messages.append):
+        report = dsrf.run_all(stopped, export=dsrf_export.export_onnx)
+    assert dsrf.Message("Resuming duelled at step 3 of 8.") in messages
+    assert report.model.read_bytes() == dsrf.run_all(calm, tiny, job).model.read_bytes()
+    assert read_spec(report.model)[0].lineage[-1]["boldness"] == 2
     assert "training duelled" in report.page.read_text()
-    angles = dsrf_export.Sampler(report.export).sample(20)
-    np.testing.assert_allclose(angles, stopped.load().sample(20), atol=1e-4)
-    assert angles.shape == (20, 1)
+    angles = dsrf_export.Sampler(report.export).sample(200, given=[-0.5, 0.5])
+    np.testing.assert_allclose(angles, stopped.load().sample(200, given=[-0.5, 0.5]), atol=1e-4)
+    np.testing.assert_allclose(np.median(angles.reshape(2, 200), axis=1), [0.5, 1.5], atol=0.2)
+
+
+def test_they_go_through_a_dry_run_a_run_and_a_resume(tiny, tmp_path):
+    done = subprocess.run([sys.executable, __file__, tiny], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

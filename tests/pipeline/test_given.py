@@ -125,14 +125,18 @@ def test_a_stopped_run_resumes_to_the_same_bits(lines_file, tmp_path, signal_at,
 def test_each_command_and_method_takes_conditions(lines_file, tmp_path, read_pairs):
     run = dsrf.Run(tmp_path / "run", "cpu")
     settings = {"data.path": str(lines_file), "data.given": "goal", "network.width": 2, "train.coupling": "ot"}
-    dsrf.train(run, None, settings | {"train.iters": 6, "pairs.count": 8, "eval.count": 16, "pairs.solver.steps": 2})
+    dsrf.train(
+        run,
+        None,
+        settings | {"recipe": "paper", "train.iters": 6, "pairs.count": 8, "eval.count": 16, "pairs.solver.steps": 2},
+    )
     methods = [{}, {"pairs.guidance": 2}, {"pairs.real": 0.5}, {"pairs.solver": "rk45", "pairs.correction": "jitter"}]
     methods.append({"pairs.correction.ranking": "gradient"})
     made = [
         read_pairs(dsrf.generate_pairs(run, "base", how, run.pairs_path(str(at)))) for at, how in enumerate(methods)
     ]
     assert len({pairs["x1"].tobytes() for pairs in made}) == len(methods)
-    assert all(pairs["label"].shape == (8, 2) and pairs["label"][:, 0].std() > 0 for pairs in made)
+    assert all(set(pairs) == {"x0", "x1", "row"} and len(set(pairs["row"])) == 8 for pairs in made)
     dsrf.reflow(run, settings={"reflow.iters": 2})
     assert dsrf.tune(run, "base", {"tune.solvers": ["euler"], "tune.corrections": []}).metric == "energy_score"
     assert dsrf.diagnose(run, count=4)["4"].conditional

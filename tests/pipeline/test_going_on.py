@@ -7,16 +7,17 @@ import numpy as np
 import pytest
 
 import dsrf
-from dsrf.pipeline.plan import plan
-from dsrf.planning import files
+from dsrf.api.run_all import whole_job
+from dsrf.pipeline.stored_plan import read_plan
+from dsrf.planning import defaults
 from dsrf_export import export_run
 
 QUICK = {"diagnose": False, "tune.enabled": True, "tune.corrections": [], "tune.solvers": ["midpoint"]}
+pytestmark = pytest.mark.usefixtures("no_page")
 
 
-@pytest.fixture(autouse=True)
-def no_page(monkeypatch):
-    monkeypatch.setattr("dsrf.pipeline.reporting.write_report", lambda content, folder: folder / "report.html")
+def config(run, preset, settings, model=None):
+    return whole_job(run, preset, settings, model).plan.config
 
 
 def solver_of(run, name="reflow-1"):
@@ -30,14 +31,15 @@ def untuned(tiny, tmp_path):
     return tmp_path / "untuned.toml"
 
 
-def test_a_solver_that_is_named_in_python_or_in_a_file_is_not_tuned(tmp_path, monkeypatch):
-    read = files._read_extended
-    monkeypatch.setattr(files, "_read_extended", lambda name: {**read(name), "tune": {"enabled": True}})
+def test_where_tuning_is_the_default_it_leaves_alone_what_is_named_and_differs(tmp_path, monkeypatch):
+    read = defaults.read_preset
+    monkeypatch.setattr(defaults, "read_preset", lambda name: {**read(name), "tune": {"enabled": True}})
     (tmp_path / "mine.toml").write_text('pairs.correction = "jitter"')
-    run = dsrf.Run(tmp_path / "run", "cpu")
-    assert plan(run, None, {}, None).config.tune.enabled
-    assert not plan(run, None, {"pairs.solver": {"name": "heun", "steps": 60}}, None).config.tune.enabled
-    assert not plan(run, tmp_path / "mine.toml", {}, None).config.tune.enabled
+    run, heun = dsrf.Run(tmp_path / "run", "cpu"), {"pairs.solver": {"name": "heun", "steps": 60}}
+    asked = [(None, {"pairs.solver": "midpoint"}), (None, heun), (tmp_path / "mine.toml", heun)]
+    plans = [whole_job(run, preset, settings, None).plan for preset, settings in asked]
+    assert [plan.tunable for plan in plans] == [["solver", "correction"], ["correction"], []]
+    assert [plan.steps[1].stage for plan in plans] == ["tune", "tune", "pairs"]
 
 
 def test_tuning_that_is_asked_for_chooses_only_what_is_not_named(trained, tiny):
@@ -58,9 +60,9 @@ def test_tunings_choice_becomes_the_runs_own_and_outlasts_other_scores(trained, 
 
 def test_a_run_keeps_its_defaults_and_lets_go_of_what_is_no_longer_named(trained, tiny, monkeypatch):
     dsrf.train(trained, tiny, {"eval.projections": 7})
-    before, read = trained.stored_config(), files._read_extended
-    monkeypatch.setattr(files, "_read_extended", lambda name: {**read(name), "holdout": 0.5, "distill": {"steps": 2}})
-    after = plan(trained, tiny, {}, None).config
+    before, read = read_plan(trained).config, defaults.read_preset
+    monkeypatch.setattr(defaults, "read_preset", lambda name: {**read(name), "holdout": 0.5, "paper": {}})
+    after = config(trained, tiny, {}, None)
     assert (after.holdout, after.distill, after.train) == (0, None, before.train)
     assert (before.eval.projections, after.eval.projections) == (7, 2000)
 
@@ -69,11 +71,11 @@ def test_another_recipe_changes_only_what_the_recipes_differ_on(tiny, tmp_path, 
     np.savez(tmp_path / "blobs.npz", points=np.random.default_rng(0).normal(size=(40, 2)), labels=np.arange(40) % 2)
     run = dsrf.Run(tmp_path / "run", "cpu")
     dsrf.train(run, tiny, {"data.path": str(tmp_path / "blobs.npz"), "train.conditional": True, "reflow.loss": "l2"})
-    before, after = run.stored_config(), plan(run, None, {"recipe": "best"}, None).config
+    before, after = read_plan(run).config, config(run, None, {"recipe": "best"}, None)
     assert (after.train, after.pairs.count, after.reflow.loss) == (before.train, 96, "l2")
-    assert (after.distill.iters, after.reflow.times, after.pairs.correction) == (20, "u-shaped", None)
+    assert (after.distill.iters, after.reflow.times, after.pairs.correction) == (21_000, "u-shaped", None)
     assert any("reflow.times" in message and "distill" in message for message in messages)
-    plan(run, None, {"recipe": "best", "eval.projections": 7}, None)
+    config(run, None, {"recipe": "best", "eval.projections": 7})
     assert "reflow.times" in messages[-1] and "eval.projections" not in messages[-1]
 
 
@@ -103,9 +105,9 @@ def test_a_brought_in_model_is_not_scored_on_the_rows_that_refine_it(tmp_path, s
     base = dsrf.train(dsrf.Run(tmp_path / "other", "cpu"), None, data | {"train.iters": 1})
     run = dsrf.Run(tmp_path / "run", "cpu")
     asked = [{}, {"refine": "none"}, {"holdout": 0.25}, {"recipe": "paper"}]
-    splits = [plan(run, None, data | {"recipe": "best"} | one, base).evaluator.split for one in asked]
+    splits = [whole_job(run, None, data | {"recipe": "best"} | one, base).split for one in asked]
     assert [len(split.training) for split in splits] == [360, 400, 300, 400]
     own, student = (
-        plan(run, None, data | {"recipe": "best", "student": name}, base).config.refine for name in ("none", "lean")
+        config(run, None, data | {"recipe": "best", "student": name}, base).refine for name in ("none", "lean")
     )
     assert own.adversarial == 0 < student.adversarial

@@ -7,10 +7,11 @@ import pytest
 import torch
 
 import dsrf
+from dsrf.api.run_all import whole_job
 from dsrf.models.networks import FourierMlp, Lean
-from dsrf.pipeline import sizing, stages
-from dsrf.pipeline.plan import plan
-from dsrf.pipeline.timing import Cost
+from dsrf.pipeline import stages
+from dsrf.pipeline.budget.costs import Cost, Timer, Work
+from dsrf.pipeline.stored_plan import adopting
 
 STEP_SECONDS = 0.05
 PIXELS = {"eval.features": "pixels", "refine": "none"}
@@ -24,27 +25,31 @@ def machine(monkeypatch):
         return STEP_SECONDS * (getattr(config.network, "width", 32) / 32) ** 2
 
     def training(stage, model, timer):
-        return Cost(stage.settings.iters * step(stage.context.config))
+        return Cost([Work(f"{stage.kind}.iters", stage.settings.iters, step(stage.config))])
 
     def pairs(stage, model, timer):
-        return Cost(stage.context.config.pairs.count * step(stage.context.config) / 100)
+        return Cost([Work("pairs.count", stage.config.pairs.count, step(stage.config) / 100)])
 
-    monkeypatch.setattr(stages.stage.TrainingStage, "estimate", training)
-    monkeypatch.setattr(stages.MakePairs, "estimate", pairs)
-    monkeypatch.setattr(sizing, "scoring_seconds", lambda *arguments: 5.0)
-    monkeypatch.setattr(sizing, "reference_seconds", lambda *arguments: 0.0)
+    monkeypatch.setattr(stages.TrainingStage, "cost", training)
+    monkeypatch.setattr(stages.MakePairs, "cost", pairs)
+    monkeypatch.setattr(stages.Scores, "cost", lambda *arguments: Cost(fixed=5.0))
     return lambda config: step(config) * (config.train.iters + config.distill.iters + config.pairs.count / 100) + 25
 
 
 @pytest.fixture
-def size(machine, tmp_path):
+def sized(machine, tmp_path):
     np.save(tmp_path / "images.npy", np.zeros((40_000, 2, 2, 1), np.uint8))
 
-    def config(settings):
+    def plan(settings, base=None):
         given = {"data.path": str(tmp_path / "images.npy"), **PIXELS, **settings}
-        return sizing.sized(plan(dsrf.Run(tmp_path / "run", "cpu"), None, given, None), sizing.time.monotonic()).config
+        return whole_job(dsrf.Run(tmp_path / "run", "cpu"), None, given, base).plan
 
-    return config
+    return plan
+
+
+@pytest.fixture
+def size(sized):
+    return lambda settings, base=None: sized(settings, base).config
 
 
 @pytest.mark.parametrize("minutes", [2, 20, 600])
@@ -54,10 +59,10 @@ def test_the_stages_fill_the_time_and_the_network_grows_with_it(size, machine, m
     assert (config.network.width > Lean().width) == (minutes > 12)
 
 
-def test_what_is_named_stays_and_named_steps_turn_the_default_time_off(size, machine):
+def test_what_is_named_stays_and_named_steps_turn_the_default_time_off(size, sized, machine):
     config = size({"minutes": 60, "train.iters": 77, "network.width": 8})
     assert (config.train.iters, config.network.width, machine(config)) == (77, 8, pytest.approx(3600, rel=0.02))
-    assert (size({}).sized_for, size({"train.iters": 77}).sized_for) == (11, None)
+    assert (sized({}).sized_for, sized({"train.iters": 77}).sized_for) == (11, None)
 
 
 def test_a_run_that_small_data_ends_early_tells_its_real_time(size, machine, tmp_path, messages):
@@ -68,24 +73,37 @@ def test_a_run_that_small_data_ends_early_tells_its_real_time(size, machine, tmp
 
 def test_a_short_run_matches_fewer_rows_unless_their_count_is_named(size, monkeypatch):
     monkeypatch.setattr(stages.Refine, "check", lambda stage, model: None)
-    monkeypatch.setattr(stages.Refine, "estimate", lambda stage, model, timer: Cost(160, setup=60))
+    monkeypatch.setattr(stages.Refine, "_features_of", lambda stage, model: lambda states: [states])
+    monkeypatch.setattr(Timer, "seconds", lambda *arguments, repeat: 1024 * 0.003)  # For a batch of 1,024 rows.
     asked = [{"minutes": 5}, {"minutes": 30}, {"minutes": 5, "refine.reference_count": 19_000}]
     assert [size({"refine": {}} | one).refine.reference_count for one in asked] == [5000, 20_000, 19_000]
 
 
-def test_too_short_a_time_is_refused_with_one_that_does(size):
+def test_too_short_a_time_is_refused_with_one_that_does(size, sized):
     with pytest.raises(dsrf.InputError, match="too short") as refusal:
         size({"minutes": 0.1})
     least = float(re.search(r"Give ([\d.]+) or more", str(refusal.value))[1])
-    assert size({"minutes": least}).sized_for == least < 1
+    assert sized({"minutes": least}).sized_for == least < 1
 
 
-def test_a_resumed_run_keeps_its_sizes_on_a_machine_of_another_speed(size, tmp_path, monkeypatch):
-    first, run = size({"minutes": 5}), dsrf.Run(tmp_path / "run", "cpu")
-    run.store_config(first)
-    run.training_path("base").mkdir(parents=True)
+@pytest.mark.parametrize("again", [{"minutes": 5}, {}], ids=["with --minutes", "without"])
+def test_a_resumed_run_keeps_its_sizes_on_a_machine_of_another_speed(sized, tmp_path, monkeypatch, again):
+    first, run = sized({"minutes": 5}), dsrf.Run(tmp_path / "run", "cpu")
+    with adopting(run, first):
+        run.training_path("base").mkdir(parents=True)
     monkeypatch.setitem(globals(), "STEP_SECONDS", 1.0)
-    assert size({"minutes": 5}) == first
+    assert sized(again).config == first.config
+
+
+def test_other_minutes_resize_only_the_stages_that_have_not_begun(sized, tmp_path):
+    first, run = sized({"minutes": 5}), dsrf.Run(tmp_path / "run", "cpu")
+    with adopting(run, first):
+        for begun in (run.training_path("base") / "checkpoint-1", run.pairs_path("reflow-1") / "pairs-0.safetensors"):
+            begun.parent.mkdir(parents=True)
+            begun.touch()
+    before, after = first.config, sized({"minutes": 50}).config
+    assert (after.network, after.train, after.pairs) == (before.network, before.train, before.pairs)
+    assert after.distill.iters > 10 * before.distill.iters
 
 
 @pytest.mark.parametrize(
@@ -97,9 +115,8 @@ def test_a_slow_base_model_is_neither_retrained_nor_scored_at_length(
 ):
     settings = {"data.path": str(tmp_path / "images.npy"), **PIXELS}
     base = dsrf.train(dsrf.Run(tmp_path / "other", "cpu"), None, settings | {"train.iters": 1})
-    monkeypatch.setattr(sizing.Timer, "a_pass", lambda *arguments: a_pass)
-    planned = plan(dsrf.Run(tmp_path / "run", "cpu"), None, settings | {"recipe": "best", "minutes": 10} | named, base)
-    config = sizing.sized(planned, sizing.time.monotonic()).config
+    monkeypatch.setattr(Timer, "seconds_per_pass", lambda *arguments: a_pass)
+    config = size({"minutes": 10} | named, base)
     assert (config.student is not None, config.eval.nfe) == (has_student, nfe)
 
 
@@ -109,14 +126,16 @@ def test_a_slow_base_model_is_retrained_in_small_batches_before_a_student_takes_
 ):
     settings = {"data.path": str(tmp_path / "images.npy"), "eval.features": "pixels"}
     base = dsrf.train(dsrf.Run(tmp_path / "other", "cpu"), None, settings | {"train.iters": 1})
-    monkeypatch.setattr(sizing.Timer, "a_pass", lambda *arguments: 0.12)
+    monkeypatch.setattr(Timer, "seconds_per_pass", lambda *arguments: 0.12)
 
     def refinement(stage, model, timer):
-        return Cost(stage.settings.iters * (0.01 if stage.context.config.student else stage.settings.batch_size))
+        return Cost(
+            [Work("refine.iters", stage.settings.iters, 0.01 if stage.config.student else stage.settings.batch_size)]
+        )
 
-    monkeypatch.setattr(stages.Refine, "estimate", refinement)
+    monkeypatch.setattr(stages.Refine, "cost", refinement)
     settings |= {"recipe": "best", "minutes": minutes, "distill.batch_size": 48}
-    config = sizing.sized(plan(dsrf.Run(tmp_path / "run", "cpu"), None, settings, base), sizing.time.monotonic()).config
+    config = whole_job(dsrf.Run(tmp_path / "run", "cpu"), None, settings, base).plan.config
     assert (config.student is not None, config.refine.batch_size, config.distill.batch_size) == (has_student, batch, 48)
 
 

@@ -5,12 +5,14 @@ import pytest
 import torch
 
 import dsrf
+from dsrf.api.run_all import whole_job
 from dsrf.pairs.maker import PairMaker
-from dsrf.pipeline.plan import plan
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.stored_plan import read_plan
 
 
 def names(run, kind):
-    return [entry.name for entry in run.entries(kind)]
+    return dsrf.describe(run.folder)[kind]
 
 
 def test_reflow_starts_from_the_model_that_made_the_pairs_and_records_it(trained):
@@ -148,7 +150,7 @@ def test_the_ablations_include_a_tuned_choice_that_lies_outside_them(trained):
 
 def test_planning_reads_the_data_once(tmp_path, messages):
     (tmp_path / "rows.csv").write_text("name,a,b\n" + "".join(f"row {n},{n % 7},{n % 5}\n" for n in range(30)))
-    plan(dsrf.Run(tmp_path / "run", "cpu"), None, {"data.path": str(tmp_path / "rows.csv")}, None)
+    Job.planned(dsrf.Run(tmp_path / "run", "cpu"), None, {"data.path": str(tmp_path / "rows.csv")})
     assert len(messages) == len(set(messages)) >= 2  # The column of names is left out, and no rows are held out.
 
 
@@ -190,17 +192,14 @@ def test_what_would_fail_late_is_refused_before_any_work(tiny, tmp_path, changes
 
 
 def test_starting_from_the_runs_own_base_model_keeps_its_settings(trained):
-    planned = plan(trained, None, {}, "base")
-    assert (planned.given, planned.config) == (trained.model_path("base"), trained.stored_config())
+    dsrf.train(trained, settings={"train.iters": 31})
+    job = whole_job(trained, "demo", {}, "base")
+    assert (job.imported, job.plan.config.train) == (None, read_plan(trained).config.train)
 
 
 def test_a_run_that_starts_from_a_file_trains_no_base_model(trained, tmp_path):
-    planned = plan(dsrf.Run(tmp_path / "new", "cpu"), None, {}, trained.model_path("base"))
-    assert (planned.given, planned.config.network, planned.evaluator.kind) == (
-        trained.model_path("base"),
-        None,
-        "model",
-    )
+    job = whole_job(dsrf.Run(tmp_path / "new", "cpu"), None, {}, trained.model_path("base"))
+    assert (job.plan.steps[0].stage, job.plan.config.network, job.evaluator.kind) == ("import", None, "model")
 
 
 def test_repeating_the_gmm_over_seeds_gives_each_scores_mean_and_spread(tiny, tmp_path, monkeypatch):
@@ -215,10 +214,11 @@ def test_repeating_the_gmm_over_seeds_gives_each_scores_mean_and_spread(tiny, tm
 
 
 def test_a_dry_run_writes_nothing_and_knows_the_size_of_the_pairs(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr("dsrf.pipeline.timing.TIMING_SECONDS", 0.01)
+    monkeypatch.setattr("dsrf.pipeline.budget.costs.TIMING_SECONDS", 0.01)
     estimate = dsrf.estimate(dsrf.Run(tmp_path / "run", "cpu"), tiny, {"pairs.count": 1000})
     stages = {stage.stage: stage for stage in estimate.stages}
-    assert list(stages) == ["training base", "pairs paper", "reflow paper", "pairs vanilla", "reflow vanilla", "scores"]
+    arms = ["pairs paper", "reflow paper", "pairs vanilla", "reflow vanilla"]
+    assert list(stages) == ["training base", *arms, "export", "scores", "report"]
     assert stages["pairs paper"].disk == 1000 * 2 * 2 * 4
     assert "count = 1000" in estimate.settings
     assert not (tmp_path / "run").exists()

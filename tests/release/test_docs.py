@@ -35,12 +35,11 @@ def test_the_serving_snippets_run(tmp_path, monkeypatch):
 
 
 def test_the_settings_pages_file_resolves(tmp_path):
-    import torch
 
-    from dsrf.planning.resolve import resolve
+    from dsrf.planning.planner import make_plan
 
     (tmp_path / "mine.toml").write_text(snippets(ROOT / "docs" / "settings.md", "toml")[0])
-    assert set(resolve(tmp_path / "mine.toml", {}, torch.device("cpu"))[0].compare) == {"vanilla", "midpoint"}
+    assert set(make_plan(tmp_path / "mine.toml", {}, "cpu")[0].config.compare) == {"vanilla", "midpoint"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 import dsrf
-from dsrf.planning import files
+from dsrf.planning import defaults
 from dsrf.settings import added, from_record, settings, to_record
 from dsrf_cli.main import app
 from dsrf_export import Sampler
@@ -54,11 +54,11 @@ def test_the_commands_that_made_a_run_finish_it_untouched_under_other_defaults(r
         paths = [*Path("models").iterdir(), *Path("pairs").glob("*/pairs-*"), Path("generator.onnx")]
         return {path: path.read_bytes() for path in paths}
 
-    def changed_preset(name, read=files._read_extended):
+    def changed_preset(name, read=defaults.read_preset):
         return {**read(name), "train": {"lr": 0.123, "iters": 1, "batch_size": 2}, "holdout": 0.5}
 
     before = work()
-    monkeypatch.setattr(files, "_read_extended", changed_preset)
+    monkeypatch.setattr(defaults, "read_preset", changed_preset)
     for command in [*Path("commands.txt").read_text().splitlines(), "dsrf run --run . --trust-code"]:
         result = CliRunner().invoke(app, shlex.split(command)[1:], catch_exceptions=False)
         assert result.exit_code == 0, result.output

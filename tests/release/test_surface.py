@@ -12,11 +12,12 @@ from typer.testing import CliRunner
 
 import dsrf
 import dsrf_export
-from dsrf.api.estimating import Estimate, StageEstimate
+from dsrf.api.run_all import Estimate, StageEstimate
 from dsrf.models.model import Model
 from dsrf.ode import Solution
 from dsrf.pipeline.reporting import Report
 from dsrf.pipeline.tuning.tuner import Tuning
+from dsrf.planning.planner import make_plan
 from dsrf.report.content import ModelScore, Trial
 from dsrf_cli.main import app
 
@@ -45,6 +46,7 @@ CALLS = {
     "run --dry-run": "run --dry-run",
     "run --seeds": "run dsrf-run/config.toml --seeds 0,1 --run seeds",
     "refine": "refine --iters 2 --run seeds/seed-0",
+    "distill": "distill --iters 2 --run seeds/seed-1",
     "export": "export --precision fp16",
     "sample": "sample --count 4 --out rows.npy",
     "import": "import net.pt --factory tiny_net:Net --shape 2 --run imported",
@@ -112,14 +114,18 @@ def test_nothing_public_is_gone_and_all_that_is_new_is_listed(commands, sections
     # Pictures and the exports of whole runs add no keys, and would take most of the time.
     monkeypatch.setattr("dsrf.pipeline.reporting.write_report", lambda content, folder: folder / "report.html")
     monkeypatch.setattr("dsrf.report.flows.save_diagnosis_figures", lambda diagnoses, folder: [])
-    monkeypatch.setattr("dsrf.api.run_all._export", lambda run, path, export: None)
-    monkeypatch.setattr("dsrf.pipeline.timing.TIMING_SECONDS", 0.01)
+    monkeypatch.setattr("dsrf.pipeline.stages.Export.run", lambda stage: None)
+    monkeypatch.setattr("dsrf.pipeline.budget.costs.TIMING_SECONDS", 0.01)
     lines = [*python_names(), *json_keys()]
     for name, command in commands.items():
         lines += [f"dsrf {name} {flag}" for option in command.params for flag in option.opts + option.secondary_opts]
     for prefix, cls, fields in sections:
         choice = f" ({cls.name})" if hasattr(cls, "name") else ""
         lines += [f"setting {prefix}{field.name}{choice}" for field in fields]
+    for key, value in {"named": ["seed"], "sized_for": 11}.items():  # No longer fields of Config, but still accepted.
+        lines += [f"setting {key}"] * (
+            make_plan("demo", {key: value}, "cpu")[0].config == make_plan("demo", {}, "cpu")[0].config
+        )
     path = TESTS / "surface.txt"
     assert set(path.read_text().splitlines()) - set(lines) == set()
     assert is_current(path, "\n".join(lines) + "\n")

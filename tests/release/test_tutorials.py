@@ -11,6 +11,7 @@ from PIL import Image
 from typer.testing import CliRunner
 
 import dsrf
+from dsrf.pipeline.stored_plan import read_plan
 from dsrf_cli.main import app
 
 TUTORIALS = Path(__file__).parents[2] / "docs" / "tutorials"
@@ -65,7 +66,7 @@ def test_diffusion(follow, small_resnet, monkeypatch):
     np.savez("cifar10.npz", images=np.random.default_rng(0).integers(0, 256, (64, 8, 8, 3), np.uint8))
     follow("diffusion", *BRIEF, *SMALL_IMAGES, "distill.batch_size=4")
     assert Image.open("one-step.png").mode == Image.open("ddpm/imported.png").mode == "RGB"
-    config = dsrf.Run("ddpm", "cpu").stored_config()
+    config = read_plan(dsrf.Run("ddpm", "cpu")).config
     assert (config.holdout, config.refine.adversarial) == (0.1, 0)  # What the page's scores were measured with.
 
 
