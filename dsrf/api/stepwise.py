@@ -32,9 +32,7 @@ def train(run: Run, preset: str | Path | None = None, settings: Changes | None =
     With neither a preset nor data, a run that has settings already goes on with them.
     """
     if (plan := read_plan(run)) and plan.imported and preset is None and "data.path" not in (settings or {}):
-        raise InputError(
-            "This run's base model was brought in, so there is none to train. Go on with `dsrf gen-pairs`."
-        )
+        raise InputError("This run's base model was brought in, so none can be trained. Go on with `dsrf gen-pairs`.")
     job = Job.planned(run, preset, settings, kept=lambda section: section not in BASE_MODEL)
     return _do(job, Step("train", BASE), job.stand_in(), adopt=True)
 

@@ -13,7 +13,7 @@ class StoredConfig(NamedTuple):
     baseline: Record
     """The defaults under that request."""
     dormant: Record
-    """What a stage that is off would run with. It also clears the preset's comparison arms."""
+    """What a stage that is off would run with. It also clears the preset's arms, and its correction's settings."""
     sized_for: float | None
 
 
@@ -36,5 +36,5 @@ def read_config(table: Record, completed: Callable[[Record], Record]) -> StoredC
     if settings["network"] is None and settings["refine"] is None:  # The holdout is 0 only until refinement needs one.
         del baseline["holdout"]
     sized_for = table.get("sized_for")
-    dormant = {"distill": flow_settings(settings["reflow"]), "compare": None}
+    dormant = {"distill": flow_settings(settings["reflow"]), "compare": None, "pairs.correction": "jitter"}
     return StoredConfig(settings, request, baseline, dormant, None if sized_for == "none" else sized_for)

@@ -40,7 +40,7 @@ def implied_settings(named: set[str], defaults: Record, within_run: bool) -> Ite
 
 def without_retired(changes: Mapping[str, Any]) -> Record:
     """A user who gave `sized_for` wanted the counts left as they are."""
-    untimed = {"minutes": None} if changes.get("sized_for") not in (None, "none") else {}
+    untimed = {"minutes": None} if changes.get("sized_for") not in (None, "none") and "minutes" not in changes else {}
     if untimed:
         note("Naming sized_for asks for no sizing, so minutes is none.")
     return {key: value for key, value in changes.items() if key not in RETIRED} | untimed
@@ -50,8 +50,8 @@ def distill_like_reflow(changes: Mapping[str, Any]) -> Record:
     """The settings of `dsrf reflow --distill`, whose distillation also heeds those of reflow."""
     shared = {key.removeprefix("reflow."): value for key, value in changes.items() if key.startswith("reflow.")}
     shared = {key: value for key, value in flow_settings(shared).items() if f"distill.{key}" not in changes}
-    if shared:
-        note(f"With --distill, reflow.{min(shared)} asks for distill.{min(shared)}.")
+    for key in shared:
+        note(f"With --distill, reflow.{key} asks for distill.{key}.")
     return {f"distill.{key}": value for key, value in shared.items()} | dict(changes)
 
 

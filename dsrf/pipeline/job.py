@@ -18,8 +18,8 @@ from dsrf.pipeline.tuning.tuner import tuned_pairs
 from dsrf.planning.config import Config
 from dsrf.planning.layers import Changes, Layer, keys_of
 from dsrf.planning.plan import Plan
-from dsrf.planning.planner import announce, make_plan, user_layer
-from dsrf.progress import reporting_to, warn
+from dsrf.planning.planner import make_plan, user_layer
+from dsrf.progress import note, reporting_to, warn
 from dsrf.schema.feeds import Feed
 
 Exporter = Callable[..., object]
@@ -68,6 +68,7 @@ class Job:
             plan, data = earlier, None
         else:
             plan, data = make_plan(source, changes, run.device.type, spec, earlier, kept)
+        _announce(plan.translated)
         split = cls(run, plan, spec)._split_of(data)
         if earlier and not run.overwrite and _has_other_rows(earlier, plan.config, split):
             raise InputError(f"{_changed(plan.config)} use another --run folder, or pass --overwrite to start again.")
@@ -81,7 +82,7 @@ class Job:
         changes = tuple(user_layer("", with_saved_frame(command)).changes for command in commands)
         plan = replace(plan, shape=spec.space.shape)
         for command in filter(None, changes):
-            announce(plan.translations(keys_of([Layer("", command)]), plan.layers, within_run=True))
+            _announce(plan.translations(keys_of([Layer("", command)]), plan.layers, within_run=True))
         return cls(run, plan, spec, changes)
 
     def config(self, arm: str | None = None) -> Config:
@@ -136,6 +137,11 @@ class Job:
             return None
         data = data or open_data(config.data)
         return Split.of(conform(data, self.spec.space) if self.spec else data, config.holdout)
+
+
+def _announce(translations: list[Layer]) -> None:
+    for layer in translations:
+        note(f"{layer.origin[0].upper()}{layer.origin[1:]}.")
 
 
 def _has_other_rows(plan: Plan, config: Config, split: Split | None) -> bool:

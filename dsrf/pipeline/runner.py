@@ -1,6 +1,6 @@
 """Doing a job's steps. All of them are checked against the run's stored work before the first begins."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext, suppress
 
 from dsrf import workers
@@ -8,9 +8,11 @@ from dsrf.errors import InputError
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.pipeline.job import Job
+from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.stages import Stage, stage_of
 from dsrf.pipeline.stored_plan import adopting, read_plan
 from dsrf.planning.recipe import Step
+from dsrf.progress import note
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.couplings import Coupling
 
@@ -32,11 +34,12 @@ def run_steps(job: Job, steps: Sequence[Step], adopt: bool = False) -> list[obje
     earlier = workers.on_leader(lambda: read_plan(run)) if is_whole else None
     with adopting(run, job.plan) if adopt else nullcontext():
         if earlier:
-            ledger.remove(_made_by(job, earlier.steps) - _made_by(job, steps))
+            _drop(run, _made_by(job, earlier.steps) - _made_by(job, steps), "the plan has changed")
         for step in steps:
             stage = stage_of(job, step)
             if stage.makes and stage.differs():
-                ledger.remove(_built_on(stage))
+                _drop(run, _built_on(stage), f"{stage.makes}/{step.name} changes")
+                ledger.remove([(stage.makes, step.name)])
             results.append(stage.run())
             if stage.makes:
                 ledger.add(stage.makes, step.name, step.arm, last=is_whole and step.name == steps[-1].model)
@@ -57,14 +60,20 @@ def _refuse_conflicts(job: Job, steps: Sequence[Step]) -> None:
         changing.add((stage.makes, step.name))
 
 
+def _drop(run: Run, artifacts: Iterable[Artifact], why: str) -> None:
+    if listed := workers.on_leader(lambda: sorted(one for one in artifacts if one[1] in run.ledger.arms(one[0]))):
+        note(f"Since {why}, the run no longer lists {', '.join(map('/'.join, listed))}. The files stay.")
+        run.ledger.remove(listed)
+
+
 def _made_by(job: Job, steps: Sequence[Step]) -> set[Artifact]:
     return {(stage.makes, step.name) for step in steps if (stage := stage_of(job, step)).makes}
 
 
-def _built_on(stage: Stage) -> list[Artifact]:
-    """The stage's own stored result, and all that descends from it."""
+def _built_on(stage: Stage) -> set[Artifact]:
+    """All that descends from the stage's stored result."""
     run, step = stage.job.run, stage.step
-    found, marks = [(stage.makes, step.name)], list[object]()
+    found, marks = list[Artifact](), list[object]()
     with suppress(InputError):
         is_model = stage.makes == "models"
         marks.append(
@@ -80,4 +89,4 @@ def _built_on(stage: Stage) -> list[Artifact]:
     for name in run.ledger.arms("pairs"):
         with suppress(InputError):
             found += [("pairs", name)] * (Coupling.open(run.pairs_path(name)).origin["model"] in marks)
-    return found
+    return set(found)

@@ -16,7 +16,7 @@ from dsrf.pipeline.run_folder import Run
 from dsrf.planning.files import config_text, read_config_file
 from dsrf.planning.layers import Changes, Layer, leaves
 from dsrf.planning.plan import Plan
-from dsrf.planning.planner import plan_of_config
+from dsrf.planning.planner import EDIT, plan_of_config
 from dsrf.planning.recipe import BASE
 from dsrf.settings import parse, to_table
 from dsrf.store.atomic import write_bytes
@@ -45,7 +45,7 @@ def read_plan(run: Run) -> Plan | None:
         return plan
     plan = parse(Plan, _relocated(PLAN.read_json(run.plan_path), run), str(run.plan_path))
     tuned = ("pairs.solver", "pairs.correction", "compare") * plan.config.tune.enabled
-    planned, edits = dict(leaves(plan.settings)), Layer("config.toml", {})
+    planned, edits = dict(leaves(plan.settings)), Layer(EDIT, {})
     for key, value in leaves(shown):
         if planned.get(key, ...) != value and not ".".join(key).startswith((*RETIRED, *tuned)):
             edits.changes[".".join(key)] = value

@@ -74,7 +74,8 @@ def fold(layers: Iterable[Layer], shape: Shape = ()) -> tuple[Record, dict[Key, 
     """The table of settings that `layers` give for states of `shape`, and the origin of each key."""
     table: Record = {}
     origins: dict[Key, str] = {}
-    off: set[str] = set()  # A stage that is off keeps its values, for a later layer that switches it on.
+    # A stage or a correction that is off keeps its values, for a later layer that switches it on.
+    off, correction = set[str](), None
     for layer in layers:
         for key, value in reversed(layer.assignments()):  # So that "none" beside a stage's other keys wins.
             if key[0] in FINISHING and value is None and len(key) == 1:
@@ -82,8 +83,12 @@ def fold(layers: Iterable[Layer], shape: Shape = ()) -> tuple[Record, dict[Key, 
             elif layer.switches:
                 off.discard(key[0])
         for key, value in layer.assignments():
-            if key == ("pairs", "correction", "name") and value == "auto":
-                value = "project" if shape == (2,) else "search"
+            if key == ("pairs", "correction") and value is None:
+                correction = table.get("pairs", {}).get("correction") or correction
+            elif key == ("pairs", "correction", "name"):
+                value = ("project" if shape == (2,) else "search") if value == "auto" else value
+                if correction and not table["pairs"]["correction"]:
+                    table["pairs"]["correction"] = correction
             origins[key] = layer.origin
             if len(key) > 1 or key[0] not in FINISHING or value is not None:
                 _assign(table, key, value)

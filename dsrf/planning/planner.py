@@ -22,6 +22,8 @@ from dsrf.planning.plan import Plan
 from dsrf.progress import note, warn
 from dsrf.settings import Record, differences, from_record, parse, to_table
 
+EDIT = "an edit of config.toml"
+
 
 def make_plan(
     source: str | Path | None,
@@ -34,7 +36,7 @@ def make_plan(
     """The plan that a preset's name or a file gives under `changes`, on a type of device, and its data.
 
     `base` is a base model that was trained elsewhere. `earlier` is the plan that the command goes on with: its defaults
-    and its sizes stay, and so does what its request says of `minutes`, the recipe and the sections that are `kept`.
+    and its sizes stay, and so do the edits of its file, its `minutes`, its recipe and the sections that are `kept`.
     """
     if "preset" in changes:
         raise InputError(f"A preset is named after the command, as in `dsrf run {changes['preset']}`, not with --set.")
@@ -50,7 +52,10 @@ def make_plan(
     ):
         earlier = None
     old = earlier.request if earlier else ()
-    request = [layer.only(lambda section: section in ("minutes", "recipe") or kept(section)) for layer in old]
+    request = [
+        layer if layer.origin == EDIT else layer.only(lambda section: section in ("minutes", "recipe") or kept(section))
+        for layer in old
+    ]
     request += [
         user_layer(Path(source or "").name if is_file else "the command", written),
         user_layer("the command", changes),
@@ -80,7 +85,6 @@ def make_plan(
         recipe = fold(layer.only("recipe".__eq__) for layer in request)[0].get("recipe")
         defaults, rules = preset_defaults(str(preset), recipe, base is not None, shape, len(data or ()))
         plan = Plan((), defaults, rules, shape).replanned(**facts)
-    announce(plan.translated)
     return _with_recipe_told(plan, earlier), data
 
 
@@ -97,11 +101,6 @@ def plan_of_config(table: Record, origin: str, shape: Shape = (), rounds_done: i
     request = (Layer(origin, stored.request),)
     plan = Plan(request, defaults, rules, shape, imported, rounds_done, sized_for=stored.sized_for, settings=config)
     return plan.with_steps()
-
-
-def announce(translations: list[Layer]) -> None:
-    for layer in translations:
-        note(f"{layer.origin[0].upper()}{layer.origin[1:]}.")
 
 
 def user_layer(origin: str, changes: Changes) -> Layer:

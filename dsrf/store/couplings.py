@@ -12,7 +12,7 @@ from dsrf.settings import Record
 from dsrf.store.formats import DamagedFileError, Format
 from dsrf.store.tensors import read_tensors, write_tensors
 
-COUPLING = Format("coupling", 1)
+COUPLING = Format("coupling", 2)
 SHARD = Format("shard", 2)
 MANIFEST = "manifest.json"
 SHARD_FILES = "pairs-*.safetensors"

@@ -15,7 +15,6 @@ from dsrf.pipeline.job import Job
 from dsrf.pipeline.stored_plan import read_plan
 from dsrf.planning import defaults
 from dsrf.planning.layers import leaves
-from dsrf.planning.planner import make_plan
 from dsrf_cli.main import app
 
 PRESETS = ["demo", "checkerboard", "images-cpu", "array", "points"]
@@ -54,7 +53,7 @@ def images(data):
 
 
 def plan(preset, changes):
-    return make_plan(preset, changes, "cpu")[0]
+    return Job.planned(dsrf.Run("no-such-run", "cpu"), preset, changes).plan
 
 
 @given(preset=st.sampled_from(PRESETS), recipe=st.sampled_from(["paper", "best"]), draws=st.data())
@@ -128,6 +127,13 @@ def test_a_corrections_setting_asks_for_one_under_any_recipe(data, tmp_path, mes
     pairs = dsrf.generate_pairs(run, settings={"pairs.correction.delta": 0.01, "pairs.count": 2})
     assert (read_plan(run).config.pairs.correction, dsrf.describe(pairs)["correction"]["delta"]) == (None, 0.01)
     assert any("pairs.correction is auto" in message for message in messages)
+
+
+def test_a_correction_that_is_switched_on_has_the_presets_settings_under_any_recipe(images):
+    best, paper = (
+        plan(None, images | {"recipe": recipe, "pairs.correction": "search"}) for recipe in ("best", "paper")
+    )
+    assert best.config.pairs.correction == paper.config.pairs.correction == dsrf.Search(probes=1, shared_probes=True)
 
 
 def test_a_misspelt_rule_is_refused(monkeypatch):

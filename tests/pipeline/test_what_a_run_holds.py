@@ -80,10 +80,11 @@ def test_a_stage_that_leaves_the_plan_leaves_the_run_and_can_come_back(run, mess
     assert f"{run.model_path('refined')} is trained already." in messages
 
 
-def test_replacing_a_stage_drops_what_was_built_on_it(run, signal_at):
+def test_replacing_a_stage_drops_what_was_built_on_it(run, signal_at, messages):
     run.overwrite = True
     dsrf.distill(run, settings={"distill.lr": 0.5})
     assert listed(run) == (["base", "distilled"], ["reflow-1"])
+    assert "Since models/distilled changes, the run no longer lists models/refined. The files stay." in messages
     dsrf.generate_pairs(run, settings={"pairs.solver": "heun"})
     assert listed(run) == (["base"], ["reflow-1"])
     dsrf.run_all(run)
@@ -103,10 +104,13 @@ def test_a_single_command_leaves_the_plan_and_the_run_ends_with_the_plans_model(
     assert dsrf.run_all(run).model == run.find_model() == run.model_path("refined")
 
 
-def test_an_edit_of_config_toml_joins_the_request(run):
+def test_an_edit_of_config_toml_joins_the_request_and_outlasts_the_first_command(run, settings):
     run.config_path.write_text(run.config_path.read_text().replace("projections = 500", "projections = 7"))
-    dsrf.run_all(run)
-    assert (read_plan(run).config.eval.projections, read_plan(run).origins()["eval.projections"]) == (7, "config.toml")
+    dsrf.run_all(run, None, settings)
+    assert (read_plan(run).config.eval.projections, read_plan(run).origins()["eval.projections"]) == (
+        7,
+        "an edit of config.toml",
+    )
 
 
 def test_every_command_notices_changed_data(run, settings, messages):

@@ -62,5 +62,5 @@ def import_(
                 parts.append(model.rows(rows, 0, _PREVIEW_STEPS, feed))
                 task.advance(len(rows))
         form_of(to_record(model.spec.space)).write(iter(parts), count, picture, True)
-    next_step = "dsrf run --model base --recipe best" + " --trust-code" * bool(factory)
+    next_step = "dsrf run" + " --trust-code" * bool(factory)
     finish(as_json, {"model": path, "picture": picture}, next_step, run)
