@@ -13,11 +13,14 @@ from simulated_device import DEVICE, reads
 import dsrf
 from dsrf import RK45, Euler, Heun, Jitter, Project, Search
 from dsrf.diagnostics import diagnose
+from dsrf.kinds import KINDS
+from dsrf.models.inputs import class_input
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp
+from dsrf.models.networks.conditioning import InputEncoder
 from dsrf.models.spaces import Points
-from dsrf.pipeline import datasets, reporting, stages
+from dsrf.models.spec import ModelSpec
+from dsrf.pipeline import reporting, stages
 
 TRAINED = ("train", "reflow", "distill", "refine")
 TRAINING = {"iters": 3, "batch_size": 4, "warmup": 1, "clip": 1.0}
@@ -102,41 +105,45 @@ def test_a_solve_agrees_with_the_cpu_and_fixed_steps_never_wait(solver, correcti
     torch.testing.assert_close(x1.cpu(), solve(x0), rtol=0, atol=1e-4)
 
 
-class Decay(torch.nn.Module):
+class Decay(InputEncoder):
     def __init__(self):
         super().__init__()
         self.rates = torch.nn.Parameter(torch.tensor([[-1.0], [-2.0]]))
 
-    def forward(self, t, x, label):
-        return self.rates[label] * x.tanh()
+    def encode(self, inputs):
+        return inputs.states
+
+    def forward(self, t, x, context):
+        return self.rates[context["label"]] * x.tanh()
 
 
 @pytest.mark.parametrize("size", [2, 20])
 def test_a_diagnosis_agrees_with_the_cpu(size):
-    model = Model(ModelSpec(Mlp(), Points((0,) * size, (1,) * size), classes=("a", "b")), Decay())
+    model = Model(ModelSpec(Mlp(), Points((0,) * size, (1,) * size), inputs=class_input(("a", "b"))), Decay())
     expected = diagnose(model, count=4).mechanism.log_volume
     np.testing.assert_allclose(diagnose(model.to(DEVICE), count=4).mechanism.log_volume, expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("space", datasets.KINDS)
+@pytest.mark.parametrize("space", KINDS)
 def test_every_stage_runs_and_training_does_not_wait_between_logs(space, tmp_path, monkeypatch):
     def listen(event):
         if isinstance(event, dsrf.Progress) and event.task.startswith("Training") and 0 < event.done < event.total:
             reads_so_far[event.task].append(len(reads))
 
     reads_so_far = defaultdict(list)
-    for stage in stages.STAGES:
-        monkeypatch.setattr(stage, "run", mock.create_autospec(stage.run, side_effect=stage.run))
+    spies = {stage: mock.create_autospec(stage.run, side_effect=stage.run) for stage in stages.STAGES.values()}
+    for stage, spy in spies.items():
+        monkeypatch.setattr(stage, "run", spy)
     monkeypatch.setattr(timm, "create_model", small_resnet)
     monkeypatch.setattr(reporting, "write_report", lambda content, folder: Path(folder))  # Drawing is the CPU's.
     run, settings = dsrf.Run(tmp_path / "run", DEVICE), BRIEF | DATA[space](tmp_path, np.random.default_rng(0))
     with dsrf.reporting_to(listen):
         report = dsrf.run_all(run, None, settings)
 
-    assert [stage for stage in stages.STAGES if not stage.run.called] == []
-    assert len(reads_so_far) == len(run.entries("models"))
+    assert [stage.kind for stage, spy in spies.items() if not spy.called] == ["import"]  # Training takes its place.
+    assert len(reads_so_far) == len(run.ledger.arms("models"))
     assert {task: reads[first:last] for task, (first, last) in reads_so_far.items() if last > first} == {}
     model = run.load(report.model)
     assert (model.spec.space.name, model.device) == (space, DEVICE)
-    here, there = (flow.first_rows(8, 0) for flow in (dsrf.load_model(report.model, "cpu"), model))
-    assert model.spec.space.gaps(here, there).max() < 0.01
+    here, there = (flow.rows(range(8), 0) for flow in (dsrf.load_model(report.model, "cpu"), model))
+    assert model.spec.space.normalized_error(here, there).max() < 0.01

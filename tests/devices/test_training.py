@@ -11,14 +11,15 @@ import dsrf
 from dsrf import workers
 from dsrf.data import Dataset
 from dsrf.devices import upload
+from dsrf.models.inputs import class_input
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Images
+from dsrf.models.spec import ModelSpec
 from dsrf.pairs.maker import PairMaker
-from dsrf.pipeline import timing
-from dsrf.pipeline.plan import plan
-from dsrf.pipeline.stages import MakePairs
+from dsrf.pipeline.budget import costs
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.stages import stage_of
 from dsrf.training import loop
 from dsrf.training.flow.batches import DataBatches
 from dsrf.training.flow.loss import FlowLoss
@@ -30,7 +31,10 @@ from dsrf.training.trainer import Trainer
 def make_trainer(**changes):
     images = np.random.default_rng(0).integers(256, size=(20, 2, 2, 1), dtype=np.uint8)
     data = Dataset.from_array(images, labels=np.arange(20) % 2)
-    spec, settings = ModelSpec(Mlp(4), Images(1, 2, 2), classes=data.classes), BaseSettings(batch_size=9, **changes)
+    spec, settings = (
+        ModelSpec(Mlp(4), Images(1, 2, 2), inputs=class_input(data.classes)),
+        BaseSettings(batch_size=9, **changes),
+    )
     return FlowTrainer(Model(spec), DataBatches(data, spec, settings), FlowLoss(settings), seed=0)
 
 
@@ -57,8 +61,10 @@ def test_a_rank_makes_only_its_own_rows_of_the_one_batch(monkeypatch, coupling, 
     trainer.own_rows = range(3, 6)
     monkeypatch.setattr(Dataset, "take", take := mock.create_autospec(Dataset.take, side_effect=Dataset.take))
     own, own_times = trainer.draw(7)
-    expected = (whole.x0[3:6], whole.x1[3:6], whole.label[3:6], times[3:6])
-    torch.testing.assert_close((own.x0, own.x1, own.label, own_times), expected, rtol=0, atol=0)
+    inputs = whole.inputs.states["label"][3:6], whole.inputs.hidden["label"][3:6]
+    expected = (whole.x0[3:6], whole.x1[3:6], *inputs, times[3:6])
+    found = (own.x0, own.x1, own.inputs.states["label"], own.inputs.hidden["label"], own_times)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
     assert len(take.call_args.args[1]) == rows_read
 
 
@@ -87,8 +93,9 @@ def test_a_dry_run_scales_up_only_what_rows_cost(monkeypatch, tiny, tmp_path, co
 
     trials = []
     monkeypatch.setattr(PairMaker, "make", make)
-    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: sum(trials)))
-    planned = plan(dsrf.Run(tmp_path, "cpu"), tiny, {"pairs.count": 1280, "pairs.batch_size": 128}, None)
-    cost = MakePairs(planned.arms()[0]).estimate(planned.stand_in(), timing.Timer(torch.device("cpu")))
+    monkeypatch.setattr(costs, "time", SimpleNamespace(perf_counter=lambda: sum(trials)))
+    job = Job.planned(dsrf.Run(tmp_path, "cpu"), tiny, {"pairs.count": 1280, "pairs.batch_size": 128})
+    step = next(step for step in job.plan.steps if step.stage == "pairs")
+    cost = stage_of(job, step).cost(job.stand_in(), costs.Timer(torch.device("cpu")))
     assert cost.seconds == pytest.approx(10 * (launches + 128 * a_row))
     assert sum(trials) <= 120

@@ -4,16 +4,18 @@ import torch
 
 from dsrf.diagnostics import diagnose
 from dsrf.errors import InputError
+from dsrf.models.inputs import class_input
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp, Ncsnpp
+from dsrf.models.networks.conditioning import InputEncoder
 from dsrf.models.spaces import Images, Points
+from dsrf.models.spec import ModelSpec
 
 PLANE = Points((0, 0), (1, 1))
 
 
 def test_a_2d_model_gets_the_papers_count_and_a_seed_repeats_it():
-    model = Model(ModelSpec(Mlp(width=16), PLANE, classes=("a", "b")))
+    model = Model(ModelSpec(Mlp(width=16), PLANE, inputs=class_input(("a", "b"))))
     first = diagnose(model).summary()
     assert first["count"] == 6400
     assert first == diagnose(model).summary() != diagnose(model, seed=1).summary()
@@ -30,21 +32,24 @@ def test_an_image_model_is_diagnosed_without_dropout_and_left_as_it_was():
     assert model.training and all(parameter.grad is None for parameter in model.parameters())
 
 
-class RateOfClass(torch.nn.Module):
+class RateOfClass(InputEncoder):
     """v = r x, where r is -1 or 2 by class. It has no "any class"."""
 
     def __init__(self):
         super().__init__()
         self.rates = torch.nn.Parameter(torch.tensor([-1.0, 2.0]))
 
-    def forward(self, t, x, label):
-        return self.rates[label][:, None] * x
+    def encode(self, inputs):
+        return inputs.states
+
+    def forward(self, t, x, context):
+        return self.rates[context["label"]][:, None] * x
 
 
 @pytest.mark.parametrize(("size", "count"), [(2, 6), (70, 500)])
 def test_a_conditional_model_is_followed_along_its_own_classes(size, count):
     space = Points((0,) * size, (1,) * size)
-    diagnosis = diagnose(Model(ModelSpec(Mlp(), space, classes=("a", "b")), RateOfClass()), count=count)
+    diagnosis = diagnose(Model(ModelSpec(Mlp(), space, inputs=class_input(("a", "b"))), RateOfClass()), count=count)
     np.testing.assert_allclose(diagnosis.mechanism.divergence, [-size, 2 * size] * (count // 2), rtol=1e-5)
     if size == 2:
         np.testing.assert_allclose(diagnosis.plane.divergence[0.5], -2)

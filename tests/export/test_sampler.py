@@ -40,7 +40,7 @@ def test_a_seed_gives_pytorchs_samples_at_any_batch_size(models, sampler_of, nam
 )
 def test_rows_take_the_named_classes_in_turn(models, sampler_of, label, cycle):
     model = models["classes"]
-    expected = model.generate(model.noise(0, range(8)), 1, torch.tensor((cycle * 8)[:8]))
+    expected = model.generator(1)(model.noise(0, range(8)), {"label": torch.tensor((cycle * 8)[:8])})
     samples = sampler_of("classes").sample(8, label=label, batch_size=5)
     np.testing.assert_allclose(samples.astype(float), expected, atol=1)
 
@@ -124,7 +124,7 @@ def test_what_is_not_a_samplers_file_is_refused_by_name(exported, tmp_path):
         path.write_bytes(content)
         refuses("cut off or not an ONNX file")
     file = onnx.load(source)
-    newer = json.dumps(json.loads(file.metadata_props[0].value) | {"version": 2})
+    newer = json.dumps(json.loads(file.metadata_props[0].value) | {"version": 3})
     for text, message in (
         (newer, "Upgrade dsrf"),
         ("{", "damaged"),

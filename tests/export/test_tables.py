@@ -11,9 +11,9 @@ import torch
 from dsrf.data import load_data
 from dsrf.errors import InputError
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import TableMlp
 from dsrf.models.spaces.table import fit_table
+from dsrf.models.spec import ModelSpec
 from dsrf.pipeline.datasets import open_samples
 from dsrf.schema.columns import DAY, Column
 from dsrf_export import Sampler, export_onnx, write_table
@@ -88,7 +88,7 @@ def test_a_date_before_excels_calendar_is_written_as_text(tmp_path):
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
 def test_a_few_written_samples_are_read_in_the_models_terms(made, tmp_path, suffix):
-    space, rows = made[1].spec.space, made[1].draw(5)
+    space, rows = made[1].spec.space, made[1].rows(range(5), seed=0)
     read = open_samples(write_table([rows], 5, tmp_path / f"a{suffix}", space.schema), space)
     assert np.array_equal(read[:][:, 1:], rows[:, 1:], equal_nan=True)
 

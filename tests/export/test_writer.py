@@ -13,15 +13,19 @@ import torch
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.files import save_model
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import External
 from dsrf.models.spaces import Points
+from dsrf.models.spec import ModelSpec
 from dsrf_export import Sampler, export_onnx, exporter, read_metadata
 
 
 def run(path, **feeds):
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    return session.run(None, {name: tensor.numpy() for name, tensor in feeds.items() if tensor is not None})[0]
+    return session.run(None, {name: tensor.numpy() for name, tensor in feeds.items()})[0]
+
+
+def classes_in_turn(model, batch):
+    return {"label": torch.arange(batch) % len(model.spec.classes)} if model.spec.classes else {}
 
 
 def with_spec(model, **changes):
@@ -46,9 +50,9 @@ def imported(forward, **settings):
 @pytest.mark.parametrize("name", ["points", "classes", "unet"])
 def test_onnx_matches_pytorch(models, exported, name, steps, batch):
     model = models[name]
-    noise, label = model.noise(5, range(batch)), model.labels(range(batch))
-    expected = model.generate(noise, steps, label).numpy()
-    sample = run(exported(name, steps=steps).path, noise=noise, label=label)
+    noise, values = model.noise(5, range(batch)), classes_in_turn(model, batch)
+    expected = model.generator(steps)(noise, values).numpy()
+    sample = run(exported(name, steps=steps).path, noise=noise, **values)
     assert (sample.dtype, sample.shape) == (expected.dtype, expected.shape)
     if name == "points":
         np.testing.assert_allclose(sample, expected, atol=2e-4)
@@ -61,9 +65,9 @@ def test_onnx_matches_pytorch(models, exported, name, steps, batch):
 @pytest.mark.parametrize("name", ["points", "classes", "unet"])
 def test_a_velocity_export_takes_a_time_for_each_row(models, exported, name, batch):
     model = models[name]
-    t, x, label = torch.linspace(0.2, 1, batch), model.noise(5, range(batch)), model.labels(range(batch))
-    velocity = run(exported(name, velocity=True).path, t=t, x=x, label=label)
-    np.testing.assert_allclose(velocity, model(t, x, label), atol=1e-4)
+    t, x, values = torch.linspace(0.2, 1, batch), model.noise(5, range(batch)), classes_in_turn(model, batch)
+    velocity = run(exported(name, velocity=True).path, t=t, x=x, **values)
+    np.testing.assert_allclose(velocity, model(t, x, values.get("label")), atol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{"steps": 1}, {"steps": 3}, {"velocity": True}])
@@ -105,7 +109,7 @@ def test_an_imported_network_gets_its_own_time_in_the_shape_of_the_batch(tmp_pat
     with caplog.at_level(logging.WARNING):
         path = export_onnx(model, tmp_path / "imported.onnx").path
     noise = model.noise(0, range(5))
-    np.testing.assert_allclose(run(path, noise=noise), model.generate(noise, 1), atol=1e-5)
+    np.testing.assert_allclose(run(path, noise=noise), model.generator(1)(noise, {}).detach(), atol=1e-5)
     assert model.training, "the caller's model keeps its mode"
     assert (*capfd.readouterr(), caplog.text) == ("", "", ""), "an export prints nothing"
 
@@ -121,7 +125,9 @@ def test_a_graph_that_differs_from_pytorch_leaves_the_old_file(models, exported,
     path = tmp_path / "model.onnx"
     path.write_bytes(old := exported("points", steps=1).path.read_bytes())
     build = exporter.sampler_graph
-    monkeypatch.setattr(exporter, "sampler_graph", lambda network, steps, space: build(network, steps + 1, space))
+    monkeypatch.setattr(
+        exporter, "sampler_graph", lambda encoder, network, steps, decoder: build(encoder, network, steps + 1, decoder)
+    )
     with pytest.raises(DsrfError, match="differs from PyTorch"):
         export_onnx(models["points"], path, steps=2, overwrite=True)
     assert list(tmp_path.iterdir()) == [path]
@@ -158,7 +164,7 @@ def test_the_file_holds_no_local_path(models, tmp_path, options):
 def test_the_same_export_again_is_not_traced_or_written(models, tmp_path, monkeypatch):
     first = export_onnx(models["points"], tmp_path / "model.onnx", precision="fp16")
     inode = first.path.stat().st_ino
-    monkeypatch.delattr(exporter, "trace")
+    monkeypatch.delattr(exporter, "trace_velocity")
     assert export_onnx(models["points"], first.path, 1, precision="fp16") == dataclasses.replace(first, reused=True)
     assert first.path.stat().st_ino == inode
 
@@ -221,6 +227,6 @@ def test_a_distilled_model_exports_at_its_own_step_count_only(models, tmp_path):
 )
 def test_bad_requests_are_refused_before_tracing(models, tmp_path, monkeypatch, out, options, message):
     (tmp_path / "file").touch()
-    monkeypatch.delattr(exporter, "trace")
+    monkeypatch.delattr(exporter, "trace_velocity")
     with pytest.raises(InputError, match=message):
         export_onnx(models["points"], tmp_path / out, **options)

@@ -91,7 +91,7 @@ def test_a_learned_variance_is_left_out_and_the_class_and_a_rescaled_step_are_pa
     settings = {"predicts": "noise", "schedule": "cosine", "call": "x,t", "time_scale": 1, "classes": 2}
     model, label = imported(Improved("noise", "cosine"), **settings), torch.arange(len(NOISE)) % 2
     assert_gaussian(model, label, mean=MEAN + label[:, None])
-    with pytest.raises(InputError, match="needs a class"):
+    with pytest.raises(InputError, match="never learned to do without its label"):
         model(torch.zeros(1), NOISE)
 
 

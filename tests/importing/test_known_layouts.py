@@ -105,7 +105,7 @@ def test_a_diffusers_pipeline_samples_as_its_own_scheduler_does(diffusers, tmp_p
     scheduler.set_timesteps(sigmas=[1, 0.75, 0.5, 0.25])
     for time in scheduler.timesteps:
         x = scheduler.step(unet(x, time).sample, time, x).prev_sample
-    same(list(model.euler_path(noise, 4))[-1], x)
+    same(list(model.generator(4).path(noise, {}))[-1], x)
 
 
 def test_diffusers_old_names_for_attention_are_read(diffusers, tmp_path):

@@ -87,14 +87,14 @@ def test_a_wrapped_module_trains_saves_and_exports_without_touching_the_original
     assert net.training and not torch.equal(loaded.network.inner.layers[3].weight, net.layers[3].weight)
 
     session = onnxruntime.InferenceSession(export_onnx(loaded, tmp_path / "model.onnx").path)
-    np.testing.assert_allclose(session.run(None, {"noise": X.numpy()})[0], loaded.generate(X, 1), atol=1e-5)
+    np.testing.assert_allclose(session.run(None, {"noise": X.numpy()})[0], loaded.generator(1)(X, {}), atol=1e-5)
 
 
 def test_reversed_scaled_time_ends_at_the_closed_form():
     # dx/ds = -s from s = 1 down to 0 adds 1/2. The module gets the state first, and 100 s.
     module = Function(lambda x, time: -(time / 100)[:, None].expand_as(x))
     model = wrap_module(module, ImportSettings(shape=(2,), call="x,t", time_scale=100, noise_at=1))
-    assert_close(model.generate(X, 500), X + 0.5, atol=2e-3, rtol=0)
+    assert_close(model.generator(500)(X, {}), X + 0.5, atol=2e-3, rtol=0)
 
 
 def test_the_module_gets_a_float32_time_for_each_row():

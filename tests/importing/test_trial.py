@@ -14,12 +14,14 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import dsrf
-from dsrf.api.importing import adopt_base
 from dsrf.errors import InputError
 from dsrf.importing import ImportSettings, read_checkpoint, try_elsewhere, wrap_module
 from dsrf.models.files import load_model, save_model
 from dsrf.models.weights import copy_network, trainable_names
 from dsrf.ode.divergence import exact_divergence
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.runner import run_steps
+from dsrf.planning.recipe import Step
 
 T, X = torch.tensor([0.1, 0.5, 0.9]), torch.tensor([[1.0, -2.0], [0.5, 0.3], [-1.0, 0.0]])
 pytestmark = pytest.mark.filterwarnings("ignore:.*(weight_norm|use_reentrant|requires_grad=True|Complex modules)")
@@ -197,7 +199,8 @@ def test_reflow_trains_complex_and_reparameterised_weights_and_leaves_frozen_and
     net = Net(lambda net, t, x: (net.plain(t * net.frequency, x[:, net.order]) * net.phase).imag, odd_weights)
     run = dsrf.Run(tmp_path, "cpu")
     run.module = net
-    before = run.load(adopt_base(run, imported(net))).network.inner.state_dict()
+    run_steps(Job.planned(run, None, {}, imported(net)), [Step("import", "base")], adopt=True)
+    before = run.load("base").network.inner.state_dict()
     dsrf.generate_pairs(run, settings={"pairs.count": 16, "pairs.solver": "euler", "pairs.correction": "none"})
     after = run.load(dsrf.reflow(run, settings={"reflow.iters": 3, "reflow.batch_size": 8})).network.inner.state_dict()
     unchanged = {name for name in before if torch.equal(before[name], after[name])}

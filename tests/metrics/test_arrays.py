@@ -3,7 +3,8 @@ import pytest
 from scipy.signal import lfilter
 
 from dsrf.data import Dataset
-from dsrf.metrics import ScoreSettings, make_scorer
+from dsrf.kinds import make_scorer
+from dsrf.metrics import ScoreSettings
 from dsrf.metrics.paired import PairedScorer
 
 SETTINGS = ScoreSettings(projections=64)

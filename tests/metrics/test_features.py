@@ -13,7 +13,8 @@ from torchvision.models import inception_v3
 
 from dsrf.data import Dataset
 from dsrf.errors import InputError
-from dsrf.metrics import ScoreSettings, make_scorer
+from dsrf.kinds import make_scorer
+from dsrf.metrics import ScoreSettings
 from dsrf.metrics.features import load_extractor
 from dsrf.metrics.weights import dinov2_for_timm, download
 

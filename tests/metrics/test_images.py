@@ -4,7 +4,8 @@ from scipy.ndimage import gaussian_filter
 
 from dsrf.data import Dataset, load_data
 from dsrf.errors import InputError
-from dsrf.metrics import ScoreSettings, make_scorer
+from dsrf.kinds import make_scorer
+from dsrf.metrics import ScoreSettings
 from dsrf.progress import Message, Progress, reporting_to
 
 

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from dsrf.data import Dataset, load_data
 from dsrf.errors import InputError
-from dsrf.metrics import ScoreSettings, make_scorer, sliced
+from dsrf.kinds import make_scorer
+from dsrf.metrics import ScoreSettings, sliced
 from dsrf.metrics.sliced import SlicedWasserstein, directions
 
 

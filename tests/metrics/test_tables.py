@@ -5,7 +5,8 @@ from scipy.stats import ks_2samp
 from sklearn.metrics import roc_auc_score
 
 from dsrf.data import load_data
-from dsrf.metrics import ScoreSettings, make_scorer, novelty
+from dsrf.kinds import make_scorer
+from dsrf.metrics import ScoreSettings, novelty
 from dsrf.metrics.tabular import auc, marginal_error, pair_error
 
 

@@ -4,10 +4,11 @@ import torch
 from torch.testing import assert_close
 
 import dsrf
+from dsrf.models.inputs import Input, InputBatch
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Adm, ArrayNet, FourierMlp, Lean, Mlp, Ncsnpp, TableMlp
 from dsrf.models.spaces import Array, Images
+from dsrf.models.spec import ModelSpec
 
 RANDOM = np.random.default_rng(0)
 
@@ -36,8 +37,8 @@ def test_a_new_network_is_the_exact_flow_of_gaussian_data(shape):
     def exact(noise):
         return 2 + (noise.flatten(1) @ root).view_as(noise)
 
-    network = ArrayNet(width=4).build(shape, 0).requires_grad_(False)
-    network.calibrate(exact(torch.randn(10_000, *shape, generator=torch.Generator().manual_seed(0))))
+    network = ArrayNet(width=4).build(shape).requires_grad_(False)
+    network.calibrate(exact(torch.randn(10_000, *shape, generator=torch.Generator().manual_seed(0))), InputBatch())
     noise = torch.randn(4, *shape, generator=torch.Generator().manual_seed(1))
     assert (dsrf.integrate(network, noise, dsrf.Midpoint(10)).x1 - exact(noise)).square().mean().sqrt() < 0.1
 
@@ -63,31 +64,35 @@ def test_a_new_network_is_the_exact_flow_of_gaussian_data(shape):
 def test_each_row_follows_its_own_condition_and_zeros_hide_it(network, shape, given):
     torch.manual_seed(0)
     model = (
-        Model(ModelSpec(network, Array.unscaled(shape), condition=Array.unscaled(given))).eval().requires_grad_(False)
+        Model(ModelSpec(network, Array.unscaled(shape), inputs=(Input("condition", Array.unscaled(given)),)))
+        .eval()
+        .requires_grad_(False)
     )
     for weight in model.parameters():
         weight += 0.1 * torch.randn_like(weight)
-    t, x, label = torch.tensor([0.3, 0.6]), model.noise(0, range(2)), model.labels(range(2))
-    velocity, changed = model(t, x, label), model(t, x, label[[0, 0]])
+    t, x, rows = torch.tensor([0.3, 0.6]), model.noise(0, range(2)), model.spec.dummy_values(range(2))["condition"]
+    velocity, changed = (model(t, x, model.encode({"condition": values})) for values in (rows, rows[[0, 0]]))
     assert velocity.shape == x.shape and not torch.allclose(velocity[1], changed[1])
     assert_close(velocity[0], changed[0])
-    assert_close(model(t, x), model(t, x, 0 * label), atol=1e-4, rtol=1e-4)
+    packed = torch.cat([torch.from_numpy(rows).flatten(1), torch.ones(2, 1)], dim=1)  # As version 1 took it.
+    assert_close(model(t, x, packed), velocity)
+    assert_close(model(t, x), model(t, x, 0 * packed), atol=1e-4, rtol=1e-4)
 
 
 def test_a_model_with_a_condition_does_not_make_one_up_for_its_user():
-    model = Model(ModelSpec(Lean(4), Images(1, 8, 8), condition=Images(1, 2, 2)))
+    model = Model(ModelSpec(Lean(4), Images(1, 8, 8), inputs=(Input("condition", Images(1, 2, 2)),)))
     with pytest.raises(dsrf.InputError, match=r"needs a condition.*uint8 images of shape \(2, 2, 1\)"):
         model.sample(1)
 
 
 def test_a_perceptron_is_spared_what_is_linear_in_the_condition():
     """With its layers silent, its velocity is the regression's prediction, far outside the training range too."""
-    model = Model(ModelSpec(FourierMlp(4, 1), Array.unscaled((1,)), condition=Array.unscaled((2,)))).requires_grad_(
-        False
-    )
+    model = Model(
+        ModelSpec(FourierMlp(4, 1), Array.unscaled((1,)), inputs=(Input("condition", Array.unscaled((2,))),))
+    ).requires_grad_(False)
     given = torch.from_numpy(RANDOM.standard_normal((4000, 2), np.float32))
-    model.calibrate(lambda count: (1 + given @ torch.tensor([[2.0], [-3.0]]), model.spec.as_labels(given)))
+    model.calibrate(lambda count: (1 + given @ torch.tensor([[2.0], [-3.0]]), model.spec.encode({"condition": given})))
     for weight in model.network.last.parameters():
         weight.zero_()
-    far = model.spec.as_labels(torch.tensor([[10.0, 10.0]]))
+    far = model.encode({"condition": [[10.0, 10.0]]})
     assert model(torch.zeros(1), torch.zeros(1, 1), far).item() == pytest.approx(-9, abs=0.05)

@@ -5,11 +5,12 @@ from torch.testing import assert_close
 
 from dsrf.errors import InputError
 from dsrf.models.files import load_model, save_model
+from dsrf.models.inputs import class_input
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import FourierMlp, Ncsnpp
 from dsrf.models.sources import Mixture
 from dsrf.models.spaces import Images, Points
+from dsrf.models.spec import ModelSpec
 
 POINTS = ModelSpec(
     FourierMlp(width=8),
@@ -17,7 +18,11 @@ POINTS = ModelSpec(
     Mixture(means=((0.0, 1.0),), variance=0.3),
     lineage=({"stage": "train"},),
 )
-IMAGES = ModelSpec(Ncsnpp(width=8, multipliers=(1,), blocks=1, dropout=0.5), Images(3, 4, 4), classes=("cat", "dog"))
+IMAGES = ModelSpec(
+    Ncsnpp(width=8, multipliers=(1,), blocks=1, dropout=0.5),
+    Images(3, 4, 4),
+    inputs=class_input(("cat", "dog"), "learned"),
+)
 
 
 @pytest.mark.parametrize("spec", [POINTS, IMAGES])

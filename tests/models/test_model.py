@@ -5,16 +5,18 @@ from torch import nn
 from torch.testing import assert_close
 
 from dsrf.errors import InputError
+from dsrf.models.inputs import class_input
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Points
+from dsrf.models.spec import ModelSpec
+from dsrf.schema.feeds import requested_batches
 
 SPACE = Points(mean=(10.0, -1.0), scale=(2.0, 0.5))
 
 
 class Growth(nn.Linear):
-    def forward(self, t, x, label):
+    def forward(self, t, x, context):
         return t[:, None] * x
 
 
@@ -22,25 +24,26 @@ def make(**changes):
     return Model(ModelSpec(Mlp(width=8), SPACE, **changes))
 
 
-def test_generate_takes_euler_steps_from_time_zero_and_returns_the_datas_units():
+def test_the_generator_takes_euler_steps_from_time_zero_and_returns_the_datas_units():
     noise = torch.randn(5, 2)
     growth = (1 + 0 / 9) * (1 + 1 / 9) * (1 + 2 / 9)
     expected = noise * growth * torch.tensor([2, 0.5]) + torch.tensor([10, -1])
-    assert_close(Model(make().spec, Growth(1, 1)).generate(noise, 3), expected)
+    assert_close(Model(make().spec, Growth(1, 1)).generator(3)(noise, {}), expected)
 
 
 def test_samples_depend_on_the_seed_and_not_on_the_batch_size():
-    model = make(classes=("a", "b", "c"))
+    model = make(inputs=class_input(("a", "b", "c")))
     samples = model.sample(11, seed=3, steps=2)
     np.testing.assert_allclose(np.concatenate(list(model.batches(11, 3, steps=2, batch_size=4))), samples, atol=1e-5)
     assert not np.allclose(model.sample(11, seed=4, steps=2), samples)
 
 
 def test_labels_cycle_by_row_number():
-    model = make(classes=("a", "b", "c"))
-    assert model.labels(range(2, 6)).tolist() == [2, 0, 1, 2]
-    assert model.labels(range(1, 4), wanted=(2, 0)).tolist() == [0, 2, 0]
-    assert make().labels(range(3)) is None
+    model = make(inputs=class_input(("a", "b", "c")))
+    assert model.spec.dummy_values(range(2, 6))["label"].tolist() == [2, 0, 1, 2]
+    batches = requested_batches([one.schema() for one in model.spec.inputs], 4, (2, 0), None, batch_size=3)
+    assert [values["label"].tolist() for _, values in batches] == [[2, 0, 2], [0]]
+    assert make().spec.dummy_values(range(3)) == {}
 
 
 def test_a_distilled_model_serves_only_its_own_step_count():

@@ -164,7 +164,7 @@ def test_a_table_of_constants_has_a_state():
 
 @pytest.mark.parametrize("time", [0.0, 0.3, 0.6])
 def test_an_untrained_network_is_the_exact_flow_of_independent_columns(time):
-    network, x = TableMlp(8, 2, (2, 3, 3)).build((9,), 0), torch.randn(5, 9)
+    network, x = TableMlp(8, 2, (2, 3, 3)).build((9,)), torch.randn(5, 9)
     means = [time * x[:, :1] / (time**2 + (1 - time) ** 2)]
     for group in x[:, 1:].split([2, 3, 3], dim=1):
         corners = ONE_HOT * torch.eye(group.shape[1])

@@ -60,7 +60,7 @@ def test_where_the_divergence_is_linear_both_rankings_take_the_same_path(noise, 
 def test_a_u_net_with_fused_attention_mostly_gets_the_shared_probe_s_winner(monkeypatch, noise, precision):
     monkeypatch.setattr(search, "has_bf16", lambda device: True)
     torch.manual_seed(0)
-    network = Ncsnpp(width=16, multipliers=(1,), blocks=1, attention=(4,)).build((1, 4, 4), 0)
+    network = Ncsnpp(width=16, multipliers=(1,), blocks=1, attention=(4,)).build((1, 4, 4))
     for weight in network.parameters():
         weight.data.add_(torch.randn_like(weight) / 20)
     assert agreement(network, noise(40, 1, 4, 4).float(), replace(GRADIENT, precision=precision)) > 0.7
@@ -99,7 +99,7 @@ def test_a_piecewise_linear_activation_is_refused_even_among_smooth_layers(activ
 
 def test_the_paper_s_perceptron_is_refused():
     with pytest.raises(InputError, match="--ranking direct"):
-        integrate(Mlp(width=8).build((2,), 0), torch.ones(2, 2), Euler(1), GRADIENT)
+        integrate(Mlp(width=8).build((2,)), torch.ones(2, 2), Euler(1), GRADIENT)
 
 
 def test_a_relu_that_sees_only_the_time_is_no_obstacle(noise):

@@ -1,6 +1,7 @@
 import errno
 import hashlib
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +11,18 @@ import torch
 import dsrf
 from dsrf.interrupts import Interrupted
 from dsrf.store.couplings import Coupling
-from dsrf.store.pair_reader import PairReader
+from dsrf.store.shard_reader import ShardReader
 
 SHARD_A_BATCH = {"resources.save_seconds": 0}
 
 
 def manifest(folder):
     return json.loads((folder / "manifest.json").read_text())
+
+
+def twin(run, folder):
+    """A copy of `run`. Within one run, a second coupling would copy the pairs of the first."""
+    return dsrf.Run(shutil.copytree(run.folder, folder), "cpu")
 
 
 @pytest.fixture
@@ -44,7 +50,7 @@ def test_batch_size_changes_pairs_by_rounding_only(trained, tmp_path, read_pairs
     small, large = (
         read_pairs(
             dsrf.generate_pairs(
-                trained, None, {**changes, "pairs.batch_size": size, "pairs.count": 45}, tmp_path / str(size)
+                twin(trained, tmp_path / str(size)), None, {**changes, "pairs.batch_size": size, "pairs.count": 45}
             )
         )
         for size in (7, 64)
@@ -55,7 +61,7 @@ def test_batch_size_changes_pairs_by_rounding_only(trained, tmp_path, read_pairs
 
 
 def test_an_interrupted_coupling_resumes_and_extends_bit_for_bit(trained, tmp_path, read_pairs, signal_at):
-    whole = read_pairs(dsrf.generate_pairs(trained, out=tmp_path / "whole"))
+    whole = read_pairs(dsrf.generate_pairs(twin(trained, tmp_path / "whole")))
     with signal_at("Pairs reflow-1", 32), pytest.raises(Interrupted):
         dsrf.generate_pairs(trained, settings={"pairs.count": 64})
     assert manifest(trained.pairs_path("reflow-1"))["counts"]["pairs"] == 32
@@ -105,7 +111,7 @@ def test_a_lost_manifest_is_rebuilt_from_the_shards(trained, sharded):
 
 
 def test_a_full_disk_is_named_and_leaves_a_folder_that_resumes(trained, tmp_path, read_pairs, monkeypatch):
-    whole, write = read_pairs(dsrf.generate_pairs(trained, out=tmp_path / "whole")), Path.write_bytes
+    whole, write = read_pairs(dsrf.generate_pairs(twin(trained, tmp_path / "whole"))), Path.write_bytes
 
     def filling(path, content):
         if "0048" in path.name:
@@ -123,7 +129,9 @@ def test_a_full_disk_is_named_and_leaves_a_folder_that_resumes(trained, tmp_path
 
 
 def test_failed_rows_are_counted_and_never_stored(trained, read_pairs, monkeypatch, messages):
-    monkeypatch.setattr(type(trained.load()), "forward", lambda self, t, x: torch.where(x[:, :1] > 0, torch.nan, 0 * x))
+    monkeypatch.setattr(
+        type(trained.load()), "forward", lambda self, t, x, context: torch.where(x[:, :1] > 0, torch.nan, 0 * x)
+    )
     folder = dsrf.generate_pairs(trained, settings={"pairs.solver": "rk45", "pairs.correction": "none"})
     pairs, counts = read_pairs(folder), manifest(folder)["counts"]
     assert (pairs["x0"][:, 0] <= 0).all()
@@ -147,7 +155,7 @@ def test_real_pairs_end_on_the_data_and_lie_on_the_flow(trained, read_pairs):
 
 def test_the_reader_finds_any_pair_in_any_shard(sharded, read_pairs):
     indices = np.random.default_rng(0).integers(0, 96, 200)
-    taken = PairReader(Coupling.open(sharded)).take(indices)
+    taken = ShardReader(Coupling.open(sharded)).take(indices)
     np.testing.assert_equal(taken, {name: rows[indices] for name, rows in read_pairs(sharded).items()})
 
 

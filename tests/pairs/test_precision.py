@@ -9,9 +9,9 @@ import pytest
 import dsrf
 from dsrf.models.files import save_model
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Images
+from dsrf.models.spec import ModelSpec
 from dsrf.ode import Euler, Search
 from dsrf.ode.corrections import search
 from dsrf.pairs.maker import PairMaker
@@ -29,7 +29,7 @@ def make(tmp_path, monkeypatch):
     def on_a_machine(has_bf16, count, precision="auto"):
         monkeypatch.setattr(search, "has_bf16", lambda device: has_bf16)
         settings = PairSettings(Euler(2), Search(probes=1, precision=precision), count, batch_size=4)
-        return write_coupling(PairMaker(model, settings, 0), tmp_path / "pairs", 0, overwrite=False)[0]
+        return write_coupling(PairMaker(model, settings, 0), tmp_path / "pairs", 0, overwrite=False)
 
     return on_a_machine
 

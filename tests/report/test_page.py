@@ -18,7 +18,7 @@ from dsrf.report.charts import score_charts
 from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost, Trial
 from dsrf.report.flows import save_diagnosis_figures
 from dsrf.report.page import write_report
-from dsrf.report.samples import column_histograms, comparison
+from dsrf.report.samples import POINTS, column_histograms, comparison
 from dsrf.report.text_tables import score_table
 from dsrf.report.verdict import verdict
 
@@ -61,6 +61,7 @@ def full(tmp_path_factory):
         title=NAME,
         data=NAME,
         space=Points((0, 0, 0), (1, 1, 1), (NAME, "_b", "c")),
+        pictures=POINTS,
         arms=[Arm("base", ["base"]), Arm(NAME, [NAME])],
         exported=NAME,
         export_path=NAME + "\udcff",

@@ -8,10 +8,11 @@ from scipy import stats
 
 import dsrf
 from dsrf.data import Dataset
+from dsrf.models.inputs import InputBatch, class_input
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import FourierMlp, Mlp
 from dsrf.models.spaces import Images, Points
+from dsrf.models.spec import ModelSpec
 from dsrf.training.flow.batches import Batch, DataBatches, Shuffle, transport_order
 from dsrf.training.flow.loss import FlowLoss
 from dsrf.training.flow.trainer import FlowTrainer
@@ -113,32 +114,32 @@ def test_distillation_trains_only_at_the_times_that_its_sampler_visits():
 
 
 def test_the_pseudo_huber_loss_grows_as_the_error_and_not_its_square():
-    batch = Batch(torch.zeros(2, 4), torch.tensor([[1.0], [10.0]]).expand(2, 4), None)
+    batch = Batch(torch.zeros(2, 4), torch.tensor([[1.0], [10.0]]).expand(2, 4))
 
     def losses(name):
-        return FlowLoss(ReflowSettings(loss=name)).row_losses(lambda t, x, label: 0 * x, batch, torch.zeros(2))
+        return FlowLoss(ReflowSettings(loss=name)).row_losses(lambda t, x, context: 0 * x, batch, torch.zeros(2))
 
     assert losses("l2").tolist() == [1, 100]
     assert losses("huber").tolist() == pytest.approx([1, 10], abs=1e-3)
 
 
 def test_the_perceptual_loss_compares_the_predicted_endpoint_with_the_true_one():
-    batch = Batch(torch.zeros(1, 2), torch.tensor([[1.0, 0.0]]), None)
+    batch = Batch(torch.zeros(1, 2), torch.tensor([[1.0, 0.0]]))
     objective = FlowLoss(DistillSettings(perceptual_weight=3), features=torch.nn.Identity())
-    loss = objective.row_losses(lambda t, x, label: torch.tensor([[0.0, 1.0]]), batch, torch.zeros(1))
+    loss = objective.row_losses(lambda t, x, context: torch.tensor([[0.0, 1.0]]), batch, torch.zeros(1))
     assert loss.item() == pytest.approx(1 + 3 * 2)
 
 
 def test_minibatch_transport_finds_the_cheapest_assignment():
     x0, x1 = torch.randn(2, 6, 2, generator=torch.Generator().manual_seed(0))
     cheapest = min((x0[list(order)] - x1).square().sum() for order in itertools.permutations(range(6)))
-    assert (x0[transport_order(x0, x1)] - x1).square().sum() == pytest.approx(cheapest)
+    assert (x0[transport_order(x0, x1, InputBatch())] - x1).square().sum() == pytest.approx(cheapest)
 
 
 def test_minibatch_transport_keeps_noise_within_its_class():
     x0, x1 = torch.randn(2, 300, 2, generator=torch.Generator().manual_seed(0))
     label = np.arange(300) % 2
-    order = transport_order(x0, x1, label).numpy()
+    order = transport_order(x0, x1, InputBatch({"label": torch.from_numpy(label)})).numpy()
     assert sorted(order) == list(range(300))
     assert (label[order] == label).all()
 
@@ -147,12 +148,12 @@ def test_flips_mirror_left_and_right_and_dropout_hides_labels():
     rows = np.zeros((400, 2, 2, 1), np.uint8)
     rows[:, 0, 0] = 255
     data = Dataset.from_array(rows, labels=np.zeros(400, int), classes=["only"])
-    spec = ModelSpec(Mlp(), Images(1, 2, 2), classes=("only",))
+    spec = ModelSpec(Mlp(), Images(1, 2, 2), inputs=class_input(("only",)))
     batches = DataBatches(data, spec, BaseSettings(flip=True, label_dropout=0.25))
     batch = batches.take(np.arange(400), np.random.default_rng(0))
     assert (batch.x1[:, 0, 1] == -1).all()
     assert 160 < (batch.x1[:, 0, 0, 1] == 1).sum() < 240
-    assert 70 < (batch.label == 1).sum() < 130
+    assert 70 < (batch.inputs.masked("label", fill=1) == 1).sum() < 130
 
 
 def test_bf16_is_used_only_where_the_hardware_has_it(monkeypatch):

@@ -8,12 +8,12 @@ from scipy.spatial.distance import cdist
 import dsrf
 from dsrf.data import Dataset
 from dsrf.interrupts import Interrupted
-from dsrf.metrics.layers import matched_features
+from dsrf.metrics.layers import image_layers
 from dsrf.metrics.neighbours import nearest_images
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import Lean
 from dsrf.models.spaces import Images
+from dsrf.models.spec import ModelSpec
 from dsrf.training.muon import orthogonalise
 from dsrf.training.refine.mmd import FeatureMatch
 
@@ -39,10 +39,11 @@ def test_the_discrepancy_is_the_unbiased_estimate_and_its_gradient_matches_finit
         return sum(np.exp(-(4**i) * cdist(a, b, "sqeuclidean")) for i in range(match._kernels))
 
     within = [kernel(a, a)[~np.eye(len(a), dtype=bool)].mean() for a in (x, y)]
-    loss, gradient = match(fake, rows)
+    loss = match(fake.requires_grad_(), rows)
+    (gradient,) = torch.autograd.grad(loss, fake)
     assert loss.item() == pytest.approx(sum(within) - 2 * kernel(x, y).mean(), abs=1e-4)
     nudge = 0.01 * gradient / gradient.norm()
-    slope = (match(fake + nudge, rows)[0] - match(fake - nudge, rows)[0]) / 2
+    slope = (match(fake + nudge, rows) - match(fake - nudge, rows)) / 2
     assert slope.item() == pytest.approx((gradient * nudge).sum().item(), rel=0.02)
 
 
@@ -87,7 +88,7 @@ def test_the_matched_features_are_the_networks_own(small_resnet, monkeypatch):
     images = torch.rand(2, 3, 32, 40) * 2 - 1
     mean, std = (torch.tensor(values).view(3, 1, 1) for values in ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)))
     expected = small_resnet.forward_intermediates(((images + 1) / 2 - mean) / std, intermediates_only=True)[3]
-    features = matched_features(Images(3, 32, 40), None, CPU)(images)
+    features = image_layers(Images(3, 32, 40), None, CPU)(images)
     torch.testing.assert_close(features[3], expected.mean(dim=(2, 3)), atol=1e-4, rtol=1e-3)
 
 
