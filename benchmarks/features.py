@@ -13,7 +13,8 @@ from scipy.ndimage import gaussian_filter
 from torch_fidelity import metric_fid
 
 from dsrf.data import Dataset, load_data
-from dsrf.metrics import ScoreSettings, make_scorer
+from dsrf.kinds import make_scorer
+from dsrf.metrics import ScoreSettings
 from dsrf.metrics.frechet import Frechet, gather
 from dsrf.metrics.sliced import SlicedWasserstein, directions
 from dsrf.report.wording import is_share, metric_name, number

@@ -16,6 +16,7 @@ from _harness import duration, report
 COUNTS = (20_000, 200_000)
 SETTINGS = """
 preset = "images-cpu"
+recipe = "paper"
 data.path = "images.npy"
 network = { name = "mlp", width = 16, depth = 1 }
 train.iters = 5

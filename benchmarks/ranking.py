@@ -28,7 +28,7 @@ def main() -> None:
     def draw(count: int) -> Tensor:
         return digits[torch.randint(len(digits), (count,))].view(count, *SHAPE)
 
-    network = Ncsnpp(width=16, multipliers=(1, 2), blocks=1, attention=(), dropout=0).build(SHAPE, 0)
+    network = Ncsnpp(width=16, multipliers=(1, 2), blocks=1, attention=(), dropout=0).build(SHAPE)
     fit(network, lambda step: draw(32), steps=300, rate=5e-3)
     t, rows = torch.linspace(0.1, 0.45, STATES), torch.arange(STATES)
     x = torch.lerp(torch.randn(STATES, digits.shape[1]), draw(STATES).flatten(1), t[:, None])

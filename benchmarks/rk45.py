@@ -101,7 +101,7 @@ def compare(title: str, velocity: Velocity, x0: Tensor, exact: Tensor, repeats: 
 
 def checkerboard_flow() -> nn.Module:
     board = Checkerboard(2.0)
-    return fit(Mlp().build((2,), 0), lambda step: torch.from_numpy(board.draw(256, step)), steps=1500, rate=2e-3)
+    return fit(Mlp().build((2,)), lambda step: torch.from_numpy(board.draw(256, step)), steps=1500, rate=2e-3)
 
 
 def nearly_free(t: Tensor, x: Tensor) -> Tensor:

@@ -36,9 +36,10 @@ def peak_megabytes(export: Path, count: int, name: str) -> float:
 def main() -> None:
     from _harness import report
 
-    from dsrf.models.model import Model, ModelSpec
+    from dsrf.models.model import Model
     from dsrf.models.networks import Mlp
     from dsrf.models.spaces import Images
+    from dsrf.models.spec import ModelSpec
     from dsrf_export import export_onnx
 
     model = Model(ModelSpec(Mlp(width=32, depth=1), Images(channels=1, height=28, width=28)))

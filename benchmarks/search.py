@@ -67,7 +67,7 @@ def metering(network: nn.Module) -> Iterator[list[float]]:
 def main() -> None:
     rows = int(sys.argv[1]) if sys.argv[1:] else 2
     torch.manual_seed(0)
-    network = Ncsnpp(width=64, multipliers=(1, 2, 2), blocks=1).build(SHAPE, 0).eval()
+    network = Ncsnpp(width=64, multipliers=(1, 2, 2), blocks=1).build(SHAPE).eval()
     step = partial(integrate, network, x := torch.randn(rows, *SHAPE), Euler(1))
     runners: dict[str, Callable[[], object]] = {"Algorithm 1, plainly": partial(plain_step, network, x)}
     for precision in ["fp32", "bf16"] if has_bf16(x.device) else ["fp32"]:

@@ -19,9 +19,9 @@ from _harness import duration, report
 from dsrf import kernels
 from dsrf.models.files import load_model
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import FourierMlp, Lean, Mlp, Ncsnpp
 from dsrf.models.spaces import Images, Points
+from dsrf.models.spec import ModelSpec
 from dsrf_export import Sampler, export_onnx
 
 BASE_STEPS = 20

@@ -11,9 +11,9 @@ from _harness import duration, race, report
 
 from dsrf.data import Dataset
 from dsrf.models.model import Model
-from dsrf.models.spec import ModelSpec
 from dsrf.models.networks import FourierMlp, Ncsnpp
 from dsrf.models.spaces import Images, Points
+from dsrf.models.spec import ModelSpec
 from dsrf.training.flow.batches import DataBatches
 from dsrf.training.flow.loss import FlowLoss
 from dsrf.training.flow.trainer import FlowTrainer

@@ -23,7 +23,7 @@ from dsrf.ode.divergence import estimate_divergence
 from dsrf.pairs.settings import PairSettings
 from dsrf.settings import from_record
 from dsrf.store.couplings import Coupling
-from dsrf.store.pair_reader import PairReader
+from dsrf.store.shard_reader import ShardReader
 
 MODEL = "google/ddpm-cifar10-32"
 DELTA = 0.06  # The paper's, for Euler pairs on CIFAR-10.
@@ -98,12 +98,12 @@ def main() -> None:
         ImageScorer(real, ScoreSettings(reference_count=options.reference, features=name, size=size), run.device, 0)
         for name, size in JUDGES.values()
     ]
-    model = run.load("base" if run.model_path("base").exists() else dsrf.import_model(run, MODEL))
+    model = run.load("base" if run.model_path("base").exists() else dsrf.import_model(run, MODEL, {"recipe": "paper"}))
     couplings, images, divergences = {}, {}, {}
     for arm in (CONTROL, *options.arms):
         print(f"Integrating: {arm}.", file=sys.stderr)
         couplings[arm] = make_pairs(run, arm, options.noises)
-        pairs = PairReader(couplings[arm]).take(np.arange(options.noises))
+        pairs = ShardReader(couplings[arm]).take(np.arange(options.noises))
         images[arm] = model.spec.space.decode(torch.from_numpy(pairs["x1"])).numpy()
         x0 = torch.from_numpy(pairs["x0"][: options.paths]).to(run.device)
         divergences[arm] = mean_divergence(model, couplings[arm], x0)

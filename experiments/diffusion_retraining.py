@@ -15,7 +15,7 @@ from torch import Tensor, nn
 import dsrf
 from dsrf.importing import ImportSettings, wrap_module
 from dsrf.models.model import Model
-from dsrf.models.networks.conditioning import waves
+from dsrf.models.networks.conditioning import fourier_features
 from dsrf.models.networks.diffusion import DiffusionFlow
 from dsrf.models.weights import copy_network
 
@@ -31,7 +31,7 @@ class Denoiser(nn.Module):
 
     def forward(self, step: Tensor, y: Tensor) -> Tensor:
         hidden = self.first(y)
-        scale, *shifts, gain = self.time(waves(step[:, None] / 1000, 1.7 ** torch.arange(8))).chunk(4, dim=1)
+        scale, *shifts, gain = self.time(fourier_features(step[:, None] / 1000, 1.7 ** torch.arange(8))).chunk(4, dim=1)
         for block, shift in zip(self.blocks, shifts, strict=True):
             hidden = hidden + block(nn.functional.silu(hidden * (1 + scale) + shift))
         return self.last(hidden * (1 + gain))
@@ -82,7 +82,7 @@ def main() -> None:
     x1 = dsrf.integrate(teacher, x0, dsrf.Midpoint(15)).x1
 
     def gap(model: Model) -> str:
-        return f"{(model.generate(x0[PAIRS:], 1) - x1[PAIRS:]).square().mean().sqrt():.3f}"
+        return f"{(model.generator(1)(x0[PAIRS:], {}) - x1[PAIRS:]).square().mean().sqrt():.3f}"
 
     own = teacher.spec.network.diffusion
     readings = {"as trained": own}

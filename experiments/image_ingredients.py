@@ -12,8 +12,9 @@ from unittest import mock
 
 import dsrf
 from dsrf.models.networks.lean import LeanNetwork, LeanUnet
-from dsrf.pipeline.plan import plan
-from dsrf.pipeline.timing import Timer
+from dsrf.pipeline.budget.costs import Timer
+from dsrf.pipeline.job import Job
+from dsrf.pipeline.stages import TrainingStage, stage_of
 
 FOLDER = Path("ingredients")
 BASES: dict[str, dict[str, Any]] = {
@@ -38,12 +39,11 @@ def step_seconds(settings: dict[str, Any]) -> dict[str, float]:
     """The time of one step of each stage, measured once and then kept."""
     path = FOLDER / f"timing-{'-'.join(sorted(settings))}.json"
     if not path.exists():
-        planned = plan(dsrf.Run(FOLDER / "timing", "cpu"), None, {**settings, "reflow.rounds": 1}, None)
-        model, timer, found = planned.stand_in(), Timer(planned.run.device), {}
-        for stage in planned.arms()[0].stages:
-            if hasattr(stage, "kind") and (stage.kind == "train" or len(settings) == 1):
-                cost = stage.estimate(model, timer)
-                found[stage.kind] = (cost.seconds - cost.setup) / stage.settings.iters
+        job = Job.planned(dsrf.Run(FOLDER / "timing", "cpu"), None, {**settings, "reflow.rounds": 1})
+        model, timer, found = job.stand_in(), Timer(job.run.device), {}
+        for stage in (stage_of(job, step) for step in job.plan.steps):
+            if isinstance(stage, TrainingStage) and (stage.kind == "train" or len(settings) == 1):
+                found[stage.kind] = stage.cost(model, timer).work[0].each
         path.write_text(json.dumps(found))
     return json.loads(path.read_text())
 
@@ -72,7 +72,8 @@ def main(data: str, seconds: float = 45) -> None:
                 settings |= {} if adversarial is None else {"refine.adversarial": adversarial}
                 model = dsrf.refine(run, model, settings, f"{kind}-{number}")
             elif share:
-                model = dsrf.reflow(run, pairs, model, settings, f"{kind}-{number}", distill=kind == "distill")
+                retrain = dsrf.distill if kind == "distill" else dsrf.reflow
+                model = retrain(run, pairs, model, settings, f"{kind}-{number}")
         show(name, run, model, 1)
 
 

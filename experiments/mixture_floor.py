@@ -33,7 +33,7 @@ def main() -> None:
         distance = SlicedWasserstein(mixture.draw(POINTS, draw), directions(2, 64, draw))
         floor.append(distance(mixture.draw(POINTS, DRAWS + draw)))
         for path, model in models.items():
-            points = np.asarray(model.generate(model.noise(DRAWS + draw, range(POINTS)), 1))
+            points = np.asarray(model.generator(1)(model.noise(DRAWS + draw, range(POINTS)), {}))
             scores[path].append(distance(points))
             gaps = np.linalg.norm(points[:, None] - np.array(mixture.means), axis=2)
             counts[path] += [*np.bincount(gaps.argmin(1), minlength=3), np.sum(gaps.min(1) > STRAY_DISTANCE)]
