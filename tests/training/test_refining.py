@@ -47,6 +47,12 @@ def test_the_discrepancy_is_the_unbiased_estimate_and_its_gradient_matches_finit
     assert slope.item() == pytest.approx((gradient * nudge).sum().item(), rel=0.02)
 
 
+def test_a_sample_far_from_all_others_gets_no_gradient_from_rounding():
+    torch.manual_seed(0)
+    match, fake = FeatureMatch(torch.randn(20, 40)), (1000 * torch.randn(6, 40)).requires_grad_()
+    assert not torch.autograd.grad(match(fake, torch.arange(20)), fake)[0].any()
+
+
 def test_muons_update_keeps_the_singular_vectors_and_levels_the_values():
     matrices = torch.randn(2, 40, 20, generator=torch.Generator().manual_seed(0))
     left, _, right = torch.linalg.svd(matrices, full_matrices=False)

@@ -10,6 +10,7 @@ _SPACING_ROWS = 1024
 _MAX_KERNELS = 6
 _OFFSET_ROWS = 256
 _FEW_FEATURES = 16
+_LOG2_E = math.log2(math.e)  # On a CPU, exp is several times slower than exp2 where it underflows.
 
 
 class FeatureMatch:
@@ -41,20 +42,17 @@ class FeatureMatch:
         """The unbiased squared MMD against the real rows with these numbers."""
         x, y = self.project(features), self.real[real_rows]
         few = y[:_OFFSET_ROWS]  # This last term moves nothing. It only makes 0 mean a match.
-        return _off_diagonal(self._kernel(x, x)) - 2 * self._kernel(x, y).mean() + _off_diagonal(self._kernel(few, few))
+        return self._mean_kernel(x, x) - 2 * self._mean_kernel(x, y) + self._mean_kernel(few, few)
 
     def project(self, features: Tensor) -> Tensor:
         return (features - self._mean) @ self._projection
 
-    def _kernel(self, x: Tensor, y: Tensor) -> Tensor:
-        """`sum_i exp(-4^i d)` at each pair's squared distance `d`."""
-        closeness = torch.addmm(-y.square().sum(dim=1), x, y.T, alpha=2) - x.square().sum(dim=1, keepdim=True)
-        total = term = closeness.clamp(max=0).exp()
-        for _ in range(1, self._kernels):
-            term = term.square().square()
-            total = total + term
-        return total
-
-
-def _off_diagonal(kernel: Tensor) -> Tensor:
-    return (kernel.sum() - kernel.trace()) / max(1, len(kernel) * (len(kernel) - 1))
+    def _mean_kernel(self, x: Tensor, y: Tensor) -> Tensor:
+        """The mean of `sum_i exp(-4^i d)` over pairs of rows at squared distance `d`. No row is paired with itself."""
+        own, others = (_LOG2_E * rows.square().sum(dim=1) for rows in (x, y))
+        exponent = torch.addmm(-others, 2 * _LOG2_E * x, y.T).add_(-own[:, None])
+        exponent.detach().clamp_(max=0)  # It only undoes rounding, so autograd is spared a mask.
+        if x is y:
+            exponent.detach().fill_diagonal_(-math.inf)
+        narrower = [(exponent * 4**i).exp2_().sum() for i in range(1, self._kernels)]
+        return sum(narrower, exponent.exp2_().sum()) / max(1, len(x) * (len(y) - (x is y)))
