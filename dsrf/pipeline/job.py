@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import torch
+
 from dsrf.data import Dataset, open_data
 from dsrf.errors import InputError
 from dsrf.models.model import Model
@@ -129,7 +131,8 @@ class Job:
 
     def stand_in(self) -> Model:
         """The base model, or an untrained one like it."""
-        return self.imported or Model(self.base_spec).to(self.run.device).eval()
+        with torch.random.fork_rng(devices=[]):  # Its weights should not cost the caller draws.
+            return self.imported or Model(self.base_spec).to(self.run.device).eval()
 
     def _split_of(self, data: Dataset | None) -> Split | None:
         config = self.config()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsrf.errors import InputError
+from dsrf.progress import warn
 from dsrf.schema.classes import Label, class_numbers
 from dsrf.schema.conditions import checked_condition
 from dsrf.schema.inputs import LABEL, InputSchema, Values
@@ -75,6 +76,8 @@ def _conditions(inputs: Sequence[InputSchema], given: Any) -> Values:
         return {only.name: checked_condition(given, only)}
     if absent := [one.name for one in conditions if one.name not in keys]:
         raise InputError(f"The conditions lack '{absent[0]}'. Give a dict with each of these under its name: {wanted}.")
+    if unknown := [key for key in keys if key not in (one.name for one in inputs)]:
+        warn(f"'{unknown[0]}' is ignored, since this model's inputs are {', '.join(one.name for one in inputs)}.")
     values = {one.name: checked_condition(given[one.name], one) for one in conditions}
     if LABEL in keys and len(inputs) > len(conditions):
         values[LABEL] = class_numbers(np.ravel(given[LABEL]).tolist(), inputs[0])

@@ -78,6 +78,12 @@ def test_conditions_come_from_one_file_or_from_one_file_each(folder, tmp_path, m
         np.testing.assert_allclose(np.load(name), expected, atol=1e-4)
 
 
+def test_a_key_that_names_no_input_gets_a_warning(folder, messages):
+    inputs, _ = made_up(2, 5)
+    dsrf.Run(folder / "run", "cpu").load().sample(1, given={"lable": inputs.pop("label"), **inputs})
+    assert messages[-1].startswith("'lable' is ignored")
+
+
 @pytest.mark.parametrize("key", ["train.label_dropout", "pairs.guidance"])
 def test_a_setting_for_an_input_that_the_model_lacks_is_refused(folder, tmp_path, key):
     settings = {"data.path": str(folder / "rows.npz"), "data.given": "speed,view,words", f"{key}.veiw": 0.5}

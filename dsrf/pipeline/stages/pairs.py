@@ -25,7 +25,7 @@ _LONG_TRIAL_SECONDS = 2
 
 
 class MakePairs(Stage):
-    """Pairs that another of the run's couplings holds already are copied from there."""
+    """An arm copies the pairs that another of the run's couplings holds already. `gen-pairs` makes its own."""
 
     kind, title, makes = "pairs", "pairs", "pairs"
 
@@ -49,7 +49,8 @@ class MakePairs(Stage):
         return bool(changes) or stored.count != self.config.pairs.count
 
     def run(self) -> Path:
-        run, others = self.job.run, list(map(self.job.run.pairs_path, self.job.run.ledger.arms("pairs")))
+        run, borrows = self.job.run, self.step.arm or self.step in self.job.plan.steps
+        others = [run.pairs_path(name) for name in run.ledger.arms("pairs") if borrows]
         maker = self._maker(run.load(self.parent), self.config.pairs)
         write_coupling(maker, self._folder, self.config.resources.save_seconds, run.overwrite, others)
         return self._folder
