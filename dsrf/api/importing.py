@@ -22,6 +22,7 @@ from dsrf.models.spaces import Array, Space
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.runner import run_steps
+from dsrf.planning.config import sections
 from dsrf.planning.layers import Changes
 from dsrf.planning.recipe import BASE, Step
 from dsrf.progress import reporting_to, warn
@@ -43,7 +44,7 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
         model = read_checkpoint(source, how)
     again = run.model_path(BASE).exists() and read_spec(run.model_path(BASE))[1] == checksum_of(model)
     # Repeating an import goes on with the run, and any other starts it afresh.
-    job = Job.planned(run, None, settings, model, kept=lambda section: True, afresh=not again)
+    job = Job.planned(run, None, settings, model, kept=sections(), afresh=not again)
     if not again:
         try_elsewhere(model)
     run_steps(job, [Step("import", BASE)], adopt=True)

@@ -14,8 +14,9 @@ from dsrf.pipeline.reporting import Report
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.runner import check_steps, run_steps
 from dsrf.pipeline.stored_plan import read_plan
+from dsrf.planning.config import BASE_MODEL
 from dsrf.planning.files import config_text
-from dsrf.planning.layers import BASE_MODEL, Changes
+from dsrf.planning.layers import Changes
 from dsrf.planning.recipe import BASE, Step
 from dsrf.progress import warn
 
@@ -80,7 +81,7 @@ def whole_job(run: Run, preset: str | Path | None, settings: Changes | None, mod
     # A base model that was trained here keeps the settings that it was trained with.
     is_own = bool(stored and not stored.imported and path == run.model_path(BASE))
     imported = run.load(path) if path and not is_own else None
-    job = Job.planned(run, preset, settings, imported, kept=lambda section: is_own and section in BASE_MODEL)
+    job = Job.planned(run, preset, settings, imported, kept=BASE_MODEL if is_own else ())
     idle = sorted(key for key in job.plan.named if key.startswith("reflow.") and key != "reflow.rounds")
     if idle and all(step.stage != "reflow" for step in job.plan.steps):
         warn(f"{idle[0]} has no effect, as this run has no reflow. Distillation has its own, such as distill.lr.")

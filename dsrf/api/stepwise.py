@@ -19,7 +19,8 @@ from dsrf.pipeline.runner import check_steps, run_steps
 from dsrf.pipeline.stored_plan import read_plan
 from dsrf.pipeline.tuning.grid import PairMethod
 from dsrf.pipeline.tuning.tuner import require_tuning
-from dsrf.planning.layers import BASE_MODEL, Changes
+from dsrf.planning.config import BASE_MODEL, sections
+from dsrf.planning.layers import Changes
 from dsrf.planning.recipe import BASE, Step, finished_name, round_name
 from dsrf.progress import note, warn
 from dsrf.settings import from_record, to_table
@@ -33,7 +34,7 @@ def train(run: Run, preset: str | Path | None = None, settings: Changes | None =
     """
     if (plan := read_plan(run)) and plan.imported and preset is None and "data.path" not in (settings or {}):
         raise InputError("This run's base model was brought in, so none can be trained. Go on with `dsrf gen-pairs`.")
-    job = Job.planned(run, preset, settings, kept=lambda section: section not in BASE_MODEL)
+    job = Job.planned(run, preset, settings, kept=sections() - BASE_MODEL)
     return _do(job, Step("train", BASE), job.stand_in(), adopt=True)
 
 

@@ -1,9 +1,8 @@
 """A complete `config.toml` as a request over its own defaults. It is all that earlier releases stored of a plan."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-from dsrf.compat.settings import RETIRED, Record, flow_settings
+from dsrf.compat.settings import Record, flow_settings
 
 
 class StoredConfig(NamedTuple):
@@ -17,19 +16,18 @@ class StoredConfig(NamedTuple):
     sized_for: float | None
 
 
-def read_config(table: Record, completed: Callable[[Record], Record]) -> StoredConfig:
-    """`completed` validates a table, and fills in the settings that its release did not have."""
-    settings = completed({key: value for key, value in table.items() if key not in RETIRED})
+def read_config(table: Record, settings: Record) -> StoredConfig:
+    """`table` is the file's content, and `settings` the same, validated and with the keys that its release lacked."""
     for arm in settings["compare"].values():
         if settings["distill"] is None and isinstance(arm.get("distill"), dict):  # It followed the arm's own reflow.
             arm["distill"] = flow_settings(settings["reflow"] | arm.get("reflow", {})) | arm["distill"]
     request: Record = {}
     for key in table.get("named", ()):
         section, _, inner = key.partition(".")
-        if not inner or inner in (settings.get(section) or ()):
-            request[section] = (
-                {**request.get(section, {}), inner: settings[section][inner]} if inner else settings[section]
-            )
+        if not inner:
+            request[section] = settings[section]
+        elif inner in (settings.get(section) or ()):
+            request[section] = request.get(section, {}) | {inner: settings[section][inner]}
     baseline = dict(settings)
     if "enabled" in request.get("tune", ()):
         baseline["tune"] = settings["tune"] | {"enabled": False}

@@ -1,6 +1,6 @@
 """What one command works with: a run, a plan and the data. Nothing here writes to the run's folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,12 +17,13 @@ from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.stored_plan import read_plan, with_saved_frame
 from dsrf.pipeline.tuning.tuner import tuned_pairs
-from dsrf.planning.config import Config
+from dsrf.planning.config import Config, sections
 from dsrf.planning.layers import Changes, Layer, keys_of
 from dsrf.planning.plan import Plan
 from dsrf.planning.planner import make_plan, user_layer
 from dsrf.progress import note, reporting_to, warn
 from dsrf.schema.feeds import Feed
+from dsrf.settings import Record
 
 Exporter = Callable[..., object]
 """Called as `export(model, path, overwrite=True)`; `dsrf_export.export_onnx` is one."""
@@ -34,7 +35,7 @@ class Job:
     plan: Plan
     spec: ModelSpec | None
     """The spec of the model that the command starts from, unless it is to train one."""
-    commands: tuple[Changes, ...] = ()
+    commands: tuple[Record, ...] = ()
     """The changes of a command that works within the plan, and leaves it as it is."""
     imported: Model | None = None
     """A base model that was trained elsewhere."""
@@ -48,7 +49,7 @@ class Job:
         source: str | Path | None,
         changes: Changes | None,
         imported: Model | None = None,
-        kept: Callable[[str], bool] = lambda section: False,
+        kept: Collection[str] = (),
         afresh: bool = False,
     ) -> "Job":
         """For a command that starts a run, or goes on with it.
@@ -56,17 +57,15 @@ class Job:
         One that names a preset or data states its request anew, but for the sections that are `kept`. Any other adds to
         the run's request.
         """
-        earlier, changes = None if afresh else read_plan(run), with_saved_frame(changes)
-        source = None if source and Path(source).absolute() == run.config_path.absolute() else source
-        spec, path = imported.spec if imported else None, changes.get("data.path")
-        if earlier and source is None and path is None:
-            kept = lambda section: True  # noqa: E731
-        elif earlier:
-            has_work = any((run.folder / part).exists() for part in ("models", "training"))
-            is_other_data = path and earlier.config.data.path not in (path, str(Path(path).absolute()))
-            goes_on = has_work and not (run.overwrite and is_other_data) and bool(earlier.imported) == bool(imported)
-            earlier = earlier if goes_on else None
-        if earlier and source is None and not changes and earlier.shape and bool(earlier.imported) == bool(imported):
+        earlier = None if afresh else read_plan(run)
+        changes, spec = with_saved_frame(changes), imported.spec if imported else None
+        if source and Path(source).absolute() == run.config_path.absolute():
+            source = None
+        if source is None and "data.path" not in changes:
+            kept = sections()
+        elif earlier and not _goes_on(run, earlier, changes.get("data.path"), imported is not None):
+            earlier = None
+        if earlier and earlier.shape and not (source or changes) and bool(earlier.imported) == bool(imported):
             plan, data = earlier, None
         else:
             plan, data = make_plan(source, changes, run.device.type, spec, earlier, kept)
@@ -140,6 +139,13 @@ class Job:
             return None
         data = data or open_data(config.data)
         return Split.of(conform(data, self.spec.space) if self.spec else data, config.holdout)
+
+
+def _goes_on(run: Run, earlier: Plan, path: str | None, is_imported: bool) -> bool:
+    """Whether a command that states its request anew is about the work that the run holds."""
+    has_work = any((run.folder / part).exists() for part in ("models", "training"))
+    is_other_data = path and earlier.config.data.path not in (path, str(Path(path).absolute()))
+    return has_work and not (run.overwrite and is_other_data) and bool(earlier.imported) == is_imported
 
 
 def _announce(translations: list[Layer]) -> None:

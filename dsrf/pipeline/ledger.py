@@ -30,16 +30,27 @@ class Ledger:
 
         def change(ledger: Record) -> None:
             ledger[kind].setdefault(name, ledger[kind].pop(name, arm) if last else arm)
+            ledger["outdated"] = [entry for entry in ledger["outdated"] if entry != [kind, name]]
 
         self._update(change)
 
-    def remove(self, entries: Iterable[tuple[str, str]]) -> None:
-        self._update(lambda ledger: [ledger[kind].pop(name, None) for kind, name in entries])
+    def remove(self, entries: Iterable[tuple[str, str]], outdated: bool = False) -> None:
+        def change(ledger: Record) -> None:
+            for kind, name in entries:
+                ledger[kind].pop(name, None)
+                if outdated:
+                    ledger["outdated"].append([kind, name])
+
+        self._update(change)
+
+    def is_outdated(self, kind: str, name: str) -> bool:
+        """Whether --overwrite has replaced what this work was built on. It may then be replaced too."""
+        return [kind, name] in self._read()["outdated"]
 
     def _read(self) -> Record:
-        return LEDGER.read_json(self.path) if self.path.exists() else {"models": {}, "pairs": {}}
+        return {"models": {}, "pairs": {}, "outdated": []} | (LEDGER.read_json(self.path) if self.path.exists() else {})
 
-    def _update(self, change: Callable[[Record], object]) -> None:
+    def _update(self, change: Callable[[Record], None]) -> None:
         def write() -> None:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with filelock.FileLock(self.path.with_name(".ledger.lock")):  # Two arms may be at work in one run.

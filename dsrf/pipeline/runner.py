@@ -38,8 +38,8 @@ def run_steps(job: Job, steps: Sequence[Step], adopt: bool = False) -> list[obje
         for step in steps:
             stage = stage_of(job, step)
             if stage.makes and stage.differs():
-                _drop(run, _built_on(stage), f"{stage.makes}/{step.name} changes")
-                ledger.remove([(stage.makes, step.name)])
+                _drop(run, _built_on(stage), f"{stage.makes}/{step.name} changes", stage.overwrites)
+                ledger.remove([(stage.makes, step.name)], stage.overwrites)
             results.append(stage.run())
             if stage.makes:
                 ledger.add(stage.makes, step.name, step.arm, last=is_whole and step.name == steps[-1].model)
@@ -47,23 +47,21 @@ def run_steps(job: Job, steps: Sequence[Step], adopt: bool = False) -> list[obje
 
 
 def _refuse_conflicts(job: Job, steps: Sequence[Step]) -> None:
-    if job.run.overwrite:
-        return
     changing: set[tuple[str, str | None]] = set()
     for stage in (stage for step in steps if (stage := stage_of(job, step)).makes):
         step, stored = stage.step, stage.stored()
         if needed := changing & {("models", step.model), ("pairs", step.pairs)}:
-            if stored:
+            if stored and not stage.overwrites:
                 refuse_changes(stored, [f"it is not built on the {name} that this command makes" for _, name in needed])
         elif not (stage.differs() if stored else step.name not in job.run.ledger.arms(stage.makes)):
             continue  # It is finished, or it resumes or is repaired to the same bits.
         changing.add((stage.makes, step.name))
 
 
-def _drop(run: Run, artifacts: Iterable[Artifact], why: str) -> None:
+def _drop(run: Run, artifacts: Iterable[Artifact], why: str, outdated: bool = False) -> None:
     if listed := workers.on_leader(lambda: sorted(one for one in artifacts if one[1] in run.ledger.arms(one[0]))):
         note(f"Since {why}, the run no longer lists {', '.join(map('/'.join, listed))}. The files stay.")
-        run.ledger.remove(listed)
+        run.ledger.remove(listed, outdated)
 
 
 def _made_by(job: Job, steps: Sequence[Step]) -> set[Artifact]:
@@ -73,20 +71,24 @@ def _made_by(job: Job, steps: Sequence[Step]) -> set[Artifact]:
 def _built_on(stage: Stage) -> set[Artifact]:
     """All that descends from the stage's stored result."""
     run, step = stage.job.run, stage.step
-    found, marks = list[Artifact](), list[object]()
-    with suppress(InputError):
-        is_model = stage.makes == "models"
-        marks.append(
-            read_spec(run.model_path(step.name))[1] if is_model else Coupling.open(run.pairs_path(step.name)).identity
-        )
+    found, marks = (
+        set[Artifact](),
+        list[object](),
+    )  # A lineage names a model by its checksum, and pairs by their identity.
+    with suppress(InputError):  # Nothing is known of a damaged file.
+        if stage.makes == "models":
+            marks.append(read_spec(run.model_path(step.name))[1])
+        else:
+            marks.append(Coupling.open(run.pairs_path(step.name)).identity)
     for name, arm in run.ledger.arms("models").items():
         with suppress(InputError):
             spec, checksum = read_spec(run.model_path(name))
             uses = (record.get(key) for record in spec.lineage for key in ("parent", "pairs", "teacher"))
             if step.arm in (None, arm) and any(use in marks for use in uses):
-                found.append(("models", name))
+                found.add(("models", name))
                 marks.append(checksum)
     for name in run.ledger.arms("pairs"):
         with suppress(InputError):
-            found += [("pairs", name)] * (Coupling.open(run.pairs_path(name)).origin["model"] in marks)
-    return set(found)
+            if Coupling.open(run.pairs_path(name)).origin["model"] in marks:
+                found.add(("pairs", name))
+    return found

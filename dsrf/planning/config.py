@@ -1,6 +1,6 @@
 """All the settings of a run."""
 
-from dataclasses import field
+from dataclasses import field, fields
 from functools import cache
 from typing import Annotated, Any, Literal
 
@@ -57,6 +57,8 @@ class Config:
     """`dsrf run` times this machine, and sizes the network and each count that is not named to take this long."""
 
 
+BASE_MODEL = {"preset", "recipe", "seed", "holdout", "data", "network", "train"}
+"""The settings that decide the base model."""
 SECTIONS = ("data", "train", "pairs", "reflow", "eval", "tune", "resources")
 """The tables of settings that are always on."""
 FINISHING: dict[str, tuple[str, type]] = {
@@ -71,7 +73,12 @@ def config_class() -> type[Config]:
     return _extended(tuple((name, cls) for name, (_, cls) in FINISHING.items() if not hasattr(Config, name)))
 
 
+def sections() -> set[str]:
+    """The first part of each dotted key."""
+    return {one.name for one in fields(config_class())}
+
+
 @cache
-def _extended(sections: tuple[tuple[str, type], ...]) -> type[Config]:
-    body = {"__annotations__": {name: cls | None for name, cls in sections}} | {name: None for name, _ in sections}
-    return settings(type("Config", (Config,), body)) if sections else Config
+def _extended(stages: tuple[tuple[str, type], ...]) -> type[Config]:
+    body = {"__annotations__": {name: cls | None for name, cls in stages}} | {name: None for name, _ in stages}
+    return settings(type("Config", (Config,), body)) if stages else Config

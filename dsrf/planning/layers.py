@@ -1,20 +1,17 @@
 """Settings as a stack of layers. The last layer that sets a key decides it, and is its origin."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from dsrf.errors import InputError
-from dsrf.planning.config import FINISHING, SECTIONS
+from dsrf.planning.config import BASE_MODEL, FINISHING, SECTIONS, sections
 from dsrf.settings import Record, settings
 
 Changes = Mapping[str, Any]
 """Settings by their dotted keys, such as `{"train.iters": 1000}`. A value may be a table of further keys."""
 Key = tuple[str, ...]
 Shape = tuple[int, ...]
-
-BASE_MODEL = ("preset", "recipe", "seed", "holdout", "data", "network", "train")
-"""The sections that decide the base model."""
 
 _CHOICES = (("pairs", "solver"), ("pairs", "correction"))
 _VANILLA = {
@@ -33,9 +30,8 @@ class Layer:
     switches: bool = True
     """Whether setting a key of a stage that is off, such as `refine.lr`, switches that stage on."""
 
-    def only(self, wanted: Callable[[str], bool]) -> "Layer":
-        """The layer with just the sections that are `wanted`."""
-        changes = {key: value for key, value in self.changes.items() if wanted(key.partition(".")[0])}
+    def only(self, sections: Collection[str]) -> "Layer":
+        changes = {key: value for key, value in self.changes.items() if key.partition(".")[0] in sections}
         return dataclasses.replace(self, changes=changes)
 
     def assignments(self) -> list[tuple[Key, Any]]:
@@ -48,8 +44,8 @@ def for_recipe(layers: Iterable[Layer], recipe: str, settles_base: bool = True) 
     """`layers`, to count under `recipe` alone. What they say of the base model outlasts a change of recipe."""
     parts = []
     for layer in layers:
-        parts += [layer.only(BASE_MODEL.__contains__)] * settles_base
-        parts += [dataclasses.replace(layer.only(lambda section: section not in BASE_MODEL), recipe=recipe)]
+        parts.append(layer.only(BASE_MODEL if settles_base else ()))
+        parts.append(dataclasses.replace(layer.only(sections() - BASE_MODEL), recipe=recipe))
     return tuple(part for part in parts if part.changes)
 
 
@@ -77,21 +73,20 @@ def fold(layers: Iterable[Layer], shape: Shape = ()) -> tuple[Record, dict[Key, 
     # A stage or a correction that is off keeps its values, for a later layer that switches it on.
     off, correction = set[str](), None
     for layer in layers:
-        for key, value in reversed(layer.assignments()):  # So that "none" beside a stage's other keys wins.
-            if key[0] in FINISHING and value is None and len(key) == 1:
+        assignments = layer.assignments()
+        off -= {key[0] for key, _ in assignments if layer.switches}
+        for key, value in assignments:
+            origins[key] = layer.origin
+            if len(key) == 1 and key[0] in FINISHING and value is None:
                 off.add(key[0])
-            elif layer.switches:
-                off.discard(key[0])
-        for key, value in layer.assignments():
+                continue
             if key == ("pairs", "correction") and value is None:
                 correction = table.get("pairs", {}).get("correction") or correction
             elif key == ("pairs", "correction", "name"):
                 value = ("project" if shape == (2,) else "search") if value == "auto" else value
                 if correction and not table["pairs"]["correction"]:
                     table["pairs"]["correction"] = correction
-            origins[key] = layer.origin
-            if len(key) > 1 or key[0] not in FINISHING or value is not None:
-                _assign(table, key, value)
+            _assign(table, key, value)
     if isinstance(arms := table.get("compare") or {}, dict):
         table["compare"] = {name: arm for name, arm in arms.items() if arm is not None}
     return table | dict.fromkeys(off), origins

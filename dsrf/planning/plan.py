@@ -102,9 +102,7 @@ class Plan:
         for changes in commands:
             named = keys_of([command := Layer("the command", dict(changes))])
             if fixed := named & {"preset", "recipe", "network", "train"}:
-                raise InputError(
-                    f"{min(fixed)} is settled when the base model is made. Give it to `dsrf train` or `dsrf run`."
-                )
+                raise InputError(f"{min(fixed)} is settled with the base model. Give it to `dsrf train` or `dsrf run`.")
             changed = [*layers, *self.translations(named, layers, within_run=True), command]
             layers = changed + self._rk45_rule(layers, changed, named)
         return parse(config_class(), fold(layers, self.shape)[0], f"the arm compare.{arm}" if arm else "the settings")
@@ -124,18 +122,16 @@ class Plan:
         return [Layer(reason, changes, switches=False) for reason, changes in found]
 
     def _rk45_rule(self, before: list[Layer], after: list[Layer], named: set[str]) -> list[Layer]:
+        if not self.rules.rk45_delta or "pairs.correction.delta" in named:
+            return []
         old, new = (fold(layers, self.shape)[0]["pairs"] for layers in (before, after))
-        applies = _name(old["solver"]) != "rk45" == _name(new["solver"]) and _name(new["correction"]) in (
-            "search",
-            "jitter",
-        )
-        if applies and self.rules.rk45_delta and "pairs.correction.delta" not in named:
+        if old["solver"].get("name") != "rk45" == (new["solver"] or {}).get("name") and _has_delta(new["correction"]):
             return [Layer("the preset's rule for RK45", {"pairs.correction.delta": self.rules.rk45_delta})]
         return []
 
 
-def _name(choice: Any) -> str | None:
-    return choice.get("name") if isinstance(choice, dict) else None
+def _has_delta(correction: Any) -> bool:
+    return isinstance(correction, dict) and correction["name"] in ("search", "jitter")
 
 
 def _arm_changes(config: Config, name: str) -> Record:

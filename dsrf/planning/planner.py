@@ -1,20 +1,20 @@
 """From a command's preset, file and flags to its plan."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
 from pydantic_core import to_jsonable_python
 
 from dsrf.compat.runs import read_config
-from dsrf.compat.settings import without_retired
+from dsrf.compat.settings import RETIRED, without_retired
 from dsrf.data import BUILT_IN, Dataset, DataSettings, open_data
 from dsrf.data.given import absolute_given
 from dsrf.errors import InputError
 from dsrf.kinds import KINDS
 from dsrf.models.spaces import Array, Images
 from dsrf.models.spec import ModelSpec
-from dsrf.planning.config import FINISHING, Config, config_class
+from dsrf.planning.config import FINISHING, Config, config_class, sections
 from dsrf.planning.defaults import preset_defaults, read_preset
 from dsrf.planning.files import read_config_file
 from dsrf.planning.layers import Changes, Layer, Shape, fold, for_recipe, keys_of
@@ -31,7 +31,7 @@ def make_plan(
     device: str,
     base: ModelSpec | None = None,
     earlier: Plan | None = None,
-    kept: Callable[[str], bool] = lambda section: False,
+    kept: Collection[str] = (),
 ) -> tuple[Plan, Dataset | None]:
     """The plan that a preset's name or a file gives under `changes`, on a type of device, and its data.
 
@@ -40,59 +40,40 @@ def make_plan(
     """
     if "preset" in changes:
         raise InputError(f"A preset is named after the command, as in `dsrf run {changes['preset']}`, not with --set.")
-    is_file = isinstance(source, Path) or str(source).lower().endswith(".toml")
-    written, complete = (
-        read_config_file(Path(source)) if source and is_file else ({"preset": source} if source else {}, False)
-    )
+    origin, written, complete = _read_source(source)
     if complete:
-        earlier, written, kept = plan_of_config(written, str(source)), {}, lambda section: True
+        earlier, written, kept = plan_of_config(written, origin), {}, sections()
     preset = written.get("preset")
-    if earlier and (
-        earlier.config.preset != preset if preset is not None else "preset" in earlier.named and not kept("preset")
-    ):
+    if earlier and _leaves_preset(earlier, preset, kept):
         earlier = None
     old = earlier.request if earlier else ()
-    request = [
-        layer if layer.origin == EDIT else layer.only(lambda section: section in ("minutes", "recipe") or kept(section))
-        for layer in old
-    ]
-    request += [
-        user_layer(Path(source or "").name if is_file else "the command", written),
-        user_layer("the command", changes),
-    ]
+    request = [layer if layer.origin == EDIT else layer.only({"minutes", "recipe", *kept}) for layer in old]
+    request += [user_layer(origin, written), user_layer("the command", changes)]
+
     imported, data = _dictated_by(base), None
-    if not earlier and preset is None:
+    if earlier:
+        preset = earlier.config.preset
+    elif preset is None:
         preset, data = _preset_for(request, device, base)
-    defaults = earlier.defaults if earlier else (Layer("", read_preset(str(preset))),)
-    reading = _data_settings([*defaults, *request, *imported])
+    reading = _data_settings(
+        [*(earlier.defaults if earlier else [Layer("", read_preset(preset))]), *request, *imported]
+    )
     if reading.path is None and base is None and not complete:
-        raise InputError(
-            f"The preset {preset or (earlier and earlier.config.preset)} has no data of its own. Give --data PATH."
-        )
+        raise InputError(f"The preset {preset} has no data of its own. Give --data PATH.")
     data = data or (open_data(reading) if reading.path else None)
     shape = base.space.shape if base else KINDS[data.kind].state_shape(data) if data else ()
-    # Later commands may start from another folder.
-    request = [_with_paths(layer, reading) for layer in request if layer.changes]
-    facts = {
-        "request": tuple(request),
-        "shape": shape,
-        "imported": imported,
-        "rounds_done": base.reflow_rounds if base else 0,
-    }
-    if earlier:
-        plan = earlier.replanned(**facts)
-    else:
-        recipe = fold(layer.only("recipe".__eq__) for layer in request)[0].get("recipe")
-        defaults, rules = preset_defaults(str(preset), recipe, base is not None, shape, len(data or ()))
-        plan = Plan((), defaults, rules, shape).replanned(**facts)
+
+    recipe = fold(layer.only(["recipe"]) for layer in request)[0].get("recipe")
+    plan = earlier or Plan((), *preset_defaults(preset, recipe, base is not None, shape, len(data or ())), shape)
+    whole = tuple(_with_absolute_paths(layer, reading) for layer in request if layer.changes)
+    plan = plan.replanned(request=whole, shape=shape, imported=imported, rounds_done=base.reflow_rounds if base else 0)
     return _with_recipe_told(plan, earlier), data
 
 
 def plan_of_config(table: Record, origin: str, shape: Shape = (), rounds_done: int = 0) -> Plan:
     """The plan of a complete settings file, which any release may have written. Its values are the defaults."""
-    stored = read_config(
-        table, lambda part: to_table(from_record(config_class(), fold([Layer(origin, part)])[0], origin))
-    )
+    known = {key: value for key, value in table.items() if key not in RETIRED}
+    stored = read_config(table, to_table(from_record(config_class(), fold([Layer(origin, known)])[0], origin)))
     config = stored.settings
     imported = (Layer("the imported model", {"network": None}),) if config["network"] is None else ()
     defaults, rules = preset_defaults(config["preset"], config["recipe"], bool(imported), shape)
@@ -106,12 +87,24 @@ def plan_of_config(table: Record, origin: str, shape: Shape = (), rounds_done: i
 def user_layer(origin: str, changes: Changes) -> Layer:
     """What a user wrote, as values that JSON can hold."""
     layer = Layer(origin, to_jsonable_python(without_retired(changes), fallback=lambda value: value.tolist()))
+    keys = [key for key, _ in layer.assignments()]
     for stage in FINISHING:
-        if layer.changes.get(stage, {}) in (None, "none") and any(
-            key.startswith(f"{stage}.") for key in keys_of([layer])
-        ):
+        if layer.changes.get(stage, {}) in (None, "none") and sum(key[0] == stage for key in keys) > 1:
             warn(f"{stage}=none switches that stage off, so its other settings have no effect.")
     return layer
+
+
+def _read_source(source: str | Path | None) -> tuple[str, Record, bool]:
+    """The origin and the settings of a preset's name or a file, and whether they are complete."""
+    if isinstance(source, Path) or str(source).lower().endswith(".toml"):
+        return Path(str(source)).name, *read_config_file(Path(str(source)))
+    return "the command", {} if source is None else {"preset": source}, False
+
+
+def _leaves_preset(earlier: Plan, preset: str | None, kept: Collection[str]) -> bool:
+    if preset is None:  # The data then chooses.
+        return "preset" in earlier.named and "preset" not in kept
+    return preset != earlier.config.preset
 
 
 def _dictated_by(base: ModelSpec | None) -> tuple[Layer, ...]:
@@ -136,13 +129,14 @@ def _preset_for(request: list[Layer], device: str, base: ModelSpec | None) -> tu
 
 
 def _data_settings(layers: list[Layer]) -> DataSettings:
-    reading = parse(Config, fold(layer.only("data".__eq__) for layer in layers)[0]).data
+    reading = parse(Config, fold(layer.only(["data"]) for layer in layers)[0]).data
     if reading.path and reading.path not in BUILT_IN:
         reading = replace(reading, path=str(Path(reading.path).expanduser().absolute()))
     return replace(reading, given=absolute_given(reading))
 
 
-def _with_paths(layer: Layer, reading: DataSettings) -> Layer:
+def _with_absolute_paths(layer: Layer, reading: DataSettings) -> Layer:
+    """Later commands may start from another folder."""
     paths = {"data.path": reading.path, "data.given": reading.given}
     return replace(layer, changes=layer.changes | {key: paths[key] for key in keys_of([layer]) & paths.keys()})
 

@@ -93,6 +93,14 @@ def test_replacing_a_stage_drops_what_was_built_on_it(run, signal_at, messages):
     assert listed(run) == ([], [])
 
 
+def test_what_an_overwrite_has_dropped_is_replaced_without_another(run):
+    dsrf.train(dsrf.Run(run.folder, "cpu", overwrite=True), None, {"seed": 1})
+    before = run.model_path("refined").read_bytes()
+    assert dsrf.run_all(run).model.read_bytes() != before
+    with pytest.raises(dsrf.InputError, match="--overwrite"):
+        dsrf.refine(run, settings={"refine.lr": 0.5})
+
+
 def test_a_single_command_leaves_the_plan_and_the_run_ends_with_the_plans_model(run, settings):
     plan = run.plan_path.read_bytes()
     assert dsrf.refine(run, settings={"refine.lr": 0.01}, name="other") == run.find_model()

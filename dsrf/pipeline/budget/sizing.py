@@ -55,12 +55,8 @@ def sized(job: Job, started: float) -> Job:
     if factor < _MIN_FACTOR:
         factor, least = _MIN_FACTOR, math.ceil(1.1 * (spent + budget.seconds(_MIN_FACTOR)) / 6) / 10
         if "minutes" in named:
-            raise InputError(
-                f"--minutes {minutes:g} is too short for this run on this machine. Give {least:g} or more."
-            )
-        warn(
-            f"Even a very small run takes {least:g} minutes here. For good samples, give --minutes far more than that."
-        )
+            raise InputError(f"--minutes {minutes:g} is too short for this run here. Give {least:g} or more.")
+        warn(f"Even a very small run takes {least:g} minutes here. For good samples, give --minutes far more.")
     elif "minutes" not in named:  # Nobody asked to fill the time, so small data is done sooner.
         factor = min(factor, budget.max_training)
     counts, needed = budget.counts(factor), spent + budget.seconds(factor)
@@ -100,10 +96,8 @@ class _Budget:
         pairs = self._scaled.get("pairs.count", 0)
         others = sum(self._scaled.values()) - pairs
         self._pairs_share = min(1, others / pairs) if config.student and pairs and others else 1
-        epochs, rows = job.plan.rules.max_epochs, len(job.data or ())
-        self.max_training = (
-            epochs * rows / (config.train.iters * config.train.batch_size) if epochs and rows else math.inf
-        )
+        max_rows = (job.plan.rules.max_epochs or 0) * len(job.data or ()) or math.inf
+        self.max_training = max_rows / (config.train.iters * config.train.batch_size)
 
     def seconds(self, factor: float) -> float:
         return self._fixed + sum(cost * self._own(key, factor) for key, cost in self._scaled.items())
@@ -118,10 +112,8 @@ class _Budget:
         return self._counts | {key: max(1, round(self._counts[key] * self._own(key, factor))) for key in self._scaled}
 
     def _own(self, key: str, factor: float) -> float:
-        return (
-            min(factor, self.max_training)
-            if key == "train.iters"
-            else factor * (self._pairs_share if key == "pairs.count" else 1)
+        return {"train.iters": min(factor, self.max_training), "pairs.count": factor * self._pairs_share}.get(
+            key, factor
         )
 
 
@@ -148,21 +140,16 @@ def _affordable(job: Job, seconds: float) -> Job:
     has_begun = any(_has_begun(stage_of(job, step)) for step in plan.steps[1:])
     if not (config.student or has_begun or fits(job, _MIN_FACTOR_IMPORTED)):
         # So few pairs are only a start, so they need refinement on data. On a GPU, small batches would save little.
-        suits = (
-            plan.rules.small_batches and config.distill and config.refine and job.split and job.run.device.type == "cpu"
-        )
-        small = _with(job, plan.rules.small_batches) if suits else job
-        if "student" in plan.named or (suits and fits(small, 1)):
+        suits = config.distill and config.refine and job.split and job.run.device.type == "cpu"
+        small = _with(job, plan.rules.small_batches if suits else {})
+        if "student" in plan.named or fits(small, 1):
             job = small
         else:
             note("The base model is too slow to retrain in this time, so a student learns from its pairs.")
             job = _with(job, {"student": plan.rules.student})
     nfe = config.eval.nfe
-    if (
-        len(nfe) > 1
-        and "eval.nfe" not in plan.named
-        and min(MIN_SCORED, config.eval.count) * sum(nfe) > _MAX_SHARE_BASE_SCORES * passes
-    ):
+    scoring = min(MIN_SCORED, config.eval.count) * sum(nfe)
+    if len(nfe) > 1 and "eval.nfe" not in plan.named and scoring > _MAX_SHARE_BASE_SCORES * passes:
         note(
             f"The base model is too slow to score in {max(nfe)} steps in this time. "
             f"Afterwards, `dsrf eval --model base --nfe {max(nfe)}` does that."
@@ -172,7 +159,7 @@ def _affordable(job: Job, seconds: float) -> Job:
 
 
 def _has_begun(stage: Stage) -> bool:
-    return bool(stage.stored()) and not stage.job.run.overwrite
+    return bool(stage.stored()) and not stage.overwrites
 
 
 def _with(job: Job, changes: Changes) -> Job:

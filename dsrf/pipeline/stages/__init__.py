@@ -10,14 +10,8 @@ from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.pipeline.stages.tune import Tune
 from dsrf.planning.config import FINISHING
 
-__all__ = ["Stage", "TrainingStage", "register_stage", "stage_of"]
-
-STAGES.update(
-    {
-        stage.kind: stage
-        for stage in (Train, Import, Tune, MakePairs, Reflow, Distill, Refine, Export, Scores, WriteReport)
-    }
-)
+for _stage in (Train, Import, Tune, MakePairs, Reflow, Distill, Refine, Export, Scores, WriteReport):
+    STAGES[_stage.kind] = _stage
 
 
 def register_stage(stage: type[Stage], settings: type, model_name: str) -> None:

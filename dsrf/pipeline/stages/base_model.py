@@ -52,9 +52,7 @@ class Import(Stage):
     def differs(self) -> bool:
         if not (path := self.stored()) or read_spec(path)[1] == checksum_of(self.job.stand_in()):
             return False
-        refuse_changes(
-            path, [] if self.job.run.overwrite else ["it holds another model, or this one read with other flags"]
-        )
+        refuse_changes(path, [] if self.overwrites else ["it holds another model, or this one read with other flags"])
         return True
 
     def cost(self, model: Model, timer: Timer) -> Cost:

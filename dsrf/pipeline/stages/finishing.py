@@ -71,25 +71,21 @@ class Scores(Stage):
         """Rows of the data stand in for samples, and the reference counts as if no earlier run had cached it."""
         job, scoring, split = self.job, self.config.eval, self.job.split
         later = [steps for step in job.plan.steps[1:] for steps in stage_of(job, step).scored_steps()]
-        base_pass, fixed = timer.seconds_per_pass(model, scoring.count), 0.0
-        later_pass = (
-            timer.seconds_per_pass(starting_model(model, self.config), scoring.count)
-            if self.config.student
-            else base_pass
-        )
-        each = (sum(scoring.nfe) + _PASSES_PER_ACCURATE_SAMPLE * (split is None)) * base_pass + sum(later) * later_pass
-        if split:
+        base_pass = later_pass = timer.seconds_per_pass(model, scoring.count)
+        if self.config.student:
+            later_pass = timer.seconds_per_pass(starting_model(model, self.config), scoring.count)
+        each, fixed = sum(scoring.nfe) * base_pass + sum(later) * later_pass, 0.0
+        if split is None:
+            each += _PASSES_PER_ACCURATE_SAMPLE * base_pass
+        else:
             scorer, has_held_out = job.evaluator.scorer, split.held_out is not None
             rows = split.training.take(np.arange(_TIMED_ROWS) % len(split.training))
             scorer.embed(rows)
             embedding = timer.seconds(lambda: scorer.embed(rows), repeat=False) / len(rows)
-            fixed, one_set = (
-                min(len(job.evaluator.reference), scoring.reference_count) * embedding,
-                embedding / workers.count(),
-            )
-            if (
-                split.training.kind != "images"
-            ):  # Their statistics cost little beside the features, and need the reference.
+            fixed = min(len(job.evaluator.reference), scoring.reference_count) * embedding
+            one_set = embedding / workers.count()
+            # The statistics of images cost little beside their features, and need the reference.
+            if split.training.kind != "images":
                 features = scorer.embed(split.training.take(np.arange(scoring.count) % len(split.training)))
                 one_set += timer.seconds(lambda: scorer.score([features]), repeat=False) / scoring.count
             each += (len(scoring.nfe) + len(later) + has_held_out) * one_set

@@ -45,14 +45,14 @@ class MakePairs(Stage):
         except InputError:  # It is new, or it or its model is damaged, and is repaired first.
             return False
         changes = origin_changes(stored, self._maker(model, self.config.pairs).origin, self.config.pairs.count)
-        refuse_changes(self._folder, [] if self.job.run.overwrite else changes, "another folder (--out)")
+        refuse_changes(self._folder, [] if self.overwrites else changes, "another folder (--out)")
         return bool(changes) or stored.count != self.config.pairs.count
 
     def run(self) -> Path:
         run, borrows = self.job.run, self.step.arm or self.step in self.job.plan.steps
         others = [run.pairs_path(name) for name in run.ledger.arms("pairs") if borrows]
         maker = self._maker(run.load(self.parent), self.config.pairs)
-        write_coupling(maker, self._folder, self.config.resources.save_seconds, run.overwrite, others)
+        write_coupling(maker, self._folder, self.config.resources.save_seconds, self.overwrites, others)
         return self._folder
 
     def cost(self, model: Model, timer: Timer) -> Cost:

@@ -24,6 +24,7 @@ class Stage(ABC):
 
     def __init__(self, job: Job, step: Step) -> None:
         self.job, self.step, self.config = job, step, job.config(step.arm)
+        self.overwrites = job.run.overwrite or job.run.ledger.is_outdated(self.makes, step.name)
 
     @property
     def label(self) -> str:
@@ -48,7 +49,7 @@ class Stage(ABC):
         return None
 
     def differs(self) -> bool:
-        """Whether it would extend or replace its stored work. It refuses to replace any unless the run overwrites."""
+        """Whether it would extend or replace its stored work. It refuses to replace any unless it `overwrites`."""
         return False
 
     def scored_steps(self) -> tuple[int, ...]:

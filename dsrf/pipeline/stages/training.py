@@ -64,7 +64,7 @@ class TrainingStage(Stage):
             loop = self._loop()
         except InputError:  # What it starts from is lost or damaged, and is made again first.
             return False
-        return loop.differs(self.job.run.overwrite)
+        return loop.differs(self.overwrites)
 
     def run(self) -> Path:
         loop = self._loop()
@@ -73,7 +73,7 @@ class TrainingStage(Stage):
             model = self.start(None)
             return self.trainer(model.with_spec(lineage=(*model.spec.lineage, loop.identity)), is_trial=False)
 
-        loop.fit(trainer, self.job.run.overwrite)
+        loop.fit(trainer, self.overwrites)
         return self._out
 
     def cost(self, model: Model, timer: Timer) -> Cost:
