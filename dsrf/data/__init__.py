@@ -4,5 +4,3 @@ from dsrf.data.dataset import Dataset, Skipped
 from dsrf.data.loading import BUILT_IN, load_data, open_data
 from dsrf.data.settings import DataSettings
 from dsrf.data.toys import Checkerboard, Gmm, Toy
-
-__all__ = ["BUILT_IN", "Checkerboard", "DataSettings", "Dataset", "Gmm", "Skipped", "Toy", "load_data", "open_data"]

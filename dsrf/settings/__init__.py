@@ -3,22 +3,3 @@
 from dsrf.settings.fields import Count, Fraction, NonNegative, Positive, Seed, Several, added, per_input, settings, tag
 from dsrf.settings.parsing import Record, differences, parse, to_table
 from dsrf.settings.records import from_record, to_record
-
-__all__ = [
-    "Count",
-    "Fraction",
-    "NonNegative",
-    "Positive",
-    "Record",
-    "Seed",
-    "Several",
-    "added",
-    "differences",
-    "from_record",
-    "parse",
-    "per_input",
-    "settings",
-    "tag",
-    "to_record",
-    "to_table",
-]
