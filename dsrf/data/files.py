@@ -52,15 +52,15 @@ class File:
 
 
 @contextmanager
-def explained_read(origin: object) -> Iterator[None]:
-    """Turn a failure to read or unpack `origin` into an error that says what to do."""
+def explained_read(origin: object, *errors: type[Exception]) -> Iterator[None]:
+    """Turn a failure to read or unpack `origin` into an error that says what to do. `errors` are a library's own."""
     try:
         yield
     except InputError:
         raise
     except PermissionError:
         raise InputError(f"Cannot read {origin}: permission denied. Make it readable, or move it away.") from None
-    except _READ_ERRORS as error:
+    except _READ_ERRORS + errors as error:
         if isinstance(error, OSError) and error.errno in DISK_FULL:
             raise
         raise InputError(f"{origin} is cut off or damaged ({error}). Copy or download it again.") from None

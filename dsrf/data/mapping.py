@@ -23,20 +23,12 @@ class Stored:
     map: Callable[[], np.ndarray]
 
 
-@dataclass(frozen=True)
-class Header:
-    """What a file says of the array that follows its first `offset` bytes."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    offset: int
-    order: Literal["C", "F"] = "C"
-
-
-def map_array(source: Location, file: File, header: Header) -> np.ndarray:
-    """The array, memory-mapped: where it lies, or from an unpacked copy in the cache."""
+def map_array(
+    source: Location, file: File, offset: int, shape: tuple[int, ...], dtype: np.dtype, order: Literal["C", "F"] = "C"
+) -> np.ndarray:
+    """The array after the first `offset` bytes, memory-mapped: where it lies, or from an unpacked copy in the cache."""
     origin = source.origin(file)
-    claimed, claim = checked_size(origin, header.shape, header.dtype), _claim(header.shape, header.dtype)
+    claimed, claim = checked_size(origin, shape, dtype), _claim(shape, dtype)
 
     def check_length(held: int) -> None:
         if held != claimed:
@@ -44,16 +36,16 @@ def map_array(source: Location, file: File, header: Header) -> np.ndarray:
             raise InputError(f"{origin} is {fault}. Copy or download it again.")
 
     if path := source.plain_path(file):
-        check_length(file.size - header.offset)
-        return np.memmap(path, header.dtype, "r", header.offset, header.shape, header.order)
+        check_length(file.size - offset)
+        return np.memmap(path, dtype, "r", offset, shape, order)
     check_expansion(origin, file.size, claimed)
     with scratch_file() as copy, source.open(file) as stream:
-        stream.read(header.offset)
+        stream.read(offset)
         while copy.tell() <= claimed and (piece := stream.read(2**20)):
             copy.write(piece)
         check_length(copy.tell())
         copy.flush()
-        return np.memmap(copy, header.dtype, "r", 0, header.shape, header.order)
+        return np.memmap(copy, dtype, "r", 0, shape, order)
 
 
 def checked_size(origin: str, shape: tuple[int, ...], dtype: np.dtype) -> int:

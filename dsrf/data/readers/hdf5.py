@@ -82,7 +82,12 @@ def _map(source: Location, file: File, name: str | bytes) -> np.ndarray:
             raise InputError(f"{origin} keeps its values in other files. Save them into one file, and give that.")
         if dtype.hasobject or dtype == "V1":
             raise InputError(f"{origin} has rows of varying length, or no numbers. Save one array of numbers instead.")
-        _require_filters(dataset, origin)
+        pipeline = dataset.id.get_create_plist()
+        for number in (pipeline.get_filter(at)[0] for at in range(pipeline.get_nfilters())):
+            if not h5py.h5z.filter_avail(number):
+                raise InputError(
+                    f"{origin} is compressed with HDF5's filter {number}, which h5py lacks. Save it with gzip or lzf."
+                )
         size = checked_size(origin, shape, dtype)
         check_expansion(origin, file.size, size)
         # After a user's block, a dataset that was never written claims an offset too.
@@ -92,14 +97,3 @@ def _map(source: Location, file: File, name: str | bytes) -> np.ndarray:
         chunk = dataset.chunks[0] if dataset.chunks else 1  # Whole chunks, so that none is unpacked twice.
         step = chunk * math.ceil(BLOCK_BYTES * shape[0] / size / chunk)
         return spooled((dataset[start : start + step] for start in range(0, shape[0], step)), shape, dtype)
-
-
-def _require_filters(dataset: Any, origin: str) -> None:
-    import h5py
-
-    pipeline = dataset.id.get_create_plist()
-    for number in (pipeline.get_filter(at)[0] for at in range(pipeline.get_nfilters())):
-        if not h5py.h5z.filter_avail(number):
-            raise InputError(
-                f"{origin} is compressed with HDF5's filter {number}, which h5py lacks. Save it with gzip or lzf."
-            )

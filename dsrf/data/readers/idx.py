@@ -7,7 +7,7 @@ import numpy as np
 
 from dsrf.data.arrays import read_array
 from dsrf.data.files import File, Location
-from dsrf.data.mapping import Header, map_array
+from dsrf.data.mapping import map_array
 from dsrf.data.reading import Reading, unused
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
@@ -69,5 +69,4 @@ def _map(source: Location, file: File) -> np.ndarray:
             raise ValueError("it does not start as an IDX file does")
         if len(sizes := stream.read(4 * magic[3])) < 4 * magic[3]:
             raise EOFError("it ends inside its header")
-    header = Header(struct.unpack(f">{magic[3]}I", sizes), np.dtype(_TYPES[magic[2]]), 4 + len(sizes))
-    return map_array(source, file, header)
+    return map_array(source, file, 4 + len(sizes), struct.unpack(f">{magic[3]}I", sizes), np.dtype(_TYPES[magic[2]]))

@@ -17,23 +17,19 @@ from dsrf.settings.parsing import nearest
 
 _ROW_NAMES = re.compile(r"(train(ing)?_?)?(x|images?|imgs|data|points|samples)(_?train)?", re.IGNORECASE)
 _LABEL_NAMES = re.compile(r"(train(ing)?_?)?(y|labels?|targets?)(_?train)?", re.IGNORECASE)
-_FORMATS = {
-    "NumPy": (lambda source, file: source.head(file).startswith(npy.MAGIC), npy.arrays),
-    "HDF5": (hdf5.recognises, hdf5.arrays),
-    "safetensors": (safetensors.recognises, safetensors.arrays),
-}
+_FORMATS = {"NumPy": npy, "HDF5": hdf5, "safetensors": safetensors}
 
 
 def list_arrays(source: Location) -> tuple[str, dict[str, Stored]]:
     """The format of `source` and its arrays by name, or none if it is something else."""
-    for form, (recognises, arrays) in _FORMATS.items():
-        files = [file for file in source.files if recognises(source, file)]
+    for form, module in _FORMATS.items():
+        files = [file for file in source.files if module.recognises(source, file)]
         if files and 2 * len(files) >= len(source.files):  # A stray array does not make a folder of images an array.
             prefixed = form != "NumPy" and len(files) > 1
             return form, {
                 f"{file.name}/" * prefixed + name: array
                 for file in files
-                for name, array in arrays(source, file).items()
+                for name, array in module.arrays(source, file).items()
             }
     return "", {}
 

@@ -4,7 +4,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from dsrf.data.files import File, Location
+from dsrf.data.files import File, Location, explained_read
 from dsrf.data.limits import MAX_TABLE_BYTES, in_units
 from dsrf.data.reading import Reading, unused
 from dsrf.data.settings import DataSettings
@@ -41,23 +41,20 @@ def _part(source: Location, file: File, room: int) -> pa.Table:
     """One file, with a column for each `key=value` folder above it."""
     from pyarrow import parquet
 
-    with source.open(file) as stream:
-        try:
-            # Spark's times would overflow as nanoseconds, where they stand for "never" with the year 9999.
-            reader, batches = parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us"), []
-            claimed = sum(reader.metadata.row_group(at).total_byte_size for at in range(reader.num_row_groups))
-            fits = max(claimed, 4 * reader.metadata.num_rows * reader.metadata.num_columns) <= room
-            for batch in reader.iter_batches(8192) if fits else ():
-                batches.append(batch)
-                if not (fits := (room := room - batch.nbytes) >= 0):
-                    break
-        except pa.ArrowException as error:
-            raise ValueError(str(error)) from None
-    if not fits:
-        raise InputError(
-            f"{source.path} is larger than the limit of {in_units(MAX_TABLE_BYTES)} once unpacked. "
-            "Give --data a part of its rows."
-        )
+    too_large = InputError(
+        f"{source.path} is larger than the limit of {in_units(MAX_TABLE_BYTES)} once unpacked. "
+        "Give --data a part of its rows."
+    )
+    with source.open(file) as stream, explained_read(source.origin(file), pa.ArrowException):
+        # Spark's times would overflow as nanoseconds, where they stand for "never" with the year 9999.
+        reader, batches = parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us"), []
+        claimed = sum(reader.metadata.row_group(at).total_byte_size for at in range(reader.num_row_groups))
+        if max(claimed, 4 * reader.metadata.num_rows * reader.metadata.num_columns) > room:
+            raise too_large
+        for batch in reader.iter_batches(8192):
+            batches.append(batch)
+            if (room := room - batch.nbytes) < 0:
+                raise too_large
     table = pa.Table.from_batches(batches, reader.schema_arrow)
     for key, equals, value in (folder.partition("=") for folder in file.folder.split("/")):
         if equals and key not in table.column_names:

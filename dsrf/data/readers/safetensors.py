@@ -2,11 +2,12 @@
 
 import json
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from dsrf.data.files import File, Location, explained_read
-from dsrf.data.mapping import Header, Stored, checked_size, plain_path, spooled
+from dsrf.data.mapping import Stored, checked_size, plain_path, spooled
 from dsrf.data.paging import blocks_of
 from dsrf.errors import InputError
 
@@ -25,30 +26,25 @@ def recognises(source: Location, file: File) -> bool:
 def arrays(source: Location, file: File) -> dict[str, Stored]:
     from safetensors import SafetensorError, safe_open
 
-    path = plain_path(source, file)
-    with explained_read(source.origin(file)), path.open("rb") as stream:
-        try:
-            with safe_open(path, "numpy") as checked:
-                names = checked.keys()
-        except SafetensorError as error:
-            raise ValueError(str(error)) from None
+    path, origin = plain_path(source, file), source.origin(file)
+    with explained_read(origin, SafetensorError), path.open("rb") as stream, safe_open(path, "numpy") as checked:
+        names = checked.keys()
         entries = json.loads(stream.read(int.from_bytes(stream.read(_LENGTH_BYTES), "little")))
         body = stream.tell()
     found = {}
     for name in names:
         kind, shape, offset = entries[name]["dtype"], tuple(entries[name]["shape"]), entries[name]["data_offsets"][0]
-        header = Header(shape, np.dtype(_TYPES.get(kind, "V1")), body + offset)
-        found[name] = Stored(file, shape, header.dtype, partial(_map, source, file, header, kind))
+        mapped = partial(_map, path, origin, body + offset, shape, kind)
+        found[name] = Stored(file, shape, np.dtype(_TYPES.get(kind, "V1")), mapped)
     return found
 
 
-def _map(source: Location, file: File, header: Header, kind: str) -> np.ndarray:
+def _map(path: Path, origin: str, offset: int, shape: tuple[int, ...], kind: str) -> np.ndarray:
     if kind not in _TYPES:
-        raise InputError(f"{source.origin(file)} holds values of the type {kind}. Save them as float32 or float16.")
-    checked_size(source.origin(file), header.shape, header.dtype)
-    mapped = np.memmap(plain_path(source, file), header.dtype, "r", header.offset, header.shape)
-    if kind != _BFLOAT or not header.shape:
+        raise InputError(f"{origin} holds values of the type {kind}. Save them as float32 or float16.")
+    checked_size(origin, shape, np.dtype(_TYPES[kind]))
+    mapped = np.memmap(path, _TYPES[kind], "r", offset, shape)
+    if kind != _BFLOAT or not shape:
         return mapped
     # A bfloat16 is the upper half of a float32.
-    blocks = (block.view("<u2").astype("<u4") << 16 for block in blocks_of(mapped))
-    return spooled(blocks, header.shape, np.dtype("<f4"))
+    return spooled((block.view("<u2").astype("<u4") << 16 for block in blocks_of(mapped)), shape, np.dtype("<f4"))
