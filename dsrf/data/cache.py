@@ -10,21 +10,19 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from filelock import FileLock, Timeout
 
-from dsrf.data.dataset import Dataset, Provenance, Skipped
+from dsrf.data.dataset import Dataset
 from dsrf.data.files import Location
 from dsrf.data.limits import in_units
-from dsrf.data.reading import Reading
+from dsrf.data.reading import Reading, dataset_of
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
 from dsrf.progress import Task, note
-from dsrf.schema.columns import Column
 from dsrf.settings import to_table
 from dsrf.store.atomic import explained_write, remove_partial_files, replacing
 from dsrf.store.cache import cache_folder
@@ -49,17 +47,16 @@ def cached(source: Location, settings: DataSettings, read: Callable[[Location, D
         remove_partial_files(entry.parent)
         reading = read(source, settings)
         if reading.in_place is not None:
-            return _dataset(reading.in_place, reading.labels, _facts(reading), source)
+            return dataset_of(reading.in_place, source.name, reading.labels, reading.facts())
         with replacing(entry) as temporary, temporary.open("wb") as stream:
             shape, digest = _write_rows(stream, reading, source)
             if reading.labels is not None:
                 stream.write(reading.labels.astype("<i8").data)
             neighbours = {str(path): Location(path).stamp() for path in source.neighbours}
-            facts = {**_facts(reading), "shape": shape, "digest": digest, "stamp": stamp, "neighbours": neighbours}
+            facts = {**reading.facts(), "shape": shape, "digest": digest, "stamp": stamp, "neighbours": neighbours}
             footer = json.dumps(facts).encode()
             stream.write(footer + len(footer).to_bytes(_LENGTH_BYTES, "little"))
-        with entry.open("rb") as written:
-            return _map(written, _footer(written), source)
+        return _map(entry, source.name)[0]
 
 
 @contextmanager
@@ -106,59 +103,30 @@ def _check_space(source: Location, needed: int, images: bool) -> None:
         )
 
 
-def _facts(reading: Reading) -> dict[str, Any]:
-    plain = ("format", "kind", "classes", "columns", "skipped", "notes", "channels", "given_columns")
-    facts = {key: getattr(reading, key) for key in plain}
-    return {**facts, "provenance": vars(reading.provenance), "schema": [asdict(column) for column in reading.schema]}
-
-
 def _load(entry: Path, source: Location, stamp: str) -> Dataset | None:
     """None if the entry is absent, stale or damaged: each is mended by reading the source again."""
     try:
-        with entry.open("rb") as stream:
-            facts = _footer(stream)
-            neighbours = {path: Location(Path(path)).stamp() for path in facts["neighbours"]}
-            fresh = (facts["stamp"], facts["neighbours"]) == (stamp, neighbours)
-            return _map(stream, facts, source) if fresh else None
+        dataset, facts = _map(entry, source.name)
+        neighbours = {path: Location(Path(path)).stamp() for path in facts["neighbours"]}
+        return dataset if (facts["stamp"], facts["neighbours"]) == (stamp, neighbours) else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
-def _footer(stream: IO[bytes]) -> dict[str, Any]:
-    end = stream.seek(-_LENGTH_BYTES, os.SEEK_END)
-    length = int.from_bytes(stream.read(), "little")
-    if length > end:
-        raise ValueError("the footer is longer than the file")
-    start = stream.seek(end - length)
-    return {**json.loads(stream.read(length)), "start": start}
-
-
-def _map(stream: IO[bytes], facts: dict[str, Any], source: Location) -> Dataset:
-    shape = tuple(facts["shape"])
-    dtype = np.float64 if facts["schema"] else np.uint8 if len(shape) == 4 and not facts["channels"] else np.float32
-    rows = np.memmap(stream, dtype, "r", shape=shape)
-    stream.seek(rows.nbytes)
-    labels = np.fromfile(stream, "<i8", len(rows)) if facts["classes"] else None
-    if stream.tell() != facts["start"]:
-        raise ValueError("the rows do not end where the footer starts")
-    return _dataset(rows, labels, facts, source)
-
-
-def _dataset(rows: np.ndarray, labels: np.ndarray | None, facts: dict[str, Any], source: Location) -> Dataset:
-    names, dropped, cropped = facts["provenance"].values()
-    return Dataset(
-        np.asarray(rows),
-        source.name,
-        facts["format"],
-        labels,
-        classes=tuple(facts["classes"]),
-        columns=tuple(facts["columns"]),
-        skipped=tuple(Skipped(*entry) for entry in facts["skipped"]),
-        notes=tuple(facts["notes"]),
-        schema=tuple(map(Column.from_json, facts["schema"])),
-        channels=facts["channels"],
-        given_columns=tuple(facts["given_columns"]),
-        provenance=Provenance(tuple(names), tuple(dropped), cropped),
-        _kind=facts["kind"],
-        _digest=facts.get("digest"),
-    )
+def _map(entry: Path, name: str) -> tuple[Dataset, dict[str, Any]]:
+    """The entry's rows, and its footer."""
+    with entry.open("rb") as stream:
+        end = stream.seek(-_LENGTH_BYTES, os.SEEK_END)
+        length = int.from_bytes(stream.read(), "little")
+        if length > end:
+            raise ValueError("the footer is longer than the file")
+        start = stream.seek(end - length)
+        facts = json.loads(stream.read(length))
+        shape = tuple(facts["shape"])
+        dtype = np.float64 if facts["schema"] else np.uint8 if len(shape) == 4 and not facts["channels"] else np.float32
+        rows = np.memmap(stream, dtype, "r", shape=shape)
+        stream.seek(rows.nbytes)
+        labels = np.fromfile(stream, "<i8", len(rows)) if facts["classes"] else None
+        if stream.tell() != start:
+            raise ValueError("the rows do not end where the footer starts")
+    return dataset_of(rows, name, labels, facts), facts

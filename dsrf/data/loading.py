@@ -2,7 +2,6 @@
 
 import os
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
 from dsrf.data.given import split_array_name, with_conditions, with_given_columns
 from dsrf.data.images.decoding import strict_pillow
 from dsrf.data.readers import READERS
-from dsrf.data.reading import ELSEWHERE, Reading, unused
+from dsrf.data.reading import ELSEWHERE, Reading, dataset_of, unused
 from dsrf.data.settings import DataSettings
 from dsrf.data.tabular.arrow import arrow_grid, frame_table, is_frame
 from dsrf.data.tabular.filling import fill
@@ -44,15 +43,8 @@ def load_data(path: str | os.PathLike[str] | Any, size: int | None = None, **set
 def _from_frame(frame: Any, settings: DataSettings) -> Dataset:
     name, reading = "the DataFrame", Reading("DataFrame")
     (rows,) = fill(reading, arrow_grid(frame_table(frame), settings, name, reading), settings).blocks
-    facts: dict[str, Any] = {
-        "columns": reading.columns,
-        "skipped": tuple(reading.skipped),
-        "notes": tuple(reading.notes),
-    }
-    data = Dataset(rows, name, reading.format, schema=reading.schema, _kind=reading.kind, **facts)
-    if reading.given_columns:
-        data = with_given_columns(replace(data, given_columns=reading.given_columns))
-    return _told(data, settings)
+    data = dataset_of(rows, name, None, reading.facts())
+    return _told(with_given_columns(data) if data.given_columns else data, settings)
 
 
 def open_data(settings: DataSettings) -> Dataset:

@@ -1,11 +1,12 @@
 """What a reader hands back, and the helpers that readers share."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
-from dsrf.data.dataset import Provenance, Skipped
+from dsrf.data.dataset import Dataset, Provenance, Skipped
 from dsrf.data.files import File, Location
 from dsrf.errors import InputError
 from dsrf.schema.channels import Channels
@@ -45,6 +46,32 @@ class Reading:
         """Give each row a class by its entry in `values`. Classes are numbered in sorted order."""
         classes, labels = np.unique(values, return_inverse=True)
         self.labels, self.classes = labels.astype(np.int64), tuple(map(str, classes))
+
+    def facts(self) -> dict[str, Any]:
+        """What is known of the rows, as values that JSON can hold."""
+        plain = ("format", "kind", "classes", "columns", "skipped", "notes", "channels", "given_columns")
+        facts = {key: getattr(self, key) for key in plain}
+        return {**facts, "provenance": vars(self.provenance), "schema": [asdict(column) for column in self.schema]}
+
+
+def dataset_of(rows: np.ndarray, name: str, labels: np.ndarray | None, facts: dict[str, Any]) -> Dataset:
+    names, dropped, cropped = facts["provenance"].values()
+    return Dataset(
+        np.asarray(rows),
+        name,
+        facts["format"],
+        labels,
+        classes=tuple(facts["classes"]),
+        columns=tuple(facts["columns"]),
+        skipped=tuple(Skipped(*entry) for entry in facts["skipped"]),
+        notes=tuple(facts["notes"]),
+        schema=tuple(map(Column.from_json, facts["schema"])),
+        channels=facts["channels"],
+        given_columns=tuple(facts["given_columns"]),
+        provenance=Provenance(tuple(names), tuple(dropped), cropped),
+        _kind=facts["kind"],
+        _digest=facts.get("digest"),
+    )
 
 
 def unused(source: Location, used: Iterable[File | None], instead: str) -> list[Skipped]:
