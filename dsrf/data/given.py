@@ -52,13 +52,6 @@ class Source(NamedTuple):
         return rows[:, None] if rows.ndim == 1 else rows
 
 
-class _Pairing(NamedTuple):
-    places: np.ndarray
-    """For each row, the position of its condition, or -1."""
-    skipped: tuple[Skipped, ...] = ()
-    is_partial: bool = False
-
-
 def split_array_name(text: str) -> Source:
     """A path, and the array that follows it in `FILE:NAME`."""
     file, colon, name = os.path.expanduser(text).rpartition(":")  # noqa: PTH111 (Path's raises on "~draft")
@@ -157,26 +150,28 @@ def _open_condition(
 
 def _paired(data: Dataset, conditions: dict[str, Dataset], skip_bad: bool) -> Dataset:
     """`data` with these further conditions, and without the rows that lack one of them."""
-    pairings = {
-        name: _by_name(data, given, skip_bad)
-        if data.provenance.names and given.provenance.names
-        else _in_order(data, given)
-        for name, given in conditions.items()
-    }
-    found = {name: pairing for name, pairing in pairings.items() if pairing}
+    places: dict[str, np.ndarray] = {}  # For each row, the position of its condition, or -1.
+    skipped, is_partial = data.skipped, False
+    for name, given in conditions.items():
+        if data.provenance.names and given.provenance.names:
+            places[name], alone = _by_name(data, given, skip_bad)
+            skipped += alone
+            is_partial |= bool(alone)
+        elif (found := _in_order(data, given)) is not None:
+            places[name], is_partial = found, True
+            skipped += given.skipped
     kept = np.arange(len(data))
-    for pairing in found.values():
-        kept = kept[pairing.places[kept] >= 0]
+    for found in places.values():
+        kept = kept[found[kept] >= 0]
     if not len(kept):
         raise InputError(f"No row of {data.name} has all of its conditions. Check what --given names.")
     data = replace(data, conditions={**data.conditions, **conditions})
-    data = data.subset(kept, without=found) if any(pairing.is_partial for pairing in found.values()) else data
-    placed = {name: conditions[name].subset(pairing.places[kept]) for name, pairing in found.items()}
-    skipped = tuple(entry for pairing in found.values() for entry in pairing.skipped)
-    return replace(data, conditions={**data.conditions, **placed}, skipped=data.skipped + skipped)
+    data = data.subset(kept, without=places) if is_partial else data
+    placed = {name: conditions[name].subset(found[kept]) for name, found in places.items()}
+    return replace(data, conditions={**data.conditions, **placed}, skipped=skipped)
 
 
-def _by_name(data: Dataset, given: Dataset, skip_bad: bool) -> _Pairing:
+def _by_name(data: Dataset, given: Dataset, skip_bad: bool) -> tuple[np.ndarray, tuple[Skipped, ...]]:
     places = []
     for side in (data, given):
         places.append({name: at for at, name in enumerate(side.provenance.names)})
@@ -194,10 +189,10 @@ def _by_name(data: Dataset, given: Dataset, skip_bad: bool) -> _Pairing:
             f"Give partners the same name and subfolder{f', or leave the others out with {SKIP_BAD}' * any_paired}."
         )
     skipped = tuple(Skipped(f"{name} in {here.name}", "it has no partner") for name, here, _ in alone)
-    return _Pairing(np.array([conditions.get(name, -1) for name in rows]), skipped, bool(alone))
+    return np.array([conditions.get(name, -1) for name in rows]), skipped
 
 
-def _in_order(data: Dataset, given: Dataset) -> _Pairing | None:
+def _in_order(data: Dataset, given: Dataset) -> np.ndarray | None:
     """None if neither side has lost a row, so that they line up as they are."""
     count, others = (len(side) + len(side.provenance.dropped) for side in (data, given))
     if count != others:
@@ -209,4 +204,4 @@ def _in_order(data: Dataset, given: Dataset) -> _Pairing | None:
         return None
     places = np.full(count, -1)
     places[np.delete(np.arange(count), list(given.provenance.dropped))] = np.arange(len(given))
-    return _Pairing(np.delete(places, list(data.provenance.dropped)), given.skipped, is_partial=True)
+    return np.delete(places, list(data.provenance.dropped))
