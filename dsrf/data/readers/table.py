@@ -40,7 +40,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     layout = find_layout(take_rows(rows, BLOCK_ROWS, BLOCK_CELLS), settings, origin, reading)
     if delimiter == "," and not settings.delimiter:
         _check_commas_separate(layout, reading, origin)
-    body = Body(layout, layout.decimal(settings, delimiter, origin), settings.skip_bad, origin, reading.skipped)
+    body = Body(layout, delimiter, settings, origin, reading.skipped)
 
     @cache
     def lines() -> list[int]:
@@ -48,7 +48,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
 
     grid = None
     if _suits_pyarrow(rest := text[start_of_line(text, layout.body[0].line) :].encode(), delimiter):
-        grid = body.from_text(rest, delimiter, lambda row: lines()[row], _floats(layout, body.decimal, settings))
+        grid = body.from_text(rest, lambda row: lines()[row], _floats(layout, body.decimal, settings))
     return fill(reading, grid or body.from_rows(chain(layout.body, rows)), settings)
 
 

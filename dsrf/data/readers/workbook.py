@@ -52,7 +52,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
                 first = take_rows(rows, BLOCK_ROWS, BLOCK_CELLS)
                 width = max((len(row.cells) for row in first), default=0)
                 layout = find_layout([_widened(row, width) for row in first], settings, origin, reading)
-                body = Body(layout, layout.decimal(settings, ",", origin), settings.skip_bad, origin, reading.skipped)
+                body = Body(layout, ",", settings, origin, reading.skipped)
                 grid = body.from_rows(chain(layout.body, (_widened(row, width) for row in rows)))
         except InputError:
             raise

@@ -3,8 +3,6 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +11,8 @@ from pyarrow import csv
 
 from dsrf.data.dataset import Skipped
 from dsrf.data.reading import SKIP_BAD
-from dsrf.data.tabular.numbers import is_number, is_text, tidy
+from dsrf.data.settings import DataSettings
+from dsrf.data.tabular.numbers import detect_decimal, is_number, is_text, tidy
 from dsrf.data.tabular.raw_table import Grid, RawColumn
 from dsrf.data.tabular.rows import Row, take_rows
 from dsrf.data.tabular.structure import Layout
@@ -27,15 +26,18 @@ _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt)[ :]*", re.IGNORECA
 _NULL_VALUES = ("", "?", " ?", "NA", "N/A", "NULL", "null")
 
 
-@dataclass(frozen=True)
 class Body:
     """Splits rows into columns by `layout`, and adds those that it leaves out to `skipped`."""
 
-    layout: Layout
-    decimal: str | None
-    skip_bad: bool
-    origin: str
-    skipped: list[Skipped]
+    def __init__(
+        self, layout: Layout, delimiter: str, settings: DataSettings, origin: str, skipped: list[Skipped]
+    ) -> None:
+        self.layout, self.delimiter, self.origin = layout, delimiter, origin
+        self.skip_bad, self.skipped = settings.skip_bad, skipped
+        self._measured = [at for at in layout.chosen if at in layout.numeric]
+        self._total_is_a_category = sum(_TOTAL.fullmatch(row.cells[0]) is not None for row in layout.body) > 1
+        cells = ((row.line, cell) for row in layout.body for at in self._measured for cell in row.cells[at : at + 1])
+        self.decimal = settings.decimal or detect_decimal(cells, delimiter, origin)
 
     def from_rows(self, rows: Iterable[Row]) -> Grid:
         """Parse row by row, which suits any table."""
@@ -47,9 +49,7 @@ class Body:
                 chunk.append(pa.array([row.cells[at] or None for row in block], pa.string()))
         return self._grid([pa.chunked_array(chunk, pa.string()) for chunk in chunks], lines.__getitem__)
 
-    def from_text(
-        self, text: bytes, delimiter: str, line_of: Callable[[int], int], as_floats: list[int]
-    ) -> Grid | None:
+    def from_text(self, text: bytes, line_of: Callable[[int], int], as_floats: list[int]) -> Grid | None:
         """Parse all rows at once with pyarrow. The result is None unless every line of `text` is a regular row.
 
         The columns `as_floats` are parsed on the way, which is quicker than keeping their text.
@@ -59,13 +59,13 @@ class Body:
             columns = csv.read_csv(
                 pa.BufferReader(text),
                 csv.ReadOptions(column_names=list(types)),
-                csv.ParseOptions(delimiter=delimiter),
+                csv.ParseOptions(delimiter=self.delimiter),
                 csv.ConvertOptions(
                     check_utf8=False, column_types=types, null_values=_NULL_VALUES, strings_can_be_null=True
                 ),
             ).columns
         except pa.ArrowInvalid:
-            return self.from_text(text, delimiter, line_of, []) if as_floats else None
+            return self.from_text(text, line_of, []) if as_floats else None
         for at in self._suspects(columns):
             cells = [tidy(str(column[at].as_py())) if column[at].is_valid else "" for column in columns]
             if not any(cells) or self._aside(Row(-1 if at else self.layout.body[0].line, cells)):
@@ -127,7 +127,7 @@ class Body:
         header, filled = self.layout.header, [cell for cell in row.cells if cell]
         if header and row.cells == header.cells:
             return "it repeats the header"
-        if self._is_total(row):
+        if _TOTAL.fullmatch(row.cells[0]) and not self._total_is_a_category:
             return "it is a row of totals"
         if row.is_comment and len(filled) < self.layout.width + (not any(map(is_number, row.cells))):
             return "it is a comment"
@@ -140,12 +140,5 @@ class Body:
         return None
 
     def _is_units(self, row: Row) -> bool:
-        cells = [cell for at in self.layout.measured for cell in row.cells[at : at + 1]]
+        cells = [cell for at in self._measured for cell in row.cells[at : at + 1]]
         return len(cells) > 1 and any(is_text(cell) or cell == "-" for cell in cells) and not any(map(is_number, cells))
-
-    def _is_total(self, row: Row) -> bool:
-        return _TOTAL.fullmatch(row.cells[0]) is not None and not self._total_is_a_category
-
-    @cached_property
-    def _total_is_a_category(self) -> bool:
-        return sum(_TOTAL.fullmatch(row.cells[0]) is not None for row in self.layout.body) > 1

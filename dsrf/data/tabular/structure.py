@@ -10,7 +10,7 @@ from dsrf.data.dataset import Skipped
 from dsrf.data.reading import Reading, pick_columns
 from dsrf.data.settings import DataSettings
 from dsrf.data.tabular.header import column_names, counts_rows, find_header, header_above_text, is_data
-from dsrf.data.tabular.numbers import are_plain, detect_decimal, is_missing, is_number, tidy
+from dsrf.data.tabular.numbers import are_plain, is_missing, is_number, tidy
 from dsrf.data.tabular.rows import Row
 from dsrf.errors import InputError
 
@@ -30,20 +30,8 @@ class Layout:
     body: list[Row]
     """Those of the first rows that lie below the header."""
 
-    @property
-    def measured(self) -> list[int]:
-        return [at for at in self.chosen if at in self.numeric]
-
     def examples(self, column: int) -> tuple[str, ...]:
         return tuple(row.cells[column] for row in self.body[:_EXAMPLES] if column < len(row.cells))
-
-    def decimal(self, settings: DataSettings, delimiter: str, origin: str) -> str | None:
-        measured = self.measured
-        cells = ((row.line, cell) for row in self.body for at in measured for cell in row.cells[at : at + 1])
-        return settings.decimal or detect_decimal(cells, delimiter, origin)
-
-    def title(self, column: int) -> str:
-        return f"column '{self.names[column]}'" if self.names and self.names[column] else f"column {column + 1}"
 
 
 def find_layout(rows: list[Row], settings: DataSettings, origin: str, reading: Reading) -> Layout:
@@ -109,7 +97,8 @@ def _choose(layout: Layout, settings: DataSettings, reading: Reading) -> list[in
     for at, name in enumerate(layout.names):
         stated = {name, str(at + 1)} & set(settings.types or ())
         if at in layout.numeric and _INDEX_NAME.fullmatch(name) and not stated and _is_index(list(cells(at))):
-            reading.skipped.append(Skipped(layout.title(at), "it is an index; name it in --columns to keep it"))
+            title = f"column '{name}'" if name else f"column {at + 1}"
+            reading.skipped.append(Skipped(title, "it is an index; name it in --columns to keep it"))
             chosen.remove(at)
     if 0 in chosen and 0 in layout.numeric and not settings.typed:
         start = list(islice(cells(0), 4))
