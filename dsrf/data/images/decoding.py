@@ -24,9 +24,6 @@ _SIGNATURES = {
     "PPM": rb"P[1-6]\s+(?:#|\d+\s)",
     "JPEG2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
 }
-_FORMAT = re.compile(
-    b"|".join(b"(?P<%b>%b)" % (name.encode(), start) for name, start in _SIGNATURES.items()), re.DOTALL
-)
 
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -56,8 +53,7 @@ class Outline(NamedTuple):
 
 
 def image_format(head: bytes) -> str | None:
-    found = _FORMAT.match(head)
-    return found and found.lastgroup
+    return next((name for name, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), None)
 
 
 @contextmanager

@@ -23,20 +23,10 @@ U = TypeVar("U")
 
 _MAX_THREADS = 8
 _JOB_FILES = 32
-# A file with one of these names is meant as an image. If it is none inside, it is bad and not merely stray.
-_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".tif", ".tiff", ".gif", ".bmp", ".heic", ".heif")
-
-
-def is_picture(source: Location, file: File) -> bool:
-    return file.name.lower().endswith(_SUFFIXES) or decoding.image_format(source.head(file)) is not None
 
 
 def read_pictures(
-    reading: Reading,
-    source: Location,
-    files: Sequence[File],
-    settings: DataSettings,
-    class_of: Callable[[File], str] | None = None,
+    reading: Reading, source: Location, files: Sequence[File], settings: DataSettings, class_of_folder: dict[str, str]
 ) -> Reading:
     """Fill `reading` with `files`. Every header is read first, so that most bad files are refused before long work."""
 
@@ -83,8 +73,8 @@ def read_pictures(
         names = {entry.what for entry in lost}
         kept = [file for file in usable if file.name not in names]
         reading.provenance = Provenance(tuple(splitext(file.name)[0] for file in kept), cropped=fit.crops(sizes))
-        if class_of:
-            reading.label(np.array([class_of(file) for file in kept]))
+        if class_of_folder:
+            reading.label(np.array([class_of_folder[file.folder] for file in kept]))
 
     reading.count, reading.blocks = len(usable), blocks()
     return reading

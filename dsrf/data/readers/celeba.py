@@ -49,7 +49,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
         reading.skipped.append(Skipped(f"{others:,} other files", f"{ELSEWHERE} the aligned faces"))
     size, crop = settings.size or min(SIZE, settings.max_size or SIZE), settings.crop or CROP
     reading.notes.append(f"Each CelebA face is cut to its central {crop} x {crop}, and resized to {size} x {size}.")
-    return read_pictures(reading, holder, training, replace(settings, size=size, crop=crop))
+    return read_pictures(reading, holder, training, replace(settings, size=size, crop=crop), class_of_folder={})
 
 
 def _faces(source: Location) -> list[File]:

@@ -4,24 +4,24 @@ from itertools import takewhile
 
 from dsrf.data.dataset import Skipped
 from dsrf.data.files import File, Location
-from dsrf.data.images.stacking import is_picture, read_pictures
+from dsrf.data.images.decoding import image_format
+from dsrf.data.images.stacking import read_pictures
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 
 _SPLITS = {"train", "training", "test", "testing", "val", "valid", "validation"}
+# A file with one of these names is meant as an image. If it is none inside, it is bad and not merely stray.
+_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".avif", ".tif", ".tiff", ".gif", ".bmp", ".heic", ".heif")
 
 
 def read(source: Location, settings: DataSettings) -> Reading | None:
     reading, files = Reading("image files"), []
     for file in source.files:
-        if is_picture(source, file):
+        if file.name.lower().endswith(_SUFFIXES) or image_format(source.head(file)):
             files.append(file)
         else:
             reading.skipped.append(Skipped(file.name, "not an image of a kind that dsrf reads"))
-    if not files:
-        return None
-    classes = _classes(files, reading.notes)
-    return read_pictures(reading, source, files, settings, (lambda file: classes[file.folder]) if classes else None)
+    return read_pictures(reading, source, files, settings, _classes(files, reading.notes)) if files else None
 
 
 def _classes(files: list[File], notes: list[str]) -> dict[str, str]:
