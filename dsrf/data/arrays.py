@@ -43,7 +43,10 @@ def read_array(
     chosen = pick_columns(settings.columns, (), rows.shape[1], origin) if is_points else []
     good = _finite_rows(rows, chosen or slice(None), settings, origin, reading)
     if is_points:
-        ready = _points(reading, rows, good, chosen, settings, origin)
+        read = {at: f"column {at + 1}" for at in chosen or range(rows.shape[1])} if settings.given else {}
+        reading.given_columns = given_places(settings.given, read, origin)
+        reading.blocks = (block[:, chosen or slice(None)].astype(np.float32) for block in _kept(rows, good))
+        ready = rows if rows.dtype == np.float32 and not chosen else None
     elif settings.kind == "array":
         ready = _arrays(reading, rows, good, settings, "")
     else:
@@ -62,19 +65,10 @@ def read_array(
     return reading
 
 
-def _points(
-    reading: Reading, rows: np.ndarray, good: np.ndarray, chosen: list[int], settings: DataSettings, origin: str
-) -> np.ndarray | None:
-    """Like the two below, this sets the blocks, and returns the rows if they need no conversion."""
-    read = {at: f"column {at + 1}" for at in chosen or range(rows.shape[1])} if settings.given else {}
-    reading.given_columns = given_places(settings.given, read, origin)
-    reading.blocks = (block[:, chosen or slice(None)].astype(np.float32) for block in _kept(rows, good))
-    return rows if rows.dtype == np.float32 and not chosen else None
-
-
 def _arrays(
     reading: Reading, rows: np.ndarray, good: np.ndarray, settings: DataSettings, why: str
 ) -> np.ndarray | None:
+    """Like `_images`, this sets the blocks, and returns the rows if they need no conversion."""
     count = min(_STUDIED_ROWS, max(2, 4 * BLOCK_BYTES // rows[:1].nbytes))
     studied = copy_rows(rows, np.flatnonzero(good)[:count])
     reading.kind, reading.channels = "array", settings.channels or (guess_channels(studied) if good.any() else "none")

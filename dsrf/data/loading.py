@@ -64,7 +64,14 @@ def _told(dataset: Dataset, settings: DataSettings) -> Dataset:
     _check_settings_apply(settings, dataset)
     for text in dataset.notes:
         note(text)
-    _tell_skipped(dataset, settings)
+    # One line for each of the commonest reasons. System files are in the list, but are not worth a line.
+    reasons = Counter(why for _, why in dataset.skipped if why != SYSTEM_FILE)
+    for why, count in reasons.most_common(3):
+        first = next(what for what, reason in dataset.skipped if reason == why)
+        more = f" and {count - 1:,} more" if count > 1 else ""
+        (note if why.startswith(ELSEWHERE) else warn)(f"Left out of {dataset.name}: {first}{more} ({why}).")
+    if len(reasons) > 3:
+        warn(f"In all, {reasons.total():,} things were left out. `dsrf info {settings.path}` lists them.")
     return dataset
 
 
@@ -111,14 +118,3 @@ def _check_settings_apply(settings: DataSettings, dataset: Dataset) -> None:
         raise InputError(f"--columns is for tables and arrays of points, and {settings.path} is neither. Leave it out.")
     if settings.kind not in (None, dataset.kind):
         raise InputError(f"data.kind is for files of arrays, and {settings.path} holds {dataset.kind}. Leave it out.")
-
-
-def _tell_skipped(dataset: Dataset, settings: DataSettings) -> None:
-    """One line for each of the commonest reasons. System files are in the list, but are not worth a line."""
-    reasons = Counter(why for _, why in dataset.skipped if why != SYSTEM_FILE)
-    for why, count in reasons.most_common(3):
-        first = next(what for what, reason in dataset.skipped if reason == why)
-        more = f" and {count - 1:,} more" if count > 1 else ""
-        (note if why.startswith(ELSEWHERE) else warn)(f"Left out of {dataset.name}: {first}{more} ({why}).")
-    if len(reasons) > 3:
-        warn(f"In all, {reasons.total():,} things were left out. `dsrf info {settings.path}` lists them.")
