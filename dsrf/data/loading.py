@@ -1,13 +1,13 @@
 """From a path or a built-in name to a dataset."""
 
+import http.client
 import os
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from dsrf.data.cache import cached
+from dsrf.data.cache import cached, locked
 from dsrf.data.dataset import Dataset
-from dsrf.data.download import fetch_cifar10
 from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
 from dsrf.data.given import split_array_name, with_conditions, with_given_columns
 from dsrf.data.images.decoding import strict_pillow
@@ -20,6 +20,8 @@ from dsrf.data.toys import Checkerboard, Gmm
 from dsrf.errors import InputError
 from dsrf.progress import note, warn
 from dsrf.settings import parse
+from dsrf.store.atomic import remove_partial_files, replacing
+from dsrf.store.cache import cache_folder
 
 BUILT_IN = ("checkerboard", "gmm", "cifar10")
 
@@ -85,12 +87,34 @@ def _locate(name: str | None) -> Path:
         if path.exists():
             raise InputError(f"{path} is a pipe or a device. Save the data to a file, and give that to --data.")
     if name == "cifar10":
-        return fetch_cifar10()
+        return _fetch_cifar10()
     file, part = split_array_name(name)
     if part:  # --given takes FILE:NAME, so people try it here.
         setting = "data.sheet" if file.suffix.lower() in (".xlsx", ".xlsm") else "data.array"
         raise InputError(f"--data takes the file alone. Give --data {file} --set {setting}={part}")
     raise InputError(f"{path} does not exist. Give --data a file, a folder or one of: {', '.join(BUILT_IN)}.")
+
+
+def _fetch_cifar10() -> Path:
+    """The CIFAR-10 archive in the cache. It gets its name only once torchvision has checked its sum."""
+    archive = cache_folder() / "downloads" / "cifar-10-python.tar.gz"
+    if archive.is_file():
+        return archive
+    from torchvision.datasets import CIFAR10, utils  # Imports torch, which no other reader needs.
+
+    with locked(archive.parent):
+        if not archive.is_file():
+            remove_partial_files(archive.parent)
+            note(f"Downloading CIFAR-10 (163 MiB) to {archive}.")
+            with replacing(archive) as temporary:
+                try:
+                    utils.download_url(CIFAR10.url, temporary.parent, temporary.name, CIFAR10.tgz_md5)
+                except (OSError, RuntimeError, http.client.HTTPException) as error:
+                    raise InputError(
+                        f"Cannot download CIFAR-10: {error}. Fetch {CIFAR10.url} some other way, "
+                        "and give the file to --data."
+                    ) from None
+    return archive
 
 
 def _read(source: Location, settings: DataSettings) -> Reading:
