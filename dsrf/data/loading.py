@@ -1,19 +1,18 @@
 """From a path or a built-in name to a dataset."""
 
+import http.client
 import os
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dsrf.data.cache import cached
+from dsrf.data.cache import cached, locked
 from dsrf.data.dataset import Dataset
-from dsrf.data.download import fetch_cifar10
 from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
 from dsrf.data.given import split_array_name, with_conditions, with_given_columns
 from dsrf.data.images.decoding import strict_pillow
 from dsrf.data.readers import READERS
-from dsrf.data.reading import ELSEWHERE, Reading, unused
+from dsrf.data.reading import ELSEWHERE, Reading, dataset_of, unused
 from dsrf.data.settings import DataSettings
 from dsrf.data.tabular.arrow import arrow_grid, frame_table, is_frame
 from dsrf.data.tabular.filling import fill
@@ -21,6 +20,8 @@ from dsrf.data.toys import Checkerboard, Gmm
 from dsrf.errors import InputError
 from dsrf.progress import note, warn
 from dsrf.settings import parse
+from dsrf.store.atomic import remove_partial_files, replacing
+from dsrf.store.cache import cache_folder
 
 BUILT_IN = ("checkerboard", "gmm", "cifar10")
 
@@ -44,15 +45,8 @@ def load_data(path: str | os.PathLike[str] | Any, size: int | None = None, **set
 def _from_frame(frame: Any, settings: DataSettings) -> Dataset:
     name, reading = "the DataFrame", Reading("DataFrame")
     (rows,) = fill(reading, arrow_grid(frame_table(frame), settings, name, reading), settings).blocks
-    facts: dict[str, Any] = {
-        "columns": reading.columns,
-        "skipped": tuple(reading.skipped),
-        "notes": tuple(reading.notes),
-    }
-    data = Dataset(rows, name, reading.format, schema=reading.schema, _kind=reading.kind, **facts)
-    if reading.given_columns:
-        data = with_given_columns(replace(data, given_columns=reading.given_columns))
-    return _told(data, settings)
+    data = dataset_of(rows, name, None, reading.facts())
+    return _told(with_given_columns(data) if data.given_columns else data, settings)
 
 
 def open_data(settings: DataSettings) -> Dataset:
@@ -72,7 +66,14 @@ def _told(dataset: Dataset, settings: DataSettings) -> Dataset:
     _check_settings_apply(settings, dataset)
     for text in dataset.notes:
         note(text)
-    _tell_skipped(dataset, settings)
+    # One line for each of the commonest reasons. System files are in the list, but are not worth a line.
+    reasons = Counter(why for _, why in dataset.skipped if why != SYSTEM_FILE)
+    for why, count in reasons.most_common(3):
+        first = next(what for what, reason in dataset.skipped if reason == why)
+        more = f" and {count - 1:,} more" if count > 1 else ""
+        (note if why.startswith(ELSEWHERE) else warn)(f"Left out of {dataset.name}: {first}{more} ({why}).")
+    if len(reasons) > 3:
+        warn(f"In all, {reasons.total():,} things were left out. `dsrf info {settings.path}` lists them.")
     return dataset
 
 
@@ -86,12 +87,34 @@ def _locate(name: str | None) -> Path:
         if path.exists():
             raise InputError(f"{path} is a pipe or a device. Save the data to a file, and give that to --data.")
     if name == "cifar10":
-        return fetch_cifar10()
+        return _fetch_cifar10()
     file, part = split_array_name(name)
     if part:  # --given takes FILE:NAME, so people try it here.
         setting = "data.sheet" if file.suffix.lower() in (".xlsx", ".xlsm") else "data.array"
         raise InputError(f"--data takes the file alone. Give --data {file} --set {setting}={part}")
     raise InputError(f"{path} does not exist. Give --data a file, a folder or one of: {', '.join(BUILT_IN)}.")
+
+
+def _fetch_cifar10() -> Path:
+    """The CIFAR-10 archive in the cache. It gets its name only once torchvision has checked its sum."""
+    archive = cache_folder() / "downloads" / "cifar-10-python.tar.gz"
+    if archive.is_file():
+        return archive
+    from torchvision.datasets import CIFAR10, utils  # Imports torch, which no other reader needs.
+
+    with locked(archive.parent):
+        if not archive.is_file():
+            remove_partial_files(archive.parent)
+            note(f"Downloading CIFAR-10 (163 MiB) to {archive}.")
+            with replacing(archive) as temporary:
+                try:
+                    utils.download_url(CIFAR10.url, temporary.parent, temporary.name, CIFAR10.tgz_md5)
+                except (OSError, RuntimeError, http.client.HTTPException) as error:
+                    raise InputError(
+                        f"Cannot download CIFAR-10: {error}. Fetch {CIFAR10.url} some other way, "
+                        "and give the file to --data."
+                    ) from None
+    return archive
 
 
 def _read(source: Location, settings: DataSettings) -> Reading:
@@ -119,14 +142,3 @@ def _check_settings_apply(settings: DataSettings, dataset: Dataset) -> None:
         raise InputError(f"--columns is for tables and arrays of points, and {settings.path} is neither. Leave it out.")
     if settings.kind not in (None, dataset.kind):
         raise InputError(f"data.kind is for files of arrays, and {settings.path} holds {dataset.kind}. Leave it out.")
-
-
-def _tell_skipped(dataset: Dataset, settings: DataSettings) -> None:
-    """One line for each of the commonest reasons. System files are in the list, but are not worth a line."""
-    reasons = Counter(why for _, why in dataset.skipped if why != SYSTEM_FILE)
-    for why, count in reasons.most_common(3):
-        first = next(what for what, reason in dataset.skipped if reason == why)
-        more = f" and {count - 1:,} more" if count > 1 else ""
-        (note if why.startswith(ELSEWHERE) else warn)(f"Left out of {dataset.name}: {first}{more} ({why}).")
-    if len(reasons) > 3:
-        warn(f"In all, {reasons.total():,} things were left out. `dsrf info {settings.path}` lists them.")
