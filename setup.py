@@ -107,7 +107,7 @@ packages = [name for top, root in ROOTS.items() for name in find_namespace_packa
 setup(
     packages=packages,
     package_dir={top: Path(root, top).as_posix() for top, root in ROOTS.items()},
-    package_data={"": ["py.typed", "*.pyi", "*.toml", "*.html", "*.css"]},
+    package_data={"": ["py.typed", "*.toml", "*.html", "*.css"]},
     ext_modules=[] if BUILD == "none" else [Extension("dsrf.kernels._native", sources)],
     cmdclass={"build_ext": NinjaBuild},
 )
