@@ -5,12 +5,3 @@ from dsrf.importing.options import ImportSettings
 from dsrf.importing.prediction import prediction_warning
 from dsrf.importing.reading import read_checkpoint, wrap_module
 from dsrf.importing.trial import try_elsewhere
-
-__all__ = [
-    "ImportSettings",
-    "prediction_warning",
-    "read_checkpoint",
-    "time_direction_warning",
-    "try_elsewhere",
-    "wrap_module",
-]

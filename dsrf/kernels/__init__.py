@@ -5,25 +5,3 @@ from dsrf.kernels.dispatch import Check, Status, check, status
 from dsrf.kernels.draws import candidates, normal, signs, uniform
 from dsrf.kernels.selection import select
 from dsrf.kernels.stepping import combine, control, first_step, partition, regroup, tick, trial_step
-
-__all__ = [
-    "Check",
-    "Phase",
-    "SearchObjective",
-    "Status",
-    "Stream",
-    "candidates",
-    "check",
-    "combine",
-    "control",
-    "first_step",
-    "normal",
-    "partition",
-    "regroup",
-    "select",
-    "signs",
-    "status",
-    "tick",
-    "trial_step",
-    "uniform",
-]

@@ -7,5 +7,3 @@ row are not left to the flow: decoding enforces them. `fitting` finds both, and 
 from dsrf.models.spaces.table.fitting import fit_table
 from dsrf.models.spaces.table.space import Table
 from dsrf.models.spaces.table.variables import ONE_HOT
-
-__all__ = ["ONE_HOT", "Table", "fit_table"]
