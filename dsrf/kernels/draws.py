@@ -13,9 +13,9 @@ from torch import Tensor
 from dsrf.errors import InputError
 from dsrf.kernels.codes import Distribution, Stream
 from dsrf.kernels.dispatch import Kernel
-from dsrf.kernels.philox import philox
 
 Index = Tensor | int  # One value for each row, or one for all.
+WORD = 0xFFFFFFFF
 
 
 def uniform(seed: int, rows: Tensor, size: int, stream: Stream, step: Index = 0, draw: Index = 0) -> Tensor:
@@ -64,6 +64,21 @@ def perturb(out: Tensor, x: Tensor, rows: Tensor, steps: Tensor, seed: int, stre
     for draw in range(1, len(out)):
         fill.twin(noise, rows, steps, torch.full_like(rows, draw), seed, stream, Distribution.NORMAL)
         out[draw] = x + delta * noise.to(x.dtype)
+
+
+def philox(counter: tuple[Tensor, Tensor, Tensor, Tensor], seed: int) -> Tensor:
+    """Philox4x32-10 (Salmon and others, 2011): the four random words `(..., 4)` of each counter.
+
+    Each 32-bit word is held in an int64. The counter's words broadcast against each other.
+    """
+    a, b, c, d = (word & WORD for word in counter)
+    low, high = seed & WORD, seed >> 32
+    for _ in range(10):
+        # A product may wrap past the sign bit, which leaves its 64 bits as they should be.
+        first, second = a * 0xD2511F53, c * 0xCD9E8D57
+        a, b, c, d = ((second >> 32) ^ b ^ low) & WORD, second & WORD, ((first >> 32) ^ d ^ high) & WORD, first & WORD
+        low, high = (low + 0x9E3779B9) & WORD, (high + 0xBB67AE85) & WORD
+    return torch.stack((a, b, c, d), dim=-1)
 
 
 def _draw(

@@ -8,8 +8,7 @@ from dsrf import kernels
 from dsrf.errors import InputError
 from dsrf.kernels import Stream
 from dsrf.kernels.codes import Distribution
-from dsrf.kernels.draws import fill
-from dsrf.kernels.philox import philox
+from dsrf.kernels.draws import fill, philox
 
 # Random123's known answers for philox4x32-10: counter, key, result.
 PUBLISHED = [
