@@ -54,14 +54,16 @@ class Checkpoint:
         most = max(counts.values(), default=0)
         return [prefix for prefix, count in counts.items() if count == most], most
 
-    def holds(self, *names: str) -> bool:
-        return self.copies(names)[1] == len(names)
+    def first_copy(self, *names: str) -> Weights:
+        """The tensors under the first prefix that has all of `names`, if there is one."""
+        prefixes, found = self.copies(names)
+        return under(prefixes[0], self.tensors) if found == len(names) else {}
 
     def schedule(self) -> Tensor | None:
         """The betas or the alphas_cumprod that a diffusion model's trainer kept among its buffers."""
         for name in ("betas", "alphas_cumprod"):
-            if prefixes := self.copies([name])[0]:
-                return self.tensors[prefixes[0] + name]
+            if stored := self.first_copy(name):
+                return stored[name]
         return None
 
     def select(

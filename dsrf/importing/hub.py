@@ -4,7 +4,6 @@ Only settings and weights are fetched, into huggingface_hub's own cache, so no c
 """
 
 import re
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -17,20 +16,14 @@ _FILE_SUFFIXES = (".pt", ".pth", ".ckpt", ".bin", ".safetensors", ".pkl", ".tar"
 _CONFIGS = ["model_index.json", "*config.json"]
 
 
-@dataclass(frozen=True)
-class Download:
-    path: Path
-    repo: str
-    commit: str
-
-
 def is_name(source: str | Path) -> bool:
     """Whether `source` names a model on the hub. What looks like a mistyped path is never sent there."""
     match = _NAME.fullmatch(source) if isinstance(source, str) else None
     return bool(match and not Path(match["repo"]).parent.exists() and not match["repo"].endswith(_FILE_SUFFIXES))
 
 
-def download(name: str, settings: ImportSettings) -> Download:
+def download(name: str, settings: ImportSettings) -> tuple[Path, dict[str, str]]:
+    """The file of weights, and what the model's lineage records of its origin."""
     repo, _, file = name.partition(":")
     try:
         import huggingface_hub as hub
@@ -44,7 +37,7 @@ def download(name: str, settings: ImportSettings) -> Download:
         # The settings come first, so that a model that will be refused costs no large download.
         folder = Path(hub.snapshot_download(repo, revision=settings.revision, allow_patterns=_CONFIGS))
         files = [file] if file else _weight_files(folder, name, settings)
-        return Download(_first_of(hub, repo, folder.name, files), repo, folder.name)
+        return _first_of(hub, repo, folder.name, files), {"hub": repo, "revision": folder.name}
     except InputError:
         raise
     except Exception as error:  # The errors of its HTTP library change from release to release.

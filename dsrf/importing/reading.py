@@ -17,7 +17,7 @@ from dsrf.importing.trial import try_out
 from dsrf.models.model import Model
 from dsrf.models.networks.factories import call_factory
 
-_LAYOUTS = (rectified_flow, torchcfm)
+_LAYOUTS = (rectified_flow, torchcfm)  # Each is known by its MARKS, the names of some of its tensors.
 
 
 def read_checkpoint(path: str | Path, settings: ImportSettings | None = None) -> Model:
@@ -25,10 +25,10 @@ def read_checkpoint(path: str | Path, settings: ImportSettings | None = None) ->
 
     A factory in `settings` is called without further ado: the user named it, not a file.
     """
-    settings, origin = settings or ImportSettings(), {}
+    settings = settings or ImportSettings()
+    origin: dict[str, str] = {}
     if hub.is_name(path):
-        download = hub.download(str(path), settings)
-        path, origin = download.path, {"hub": download.repo, "revision": download.commit}
+        path, origin = hub.download(str(path), settings)
     else:
         settings.refuse("revision", layout=f"{path}, which is no name on the Hugging Face hub")
     try:
@@ -64,8 +64,8 @@ def _read(path: Path, settings: ImportSettings) -> Imported:
         return diffusers_folder.read(path, settings)
     checkpoint = Checkpoint(path)
     for layout in _LAYOUTS:
-        if layout.recognises(checkpoint):
-            return layout.read(checkpoint, settings)
+        if stored := checkpoint.first_copy(*layout.MARKS):
+            return layout.read(checkpoint, stored, settings)
     raise InputError(
         f"{path} is not in a layout that dsrf knows (Rectified Flow, torchcfm's U-Net, diffusers). Its tensors begin: "
         f"{', '.join(list(checkpoint.tensors)[:4])}. Say how to build its network, with --factory MODULE:FUNCTION "

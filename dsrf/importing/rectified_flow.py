@@ -9,7 +9,7 @@ from itertools import count
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
-from dsrf.importing.checkpoint import Checkpoint, under
+from dsrf.importing.checkpoint import Checkpoint, Weights, under
 from dsrf.importing.imported import Imported, renamed
 from dsrf.importing.options import ImportSettings
 from dsrf.models.networks import Ncsnpp
@@ -34,16 +34,11 @@ _LAYERS: dict[type, dict[str, str]] = {
     Attention: {"GroupNorm_0": "norm", "NIN_0": "query", "NIN_1": "key", "NIN_2": "value", "NIN_3": "out"},
 }
 _FIRST_BLOCK = 3  # After the embedding's two layers and the first convolution.
-_MARK = f"all_modules.{_FIRST_BLOCK + 1}.GroupNorm_0.weight"
+MARKS = (f"all_modules.{_FIRST_BLOCK + 1}.GroupNorm_0.weight",)
 
 
-def recognises(checkpoint: Checkpoint) -> bool:
-    return checkpoint.holds(_MARK)
-
-
-def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
+def read(checkpoint: Checkpoint, stored: Weights, settings: ImportSettings) -> Imported:
     settings.require_plain_flow("heads", layout="a Rectified Flow checkpoint")
-    stored = under(checkpoint.copies([_MARK])[0][0], checkpoint.tensors)
     if "all_modules.0.W" in stored:
         raise InputError(f"{checkpoint.path} has the Fourier time embedding of the 256-pixel models. {_REMEDY}")
     key, weights = checkpoint.select([name for name in stored if name.startswith("all_modules.")], settings.weights)

@@ -6,7 +6,7 @@ from itertools import count, takewhile
 import torch
 from torch import Tensor, nn
 
-from dsrf.importing.checkpoint import Checkpoint, under
+from dsrf.importing.checkpoint import Checkpoint, Weights, under
 from dsrf.importing.imported import Imported, numbered_classes, renamed
 from dsrf.importing.options import ImportSettings
 from dsrf.models.networks import Adm
@@ -21,7 +21,7 @@ _REMEDY = (
     "dsrf knows torchcfm's U-Net without use_scale_shift_norm, resblock_updown or learn_sigma. For another form, "
     "build it with torchcfm: --factory MODULE:FUNCTION --shape C,H,W."
 )
-_MARKS = ("time_embed.0.weight", "input_blocks.0.0.weight", "input_blocks.1.0.in_layers.2.weight")
+MARKS = ("time_embed.0.weight", "input_blocks.0.0.weight", "input_blocks.1.0.in_layers.2.weight")
 _LAYERS: dict[type, dict[str, str]] = {
     ResidualBlock: {
         "in_layers.0": "norm1",
@@ -43,13 +43,8 @@ _ENDS = {
 }
 
 
-def recognises(checkpoint: Checkpoint) -> bool:
-    return checkpoint.holds(*_MARKS)
-
-
-def read(checkpoint: Checkpoint, settings: ImportSettings) -> Imported:
+def read(checkpoint: Checkpoint, stored: Weights, settings: ImportSettings) -> Imported:
     settings.require_plain_flow(layout="a torchcfm checkpoint")
-    stored = under(checkpoint.copies(_MARKS)[0][0], checkpoint.tensors)
     key, weights = checkpoint.select(list(stored), settings.weights)
     width, colours = weights["input_blocks.0.0.weight"].shape[:2]
     space = settings.images(colours, usual_size={1: (28, 28), 3: (32, 32)}.get(colours))
