@@ -43,20 +43,13 @@ _UNDERSTOOD = re.compile(
 )
 
 
-@dataclasses.dataclass(frozen=True)
 class Scheduler:
     """A diffusers scheduler's config."""
 
-    file: Path
-    config: dict[str, Any]
-
-    @property
-    def kind(self) -> str:
-        return str(self.config.get("_class_name", "DDPMScheduler"))
-
-    @property
-    def is_flow(self) -> bool:
-        return self.kind.startswith("FlowMatch") or self.config.get("prediction_type") == "flow_prediction"
+    def __init__(self, file: Path, config: dict[str, Any]) -> None:
+        self.file, self.config = file, config
+        self.kind = str(config.get("_class_name", "DDPMScheduler"))
+        self.is_flow = self.kind.startswith("FlowMatch") or config.get("prediction_type") == "flow_prediction"
 
     def predicts(self) -> Prediction:
         named = self.config.get("prediction_type", "epsilon" if self.config.get("predict_epsilon", True) else "sample")
@@ -67,6 +60,7 @@ class Scheduler:
 
     def schedule(self) -> Schedule:
         config = self.config
+        where = f"the scheduler in {self.file}"
         if self.kind not in _WITH_SIGMAS and not _WITH_BETAS.fullmatch(self.kind):
             raise InputError(
                 f"{self.file} names {self.kind}, whose models dsrf cannot read as flows. If the network was trained as "
@@ -78,7 +72,7 @@ class Scheduler:
         if config.get("clip_sample"):
             note("The scheduler clips each step's prediction (clip_sample). A flow does not; only its samples are.")
         if self.kind in _WITH_SIGMAS:
-            return parse(Sigmas, {"sigma_data": 0.5} | self._given("sigma_min", "sigma_max", "sigma_data"), self._name)
+            return parse(Sigmas, {"sigma_data": 0.5} | self._given("sigma_min", "sigma_max", "sigma_data"), where)
         if betas := config.get("trained_betas"):
             return _listed(betas, self.file)
         if (curve := _CURVES.get(config.get("beta_schedule", "linear"))) is None:
@@ -88,11 +82,7 @@ class Scheduler:
             "steps": config.get("num_train_timesteps", 1000),
             "zero_terminal_snr": config.get("rescale_betas_zero_snr", False),
         }
-        return parse(Betas, table, self._name)
-
-    @property
-    def _name(self) -> str:
-        return f"the scheduler in {self.file}"
+        return parse(Betas, table, where)
 
     def _given(self, *keys: str) -> dict[str, Any]:
         return {key: self.config[key] for key in keys if key in self.config}
