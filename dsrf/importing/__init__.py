@@ -4,4 +4,4 @@ from dsrf.importing.direction import time_direction_warning
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.prediction import prediction_warning
 from dsrf.importing.reading import read_checkpoint, wrap_module
-from dsrf.importing.trial import try_elsewhere
+from dsrf.importing.trial.elsewhere import try_elsewhere

@@ -11,12 +11,8 @@ from torch import nn
 
 from dsrf.importing.imported import Imported
 from dsrf.importing.trial import calls, gradients, state
-from dsrf.importing.trial.export import try_export
-from dsrf.importing.trial.process import try_in_new_process
 from dsrf.models.model import Model
 from dsrf.models.networks import External
-
-__all__ = ["try_elsewhere", "try_out"]
 
 
 def try_out(imported: Imported, original: nn.Module) -> Model:
@@ -31,11 +27,3 @@ def try_out(imported: Imported, original: nn.Module) -> Model:
         calls.try_rows(model)
         with torch.enable_grad():
             return gradients.try_gradients(imported)
-
-
-def try_elsewhere(model: Model) -> None:
-    """The trials of a user's own network that take seconds: in a new process, and as ONNX."""
-    if isinstance(model.spec.network, External):
-        if model.spec.network.factory:
-            try_in_new_process(model)
-        try_export(model)

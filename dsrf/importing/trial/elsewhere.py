@@ -1,4 +1,4 @@
-"""Opening the model in a new process, as every later command will."""
+"""The trials that take seconds: opening the model in a new process and exporting it, as later commands will."""
 
 import os
 import subprocess
@@ -13,12 +13,24 @@ from dsrf.importing.trial.probe import agree, probe
 from dsrf.importing.trial.state import unsaved_tensors
 from dsrf.models.files import load_model, save_model
 from dsrf.models.model import Model
+from dsrf.models.networks import External
+from dsrf.models.tracing import context_feeds, silence, trace_velocity
 from dsrf.progress import warn
 
 _COMMAND = f"import sys, {__name__} as trial; trial.answer(sys.argv.pop())"
 
 
-def try_in_new_process(model: Model) -> None:
+def try_elsewhere(model: Model) -> None:
+    """Only a user's own network needs these trials."""
+    if not isinstance(model.spec.network, External):
+        return
+    if model.spec.network.factory:
+        _try_in_new_process(model)
+    if fault := _export_fault(model):
+        warn(f"dsrf export will fail on this network, unless you retrain a [student] instead. {fault}")
+
+
+def _try_in_new_process(model: Model) -> None:
     """Raise an `InputError` if the factory and the model's file together give another velocity than `model` does."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "model.safetensors")
@@ -45,3 +57,26 @@ def answer(file: str) -> None:
     """What the new process runs."""
     model = load_model(file, trust_code=True)
     torch.save(model(*probe(model)), Path(file).with_suffix(".pt"))
+
+
+def _export_fault(model: Model) -> str | None:
+    import onnxruntime
+
+    try:
+        graph = trace_velocity(model).model_proto.SerializeToString()
+    except InputError as error:
+        return str(error)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 4
+    for times in ((0.3,), (0.0, 0.2, 0.4, 0.6, 0.9)):
+        rows = probe(model, times)
+        feeds = {name: part.numpy() for name, part in {"t": rows.t, "x": rows.x, **context_feeds(rows.context)}.items()}
+        try:
+            with silence():
+                session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+                (velocity,) = session.run(None, feeds)
+        except Exception as error:
+            return f"onnxruntime cannot run it on a batch of {len(rows.t)}: {str(error).strip()}"
+        if not agree(model(*rows), torch.from_numpy(velocity)):
+            return f"As ONNX it gives another answer for a batch of {len(rows.t)}. Use only tensor operations in it."
+    return None
