@@ -1,7 +1,6 @@
 """Calling the user's own code, named as `MODULE:FUNCTION`."""
 
 import importlib
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager, redirect_stdout
@@ -14,15 +13,6 @@ from torch import nn
 from dsrf.errors import InputError
 
 
-def require_trust(factory: str, trust_code: bool) -> None:
-    """Stop unless the user has agreed to run `factory`, a name that came from a file and not from them."""
-    if not trust_code and os.environ.get("DSRF_TRUST_CODE") != "1":
-        raise InputError(
-            f"This model's network is built by importing and calling {factory}, which can run any code. If you trust "
-            "it, pass --trust-code (from Python, trust_code=True) or set DSRF_TRUST_CODE=1."
-        )
-
-
 def call_factory(factory: str) -> nn.Module:
     """The module that `factory` returns when called with no arguments."""
     module_name, _, function_name = factory.partition(":")
@@ -31,7 +21,7 @@ def call_factory(factory: str) -> nn.Module:
             f"The factory '{factory}' is not of the form MODULE:FUNCTION. For build() in my_net.py in the current "
             "folder, write --factory my_net:build."
         )
-    with _searching_current_folder(), _undoing_side_effects(factory):
+    with _running_users_code(factory):
         try:
             module = importlib.import_module(module_name)
         except Exception as error:
@@ -61,24 +51,18 @@ def _explain_import(name: str, error: Exception) -> str:
 
 
 @contextmanager
-def _searching_current_folder() -> Iterator[None]:
+def _running_users_code(factory: str) -> Iterator[None]:
+    """Search the current folder for modules, and undo their side effects afterwards.
+
+    A network often lives in a training script, which sets up the whole process for itself.
+    """
     folder = str(Path.cwd())
     sys.path.insert(0, folder)
     importlib.invalidate_caches()
-    try:
-        yield
-    finally:
-        if folder in sys.path:
-            sys.path.remove(folder)
-
-
-@contextmanager
-def _undoing_side_effects(factory: str) -> Iterator[None]:
-    """A network often lives in a training script, which sets up the whole process for itself."""
     dtype, device, threads = torch.get_default_dtype(), torch.get_default_device(), torch.get_num_threads()
     try:
         # What it prints would spoil --json.
-        with chdir(Path.cwd()), torch.set_grad_enabled(torch.is_grad_enabled()), redirect_stdout(sys.stderr):
+        with chdir(folder), torch.set_grad_enabled(torch.is_grad_enabled()), redirect_stdout(sys.stderr):
             yield
     except SystemExit:
         raise InputError(
@@ -86,6 +70,8 @@ def _undoing_side_effects(factory: str) -> Iterator[None]:
             'it is imported. Put that code under `if __name__ == "__main__":`, or move the network to its own file.'
         ) from None
     finally:
+        if folder in sys.path:
+            sys.path.remove(folder)
         torch.set_default_dtype(dtype)
         if torch.get_default_device() != device:
             torch.set_default_device(None if device.type == "cpu" else device)
