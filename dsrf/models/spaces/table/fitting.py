@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr, ndtri
 from scipy.stats import rankdata
 
-from dsrf.models.spaces.table.relations import Lookup, Relation, find_relations
-from dsrf.models.spaces.table.space import Table, anchors_of, part_of
+from dsrf.models.spaces.table.relations import Lookup, find_relations
+from dsrf.models.spaces.table.space import Table
 from dsrf.models.spaces.table.variables import EDGE, Variable
 from dsrf.schema.columns import DAY, Column, as_numbers, value_range
 
@@ -39,24 +39,20 @@ def fit_table(
     with warnings.catch_warnings(action="ignore"):  # A column may have no value in the training rows.
         mean, scale = (tuple(np.nan_to_num(moment(numbers, axis=0))) for moment in (np.nanmean, np.nanstd))
     bounds = tuple(map(value_range, rows.T))
-    variables = tuple(_variables(rows, schema, relations, anchors_of(rows, schema, bounds, relations), given))
+    table = Table(schema, bounds, (), relations, (), tuple(columns), mean, scale, given=given)
+    variables = tuple(_variables(table, rows))
     if not any(variable.values or variable.classes > 1 for variable in variables):  # A state cannot be empty.
         variables += (Variable(0, "gap", scores=(-EDGE, EDGE), values=(0, 0)),)
-    table = Table(schema, bounds, variables, relations, (), tuple(columns), mean, scale, given=given)
+    table = replace(table, variables=variables)
     return replace(table, mixing=_mixing(table, rows[_subsample(len(rows))]))
 
 
-def _variables(
-    rows: np.ndarray,
-    schema: tuple[Column, ...],
-    relations: tuple[Relation, ...],
-    anchors: dict[int, np.ndarray],
-    given: tuple[int, ...],
-) -> Iterator[Variable]:
-    lookups = [lookup for lookup in relations if isinstance(lookup, Lookup) and lookup.column != lookup.decider]
+def _variables(table: Table, rows: np.ndarray) -> Iterator[Variable]:
+    schema, anchors = table.schema, table.anchors_of(rows)
+    lookups = [lookup for lookup in table.relations if isinstance(lookup, Lookup) and lookup.column != lookup.decider]
     only_missing = {lookup.column: lookup.only_gaps for lookup in lookups}
     modelled = [at for at, column in enumerate(schema) if column.type != "id" and only_missing.get(at, True)]
-    modelled = [at for at in modelled if at not in given]
+    modelled = [at for at in modelled if at not in table.given]
     max_levels, max_values = _class_limits(rows, schema, modelled)
     sampled = rows[_subsample(len(rows))]
     features = _features(sampled, schema)
@@ -78,7 +74,7 @@ def _variables(
             if has_missing:
                 yield Variable(at, "gap", spikes=(None, 0))
         for role in roles:
-            values = part_of(rows, schema, at, role, anchors)
+            values = table.part_of(rows, at, role, anchors)
             missing = has_missing and at not in anchors and role != "clock"
             if missing or not np.isnan(values).all():
                 step = DAY if role == "day" else column.step
@@ -123,7 +119,7 @@ def _number(variable: Variable, cells: np.ndarray, missing: bool, few: int, max_
     values, counts = np.unique(cells, return_counts=True)
     # Values seen once estimate the share of those not yet seen (Good-Turing). If it is small, none are made up.
     closed = (counts == 1).sum() <= len(cells) / 50 and len(values) <= _MAX_ATOMS
-    if len(values) <= 1 or (closed and 2 < len(values) <= few) or len(values) == 2:
+    if len(values) <= 2 or (closed and len(values) <= few):
         return replace(variable, spikes=(*(None,) * missing, *values.tolist()))
     around = np.median(sliding_window_view(np.pad(counts, 4, "reflect"), 9), axis=1)
     is_spike = (counts >= 4 * around) & (counts >= max(20, len(cells) / 500))

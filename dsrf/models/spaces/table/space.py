@@ -57,14 +57,37 @@ class Table(Space):
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
         cells = rows.numpy()
         values = cells[:, [variable.column for variable in self.variables]]
-        anchors = anchors_of(cells, self.schema, self.bounds, self.relations)
+        anchors = self.anchors_of(cells)
         for at, variable in enumerate(self.variables):
             if variable.role != "value" or variable.column in anchors:
-                values[:, at] = part_of(cells, self.schema, variable.column, variable.role, anchors)
+                values[:, at] = self.part_of(cells, variable.column, variable.role, anchors)
         states = torch.from_numpy(self.coder.encode(values, random))
         if self.mixing:
             states[:, : self.coder.normals] @= self._unmixing
         return states.float()
+
+    def anchors_of(self, rows: np.ndarray) -> dict[int, np.ndarray]:
+        """For each column that is learned as a distance, what that is taken from in each row."""
+        anchors = {}
+        for relation in self.relations:
+            at = relation.column
+            if isinstance(relation, Formula):
+                inputs = torch.from_numpy(rows[:, relation.inputs])
+                anchors[at] = relation.anchor(inputs, self.schema[at].step, self.bounds[at])[:, 0].numpy()
+            elif isinstance(relation, Order) and relation.anchors:
+                anchors[at] = floored(rows[:, relation.earlier], self.schema[at])
+        return anchors
+
+    def part_of(self, rows: np.ndarray, at: int, role: str, anchors: dict[int, np.ndarray]) -> np.ndarray:
+        """The values of the variable that has `role` in the column `at`; NaN where it does not apply."""
+        cells = rows[:, at]
+        if role == "gap":
+            return cells * 0
+        if role == "distance":
+            return on_grid(torch.from_numpy(cells - anchors[at]), [self.schema[at].step]).numpy()
+        if at in anchors:  # Its own value counts only where the anchor has a gap.
+            cells = np.where(np.isnan(anchors[at]), cells, np.nan)
+        return cells if role == "value" else cells % DAY if role == "clock" else cells - cells % DAY
 
     def decode(self, states: Tensor) -> Tensor:
         return self.decode_with(states, {})
@@ -174,35 +197,3 @@ class Table(Space):
 
 def _floored(earlier: Tensor, column: Column) -> Tensor:
     return (earlier / constant([column.step])).floor() * constant([column.step]) if column.is_time else earlier
-
-
-def anchors_of(
-    rows: np.ndarray,
-    schema: tuple[Column, ...],
-    bounds: tuple[tuple[float, float], ...],
-    relations: tuple[Relation, ...],
-) -> dict[int, np.ndarray]:
-    """For each column that is learned as a distance, what that is taken from in each row."""
-    anchors = {}
-    for relation in relations:
-        at = relation.column
-        if isinstance(relation, Formula):
-            inputs = torch.from_numpy(rows[:, relation.inputs])
-            anchors[at] = relation.anchor(inputs, schema[at].step, bounds[at])[:, 0].numpy()
-        elif isinstance(relation, Order) and relation.anchors:
-            anchors[at] = floored(rows[:, relation.earlier], schema[at])
-    return anchors
-
-
-def part_of(
-    rows: np.ndarray, schema: tuple[Column, ...], at: int, role: str, anchors: dict[int, np.ndarray]
-) -> np.ndarray:
-    """The values of the variable that has `role` in the column `at`; NaN where it does not apply."""
-    cells = rows[:, at]
-    if role == "gap":
-        return cells * 0
-    if role == "distance":
-        return on_grid(torch.from_numpy(cells - anchors[at]), [schema[at].step]).numpy()
-    if at in anchors:  # Its own value counts only where the anchor has a gap.
-        cells = np.where(np.isnan(anchors[at]), cells, np.nan)
-    return cells if role == "value" else cells % DAY if role == "clock" else cells - cells % DAY
