@@ -56,15 +56,12 @@ def load_model(
     spec, checksum = read_spec(Path(path))
     weights, _ = read_tensors(Path(path), MODEL)
     with torch.random.fork_rng(devices=[]):  # Initial weights are thrown away, and should not cost the caller draws.
-        model = Model(spec, _build_network(spec, trust_code, module))
+        if not isinstance(spec.network, External):
+            model = Model(spec)
+        elif module is None:
+            model = Model(spec, spec.network.build(spec.space.shape, spec.inputs, trust_code))
+        else:
+            model = Model(spec, spec.network.adapt(copy_network(module)))
     load_weights(model.network, weights, f"Use the network code that {path} was saved with.")
     model.sha256 = checksum
     return model.to(target).eval().requires_grad_(False)
-
-
-def _build_network(spec: ModelSpec, trust_code: bool, module: nn.Module | None) -> nn.Module:
-    if not isinstance(spec.network, External):
-        return spec.network.build(spec.space.shape, spec.inputs)
-    if module is None:
-        return spec.network.build(spec.space.shape, spec.inputs, trust_code)
-    return spec.network.adapt(copy_network(module))

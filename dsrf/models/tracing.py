@@ -21,7 +21,6 @@ from dsrf.models.weights import copy_network
 # Group normalisation changes its form at opset 21, and older runtimes lack that kernel.
 OPSET = 18
 
-
 _ROWS = range(3)  # An example of one row would fix the batch axis.
 
 _Function = Callable[..., Iterable[Tensor]]

@@ -21,6 +21,7 @@ class Images(Space):
 
     mixed_precision: ClassVar[bool] = True
     mirrorable: ClassVar[bool] = True
+    row_dtype = "uint8"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -29,10 +30,6 @@ class Images(Space):
     @property
     def row_shape(self) -> tuple[int, ...]:
         return (self.height, self.width, self.channels)
-
-    @property
-    def row_dtype(self) -> str:
-        return "uint8"
 
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
         return rows.permute(0, 3, 1, 2).contiguous().float() / 127.5 - 1
