@@ -1,6 +1,6 @@
 """The divergence of a velocity, tr(dv/dx), by reverse mode: one forward pass, then one backward pass a probe."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 
 import torch
@@ -19,9 +19,7 @@ _RADIUS, _BF16_RADIUS = 0.01, 0.05
 
 def exact_divergence(velocity: Velocity, t: Tensor, x: Tensor, labels: Labels | None = None) -> tuple[Tensor, Tensor]:
     """The velocity at `x` `(n, ...)` and its divergence `(n,)`, from one backward pass for each value of a row."""
-    with evaluating(velocity), without_tf32():
-        v, divergence = trace(Field(velocity, x, labels), *_flat(t, x))
-    return v.view(x.shape), divergence
+    return _divergence(velocity, t, x, labels)
 
 
 def estimate_divergence(
@@ -33,20 +31,31 @@ def estimate_divergence(
     """
     if probes < 1:
         raise InputError(f"The number of probes is {probes}, but it must be at least 1.")
+    return _divergence(velocity, t, x, labels, probes, seed)
+
+
+def _divergence(
+    velocity: Velocity, t: Tensor, x: Tensor, labels: Labels | None, probes: int = 0, seed: int = 0
+) -> tuple[Tensor, Tensor]:
     with evaluating(velocity), without_tf32():
-        field = Field(velocity, x, labels)
-        t, flat, index = _flat(t, x)
-
-        def draw(part: slice) -> Iterator[Tensor]:
-            return (kernels.signs(seed, index[part], field.size, kernels.Stream.PROBE, draw=i) for i in range(probes))
-
-        v, total = _summed_forms(field, t, flat, index, draw)
-    return v.view(x.shape), total / probes
+        # Copies, since autograd refuses tensors that the caller made in inference mode.
+        flat = x.clone(memory_format=torch.contiguous_format).view(len(x), x.shape[1:].numel())
+        t, index = t.expand(len(x)).clone(), torch.arange(len(x), device=x.device)
+        v, divergence = trace(Field(velocity, x, labels), t, flat, index, probes, seed)
+    return v.view(x.shape), divergence
 
 
-def trace(field: Field, t: Tensor, x: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """The velocity and the exact divergence at flat states."""
-    return _summed_forms(field, t, x, index, lambda part: axes(x[part]))
+def trace(field: Field, t: Tensor, x: Tensor, index: Tensor, probes: int = 0, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """The velocity and the divergence at flat states: exact, or estimated if there are `probes`."""
+    v, total = torch.empty_like(x), x.new_empty(len(x))
+
+    def measure(part: slice) -> None:
+        drawn = (kernels.signs(seed, index[part], field.size, kernels.Stream.PROBE, draw=i) for i in range(probes))
+        v[part], forms = quadratic_forms(field, t[part], x[part], index[part], drawn if probes else axes(x[part]))
+        total[part] = forms.sum(dim=1)
+
+    field.in_chunks(len(x), measure)
+    return v, total / probes if probes else total
 
 
 def axes(x: Tensor) -> Iterator[Tensor]:
@@ -88,8 +97,13 @@ class Jacobian:
             (pulled,) = torch.autograd.grad(self.v, self.x, probe, retain_graph=True, allow_unused=True)
             if pulled is not None:
                 return pulled
+        # Autograd finds no path from x to v. That means a divergence of 0 only if v does ignore x.
         if not self._is_zero:
-            _require_constant(self.v.detach().clone(), self._forward(self.x.detach() + 0.1))
+            if not torch.allclose(self.v.detach().clone(), self._forward(self.x.detach() + 0.1), equal_nan=True):
+                raise InputError(
+                    "The velocity depends on x, but autograd cannot see how, so its divergence cannot be taken. "
+                    "Remove no_grad, detach or NumPy from it, or use no correction."
+                )
             self._is_zero = True
         return torch.zeros_like(self.x)
 
@@ -121,31 +135,3 @@ def linearised_form(
 
     (v_ahead, ahead), (v_behind, behind) = at(x + radius * probe), at(x - radius * probe)
     return (v_ahead + v_behind) / 2, ((ahead + behind) * probe).sum(dim=1) / 2, (ahead - behind) / (2 * radius)
-
-
-def _require_constant(v: Tensor, elsewhere: Tensor) -> None:
-    """Autograd finds no path from x to v. That means a divergence of 0 only if v does ignore x."""
-    if not torch.allclose(v, elsewhere, equal_nan=True):
-        raise InputError(
-            "The velocity depends on x, but autograd cannot see how, so its divergence cannot be taken. "
-            "Remove no_grad, detach or NumPy from it, or use no correction."
-        )
-
-
-def _summed_forms(
-    field: Field, t: Tensor, x: Tensor, index: Tensor, probes: Callable[[slice], Iterable[Tensor]]
-) -> tuple[Tensor, Tensor]:
-    v, total = torch.empty_like(x), x.new_empty(len(x))
-
-    def measure(part: slice) -> None:
-        v[part], forms = quadratic_forms(field, t[part], x[part], index[part], probes(part))
-        total[part] = forms.sum(dim=1)
-
-    field.in_chunks(len(x), measure)
-    return v, total
-
-
-def _flat(t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    # Copies, since autograd refuses tensors that the caller made in inference mode.
-    flat = x.clone(memory_format=torch.contiguous_format).view(len(x), x.shape[1:].numel())
-    return t.expand(len(x)).clone(), flat, torch.arange(len(x), device=x.device)

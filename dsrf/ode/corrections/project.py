@@ -3,8 +3,6 @@
 import math
 from typing import Literal
 
-from torch import Tensor
-
 from dsrf import kernels
 from dsrf.errors import InputError
 from dsrf.ode.corrections.base import BaseCorrection, Corrected, DueRows
@@ -39,12 +37,10 @@ class Project(BaseCorrection):
 
     def apply(self, field: Field, due: DueRows) -> Corrected:
         v, divergence = trace(field, due.t, due.x, due.index)
-        bend = self.alpha * v.norm(dim=1, keepdim=True) * self._descent(field, due, divergence)
-        return Corrected(due.x, v, passes=2 * (1 + field.size), bend=bend)
-
-    def _descent(self, field: Field, due: DueRows, divergence: Tensor) -> Tensor:
-        """A unit vector along which |div v| falls, or zero where none is seen."""
         u = kernels.normal(due.seed, due.rows, field.size, kernels.Stream.DIRECTION, due.steps).to(due.x.dtype)
         u /= u.norm(dim=1, keepdim=True)
         _, nearby = trace(field, due.t, due.x + self.h * u, due.index)
-        return -(divergence.sign() * (nearby - divergence).sign()).nan_to_num()[:, None] * u
+        # A unit vector along which |div v| falls, or zero where none is seen.
+        descent = -(divergence.sign() * (nearby - divergence).sign()).nan_to_num()[:, None] * u
+        bend = self.alpha * v.norm(dim=1, keepdim=True) * descent
+        return Corrected(due.x, v, passes=2 * (1 + field.size), bend=bend)
