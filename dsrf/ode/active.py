@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from dsrf.kernels import Phase
-
 
 class ActiveRows:
     """Where each of n rows stands, packed in three arrays that kernels update in place.
@@ -25,15 +23,6 @@ class ActiveRows:
         """Room for `n` rows that are like those of `like` `(any, d)`."""
         ledger = like.new_zeros((4, n), dtype=torch.int64)
         return cls(like.new_empty((2, n, like.shape[1])), like.new_zeros((2, n)), ledger)
-
-    @classmethod
-    def at_start(cls, x0: Tensor, rows: range) -> "ActiveRows":
-        x = x0[rows.start : rows.stop].reshape(len(rows), -1)
-        batch = cls.blank(len(rows), x)
-        batch.x.copy_(x)
-        torch.arange(rows.start, rows.stop, out=batch.index)
-        batch.phase.fill_(Phase.RUNNING)
-        return batch
 
     def __len__(self) -> int:
         return self.index.shape[0]

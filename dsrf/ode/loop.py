@@ -12,12 +12,11 @@ from dsrf.devices import without_tf32
 from dsrf.errors import InputError
 from dsrf.kernels import Phase
 from dsrf.ode.active import ActiveRows
-from dsrf.ode.controllers import EqualSteps
+from dsrf.ode.controllers import BaseSolver, EqualSteps
 from dsrf.ode.corrections.base import BaseCorrection, DueRows
 from dsrf.ode.field import Field, Labels, Velocity, tree_map
 from dsrf.ode.modes import evaluating
 from dsrf.ode.solvers import Euler
-from dsrf.ode.solvers.base import BaseSolver
 
 C = TypeVar("C", bound=BaseCorrection | None)
 
@@ -94,8 +93,8 @@ class _Solve:
         self, field: Field, x0: Tensor, solver: BaseSolver, correction: BaseCorrection | None, seed: int, first_row: int
     ) -> None:
         self.field, self.x0, self.correction, self.seed, self.first_row = field, x0, correction, seed, first_row
-        self.tableau = solver.tableau
-        self.controller = solver.controller(correction.t_stop if correction else 0.0)
+        self.solver, self.tableau = solver, solver.tableau
+        self.t_stop = correction.t_stop if correction else 0.0
         # These have an entry for every row of x0, in flight or not.
         self.x1 = x0.new_empty((len(x0), field.size))
         self.record = x0.new_empty((2, len(x0)), dtype=torch.int64)
@@ -103,44 +102,46 @@ class _Solve:
         self.bends: Tensor | None = None
 
     def run(self, capacity: int) -> Solution:
-        if isinstance(self.controller, EqualSteps):
-            self._in_lockstep(self.controller, capacity)
+        if isinstance(self.solver, EqualSteps):
+            self._in_lockstep(self.solver, capacity)
         else:
             self._refilling(capacity)
         attempts, ok = self.record.unbind()
-        nfe = self.controller.start_evaluations + self.tableau.evaluations * attempts
+        nfe = self.solver.start_evaluations + self.tableau.evaluations * attempts
         return Solution(self.x1.view(self.x0.shape), nfe, ok.bool(), nfe + self.extra_passes)
 
     def _in_lockstep(self, plan: EqualSteps, capacity: int) -> None:
         """Every step is known beforehand, so none waits for the device. A failed row stays in the batch."""
         for start in range(0, len(self.x0), capacity):
-            batch, _ = self._admit(None, 0, range(len(self.x0))[start : start + capacity])
+            batch = self._admit(range(len(self.x0))[start : start + capacity])
             for step in range(plan.steps):
-                self._step(batch, len(batch) if step < plan.corrected else 0)
+                self._step(batch, len(batch) if step < plan.corrected(self.t_stop) else 0)
             self._keep(batch, torch.arange(len(batch), device=batch.x.device), 0)
 
     def _refilling(self, capacity: int) -> None:
         """Rows finish at their own times, and each is replaced by one that waits."""
         waiting = range(len(self.x0))
-        batch, due = None, 0
+        batch, due = ActiveRows.blank(0, self.x1), 0
         while batch or waiting:
-            room = capacity - (len(batch) if batch else 0)
+            room = capacity - len(batch)
             if room and waiting:
-                batch, due = self._admit(batch, due, waiting[:room])
+                batch += self._admit(waiting[:room])
                 waiting = waiting[room:]
-            assert batch
             self._step(batch, due)
             batch, due = self._regroup(batch)
 
     def _step(self, batch: ActiveRows, due: int) -> None:
         bend = self._open_step(batch, due)
-        self.controller.settle(batch, *self.tableau.propose(self.field, batch, bend))
+        self.solver.settle(batch, *self.tableau.propose(self.field, batch, bend), self.t_stop)
 
-    def _admit(self, batch: ActiveRows | None, due: int, rows: range) -> tuple[ActiveRows, int]:
-        new = ActiveRows.at_start(self.x0, rows)
-        if self.controller.start(self.field, new):
-            return (new + batch if batch else new), due + len(new)
-        return (batch + new if batch else new), due
+    def _admit(self, rows: range) -> ActiveRows:
+        """These rows of x0, ready for their first step."""
+        batch = ActiveRows.blank(len(rows), self.x1)
+        batch.x.copy_(self.x0[rows.start : rows.stop].reshape(len(rows), -1))
+        torch.arange(rows.start, rows.stop, out=batch.index)
+        batch.phase.fill_(Phase.RUNNING)
+        self.solver.start(self.field, batch)
+        return batch
 
     def _open_step(self, batch: ActiveRows, due: int) -> Tensor | None:
         """Give every row its first slope, from the correction where one is due. Returns the step's bend, if any."""

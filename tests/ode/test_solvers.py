@@ -6,12 +6,12 @@ from scipy.integrate import solve_ivp
 
 from dsrf.kernels import status
 from dsrf.ode import RK45, Euler, Heun, Jitter, Midpoint, integrate
-from dsrf.ode.solvers.fixed import FixedSolver
+from dsrf.ode.controllers import EqualSteps
 
 pytestmark = pytest.mark.usefixtures("either_kernels")
 
 
-class EqualRK45(FixedSolver):
+class EqualRK45(EqualSteps):
     """The Dormand-Prince tableau under the other controller."""
 
     tableau = type(RK45.tableau)(RK45.tableau.nodes[:-1], RK45.tableau.stages[:-1], RK45.tableau.stages[-1])

@@ -9,5 +9,3 @@ from dsrf.ode.corrections.project import Project
 from dsrf.ode.corrections.search import Search
 
 Correction = Annotated[Project | Search | Jitter, pydantic.Field(discriminator="name")]
-
-__all__ = ["Correction", "Jitter", "Project", "Search"]
