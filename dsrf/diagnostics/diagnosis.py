@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dsrf.diagnostics.flow import EXACT_DIMENSIONS, Flow, is_exact
+from dsrf.diagnostics.flow import EXACT_DIMENSIONS, STEPS, Flow, Paths, follow, is_exact
 from dsrf.diagnostics.mechanism import Mechanism, estimate, measure
-from dsrf.diagnostics.paths import Paths, follow
 from dsrf.diagnostics.plane import Plane, survey
 from dsrf.errors import InputError
 from dsrf.models.model import Model
@@ -62,7 +61,7 @@ class Diagnosis:
             "count": len(sizes),
             "method": self.method,
             "over_time": {
-                "t": paths.times.tolist(),
+                "t": [step / STEPS for step in range(STEPS)],
                 "mean_divergence": paths.divergence.mean(axis=1).tolist(),
                 "mean_abs_divergence": np.abs(paths.divergence).mean(axis=1).tolist(),
                 "straightness": paths.straightness.tolist(),

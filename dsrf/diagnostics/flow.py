@@ -1,4 +1,4 @@
-"""A velocity field, evaluated in batches of bounded size along the paths that sampling takes."""
+"""A velocity field, evaluated in batches of bounded size, and the paths that sampling takes through it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -64,6 +64,29 @@ class Flow:
         for start in range(0, len(x), size):
             part = x[start : start + size]
             yield part.new_full((len(part),), t), part, self.labels_of(range(start, start + len(part)))
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Euler paths `states` `(STEPS + 1, n, d)`, and the `divergence` `(STEPS, n)` at the start of each step."""
+
+    states: np.ndarray
+    divergence: np.ndarray
+
+    @property
+    def straightness(self) -> np.ndarray:
+        """`(STEPS,)`: the mean of `(v - (x1 - x0))^2` over paths and coordinates. At 0, one Euler step is exact."""
+        velocities = np.diff(self.states, axis=0) * STEPS
+        return np.square(velocities - (self.states[-1] - self.states[0])).mean(axis=(1, 2))
+
+
+def follow(flow: Flow, x0: Tensor) -> Paths:
+    states, divergences = [x0], []
+    for step in range(STEPS):
+        velocity, divergence = flow.with_divergence(step / STEPS, states[-1])
+        states.append(states[-1] + velocity / STEPS)
+        divergences.append(divergence)
+    return Paths(to_array(torch.stack(states).flatten(2)), to_array(torch.stack(divergences)))
 
 
 def is_exact(x: Tensor) -> bool:

@@ -7,8 +7,7 @@ import torch
 from scipy.stats import rankdata
 from torch import Tensor
 
-from dsrf.diagnostics.flow import HALFWAY, STEPS, Flow, to_array
-from dsrf.diagnostics.paths import Paths
+from dsrf.diagnostics.flow import HALFWAY, STEPS, Flow, Paths, to_array
 
 _EPSILON = 0.05
 _PROBES = 8

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from scipy.ndimage import map_coordinates
+from scipy.signal import fftconvolve
 from torch import Tensor
 
-from dsrf.diagnostics.flow import HALFWAY, STEPS, Flow, to_array
-from dsrf.diagnostics.helmholtz import dipole_part
-from dsrf.diagnostics.paths import Paths, follow
+from dsrf.diagnostics.flow import HALFWAY, STEPS, Flow, Paths, follow, to_array
 from dsrf.ode import Euler, Project, integrate
 from dsrf.ode.field import Labels, tree_map
 
@@ -62,6 +61,21 @@ def survey(flow: Flow, x0: Tensor, paths: Paths) -> Plane:
         damped={a: _damped(flow, starts, [a * dipole for dipole in dipoles], corner, spacing) for a in _ALPHAS},
         projected={a: _projected(flow, starts, a) if a else plain for a in _ALPHAS},
     )
+
+
+def dipole_part(velocity: np.ndarray, spacing: float) -> np.ndarray:
+    """The gradient part of `velocity`, which is `(N, N, 2)` on a square grid and indexed `[y, x]`.
+
+    The Helmholtz split is `v = transport + dipole`, where the dipole carries all of the divergence.
+    On a bounded window the split is not unique. This one is the field that the window's sources and sinks would make
+    in an empty plane: the divergence convolved with `r / (2 pi |r|^2)`. It assumes nothing at the edges, so a uniform
+    drift or a rotation stays in the transport.
+    """
+    divergence = np.gradient(velocity[..., 0], spacing, axis=1) + np.gradient(velocity[..., 1], spacing, axis=0)
+    offsets = np.arange(1 - len(velocity), len(velocity))
+    r = np.stack(np.meshgrid(offsets, offsets), axis=-1)
+    kernel = spacing * r / (2 * np.pi * np.maximum(1, np.square(r).sum(axis=-1, keepdims=True)))
+    return fftconvolve(divergence[..., None], kernel, mode="valid", axes=(0, 1))
 
 
 def _damped(flow: Flow, x0: Tensor, removed: list[np.ndarray], corner: np.ndarray, spacing: float) -> np.ndarray:

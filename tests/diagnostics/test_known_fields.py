@@ -7,7 +7,7 @@ from scipy.stats import pearsonr, spearmanr
 
 from dsrf.diagnostics.diagnosis import diagnose_flow
 from dsrf.diagnostics.flow import Flow
-from dsrf.diagnostics.helmholtz import dipole_part
+from dsrf.diagnostics.plane import dipole_part
 from dsrf.errors import InputError
 from dsrf.ode import Euler, Project, integrate
 
