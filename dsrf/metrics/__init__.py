@@ -2,5 +2,3 @@
 
 from dsrf.metrics.novelty import novelty
 from dsrf.metrics.scores import Score, Scorer, ScoreSettings
-
-__all__ = ["Score", "ScoreSettings", "Scorer", "novelty"]

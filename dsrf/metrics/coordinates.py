@@ -19,7 +19,16 @@ Coordinates = Callable[[np.ndarray], np.ndarray]
 
 def coordinates(data: Dataset) -> Coordinates:
     """The map for rows like those of `data`. The columns that a table is given take no part."""
-    return _COORDINATES.get(data.kind, _standardised)(data)
+    if data.kind == "images":
+        return lambda batch: (batch / 255).reshape(len(batch), -1)
+    if data.kind == "array":
+        standardised = channel_units(data)
+        return lambda batch: some_values(standardised(batch), _MAX_VALUES)
+    rows = data.take(pick_rows(data, 50_000))
+    if data.kind == "table":
+        return _typed(data, rows)
+    mean, scale = column_units(rows)
+    return lambda batch: ((batch - mean) / scale).reshape(len(batch), -1)
 
 
 def channel_units(data: Dataset) -> Coordinates:
@@ -39,22 +48,8 @@ def some_values(rows: np.ndarray, max_count: int) -> np.ndarray:
     return flat[:, np.sort(np.random.default_rng(0).choice(flat.shape[1], max_count, replace=False))]
 
 
-def _arrays(training: Dataset) -> Coordinates:
-    standardised = channel_units(training)
-    return lambda batch: some_values(standardised(batch), _MAX_VALUES)
-
-
-def _pixels(training: Dataset) -> Coordinates:
-    return lambda batch: (batch / 255).reshape(len(batch), -1)
-
-
-def _standardised(training: Dataset) -> Coordinates:
-    mean, scale = column_units(training.take(pick_rows(training, 50_000)))
-    return lambda batch: ((batch - mean) / scale).reshape(len(batch), -1)
-
-
-def _typed(training: Dataset) -> Coordinates:
-    rows, maps = training.take(pick_rows(training, 50_000)), []
+def _typed(training: Dataset, rows: np.ndarray) -> Coordinates:
+    maps = []
     for at, column in enumerate(training.schema):
         if column.type != "id" and at not in training.given_columns:
             maps.append((at, _levels(len(column.levels)) if column.has_levels else _values(rows[:, at])))
@@ -73,6 +68,3 @@ def _values(known: np.ndarray) -> Coordinates:
     filled = known[~np.isnan(known)]
     mean, scale = column_units(filled) if len(filled) else (0, 1)
     return lambda cells: np.stack([np.nan_to_num((cells - mean) / scale), np.isnan(cells)], axis=1)
-
-
-_COORDINATES = {"images": _pixels, "table": _typed, "array": _arrays}

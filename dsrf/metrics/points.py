@@ -57,20 +57,15 @@ class PointScorer:
 
     def _floor(self, count: int) -> float:
         if count not in self._floors:
-            self._floors[count] = float(np.mean(self._toy_floors(count) if self._toy else self._table_floors(count)))
+            rng, rows = np.random.default_rng(self._seed), self._reference
+            if self._toy:
+                distance = SlicedWasserstein(rows, self._few)
+                floors = [distance(self._fresh(count, 1 + draw)) for draw in range(_FLOOR_DRAWS)]
+            else:  # A table has no fresh rows, so both sides are drawn from it with replacement.
+                draws = ((rng.choice(rows, len(rows)), rng.choice(rows, count)) for _ in range(_FLOOR_DRAWS))
+                floors = [SlicedWasserstein(real, self._few)(ours) for real, ours in draws]
+            self._floors[count] = float(np.mean(floors))
         return self._floors[count]
-
-    def _toy_floors(self, count: int) -> list[float]:
-        distance = SlicedWasserstein(self._reference, self._few)
-        return [distance(self._fresh(count, 1 + draw)) for draw in range(_FLOOR_DRAWS)]
-
-    def _table_floors(self, count: int) -> list[float]:
-        """A table has no fresh rows, so both sides are drawn from it with replacement."""
-        rng, rows = np.random.default_rng(self._seed), self._reference
-        return [
-            SlicedWasserstein(rng.choice(rows, len(rows)), self._few)(rng.choice(rows, count))
-            for _ in range(_FLOOR_DRAWS)
-        ]
 
     def _fresh(self, count: int, draw: int) -> np.ndarray:
         assert self._toy
