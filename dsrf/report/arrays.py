@@ -1,16 +1,13 @@
 """Arrays as pictures: curves for sequences, heat maps for fields, and the spectra of both."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from dsrf.report.arranging import tile
-from dsrf.report.panels import ACCENT, COLOURS, MUTED, PICTURE, PLOT, Sheet, axis_limits, bare, legend
+from dsrf.report.panels import ACCENT, COLOURS, MUTED, PICTURE, PLOT, Sets, Sheet, axis_limits, bare, legend
 from dsrf.schema.channels import Channels, channels_first
-
-Sets = Mapping[str, np.ndarray]
 
 _MAX_CHANNELS = 4
 _CURVES, _MAPS = 60, 4
@@ -39,17 +36,14 @@ def spectra(sets: Sets, channels: Channels) -> Sheet | None:
         return None
     for channel in range(min(first.shape[1], _MAX_CHANNELS)):
         with sheet.panel(f"channel {channel}", PLOT) as axes:
-            lines = []
             for rows, colour in zip(states.values(), (MUTED, *COLOURS), strict=False):
                 series = np.moveaxis(rows[:, channel], axis, -1).reshape(-1, length)
                 centred = series - series.mean(axis=1, keepdims=True)
                 power = np.square(np.abs(np.fft.rfft(centred * np.hanning(length)))).mean(axis=0) / length
-                lines += axes.plot(
-                    np.fft.rfftfreq(length)[1:], 10 * np.log10(power[1:] + 1e-30), color=colour, linewidth=1.2
-                )
+                axes.plot(np.fft.rfftfreq(length)[1:], 10 * np.log10(power[1:] + 1e-30), color=colour, linewidth=1.2)
             axes.set(xlabel="cycles a step", ylabel="power in dB")
             if not channel:
-                legend(axes, lines, list(states)[: len(lines)])
+                legend(axes, list(states)[: len(axes.lines)])
     return sheet
 
 

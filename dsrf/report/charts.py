@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFormatter
 
-from dsrf.report.content import Arm, Content, ModelScore
+from dsrf.report.content import Arm, Content
 from dsrf.report.panels import ACCENT, CHART, COLOURS, INK, MUTED, NAMED_CHART, Sheet, label, legend
 from dsrf.report.wording import aim, capitalised, is_share, metric_name
 
 Looks = Mapping[str, dict[str, Any]]
-Series = Mapping[str, Sequence[ModelScore]]
 
 _CURVE_POINTS = 150
 
@@ -34,14 +32,23 @@ def score_charts(content: Content, looks: Looks) -> Sheet:
     """Each metric over NFE. Scores at a single NFE would hide each other there, so those go side by side."""
     sheet = Sheet("scores", 2)
     counts = sorted({score.nfe for score in content.scores})
+    over_nfe = len(counts) > 1
     for metric in content.metrics:
         series = {model: scores for model in looks if (scores := content.scores_of(model, metric))}
-        with sheet.panel(capitalised(metric_name(metric)), CHART if len(counts) > 1 else NAMED_CHART) as axes:
-            lines = _over_nfe(axes, series, looks, counts) if len(counts) > 1 else _side_by_side(axes, series, looks)
-            shown = [score.value for score in content.scores if score.metric == metric]
+        with sheet.panel(capitalised(metric_name(metric)), CHART if over_nfe else NAMED_CHART) as axes:
+            for place, (model, scores) in enumerate(series.items()):
+                places = [score.nfe for score in scores] if over_nfe else [place]
+                values, errors = np.array([(score.value, score.error or 0) for score in scores]).T
+                axes.vlines(places, values - errors, values + errors, color=looks[model]["color"], linewidth=1)
+                axes.plot(places, values, marker="o", markersize=3.5, **looks[model])
+            if over_nfe:
+                _nfe_axis(axes, counts)
+            else:
+                _model_axis(axes, list(series))
+            names = list(series) if over_nfe else []  # Side by side, the axis names the models.
             if floor := content.floor(metric):
-                lines["floor"] = axes.axhline(floor, color=INK, linestyle=":", linewidth=1)
-                shown.append(floor)
+                axes.axhline(floor, color=INK, linestyle=":", linewidth=1)
+                names.append("floor")
             axes.set_ylabel(aim(metric))
             if is_share(metric):
                 low, high = axes.get_ylim()
@@ -49,34 +56,22 @@ def score_charts(content: Content, looks: Looks) -> Sheet:
                 axes.yaxis.set_major_formatter(PercentFormatter(1))
                 axes.grid(axis="y")
             else:
-                fit_scale(axes, shown)
-            if lines:
-                legend(axes, list(lines.values()), list(lines))
+                fit_scale(axes)
+            if names:
+                legend(axes, names)
     return sheet
 
 
-def _over_nfe(axes: Axes, series: Series, looks: Looks, counts: Sequence[int]) -> dict[str, Line2D]:
-    lines = {model: _draw(axes, [s.nfe for s in scores], scores, looks[model]) for model, scores in series.items()}
+def _nfe_axis(axes: Axes, counts: Sequence[int]) -> None:
     axes.set(xscale="log", xlabel="Euler steps (NFE)")
     axes.set_xticks(counts, map(str, counts))
     axes.xaxis.set_minor_locator(NullLocator())
-    return lines
 
 
-def _side_by_side(axes: Axes, series: Series, looks: Looks) -> dict[str, Line2D]:
-    """The axis names the models, so no line is left for the legend."""
-    for place, (model, scores) in enumerate(series.items()):
-        _draw(axes, [place], scores, looks[model])
-    names = [label(model, 18) for model in series]
+def _model_axis(axes: Axes, models: Sequence[str]) -> None:
+    names = [label(model, 18) for model in models]
     axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
     axes.set_xlim(-0.5, len(names) - 0.5)
-    return {}
-
-
-def _draw(axes: Axes, places: Sequence[int], scores: Sequence[ModelScore], look: dict[str, Any]) -> Line2D:
-    values, errors = np.array([(score.value, score.error or 0) for score in scores]).T
-    axes.vlines(places, values - errors, values + errors, color=look["color"], linewidth=1)
-    return axes.plot(places, values, marker="o", markersize=3.5, **look)[0]
 
 
 def loss_chart(content: Content, looks: Looks) -> Sheet | None:
@@ -88,36 +83,33 @@ def loss_chart(content: Content, looks: Looks) -> Sheet | None:
         if not curves:
             continue
         with sheet.panel(title, CHART) as axes:
-            lines, shown = [], []
             for curve in curves:
                 parts = np.array_split(np.array([curve.steps, curve.losses]).T, min(len(curve.steps), _CURVE_POINTS))
                 steps, losses = np.array([part.mean(axis=0) for part in parts]).T
-                lines += axes.plot(steps, losses, marker="o" if len(steps) == 1 else "", **looks[curve.model])
-                shown += list(losses)
+                axes.plot(steps, losses, marker="o" if len(steps) == 1 else "", **looks[curve.model])
             axes.set(xlabel="training step", ylabel="loss")
-            fit_scale(axes, shown)
-            legend(axes, lines, [curve.model for curve in curves])
+            fit_scale(axes)
+            legend(axes, [curve.model for curve in curves])
     return sheet if sheet.panels else None
 
 
 def novelty_chart(novelty: Mapping[str, Any]) -> Sheet:
     sheet = Sheet("novelty", 1)
     with sheet.panel("Distance to the nearest training row", CHART) as axes:
-        lines = [
-            axes.plot(novelty[key], np.linspace(0, 1, len(novelty[key])), color=colour, linewidth=1.8)[0]
-            for key, colour in (("held_out_percentiles", MUTED), ("sample_percentiles", ACCENT))
-        ]
+        for key, colour in (("held_out_percentiles", MUTED), ("sample_percentiles", ACCENT)):
+            axes.plot(novelty[key], np.linspace(0, 1, len(novelty[key])), color=colour, linewidth=1.8)
         farthest = max(novelty["held_out_percentiles"][-3], novelty["sample_percentiles"][-3]) or 1
         axes.set(xlabel="distance", ylabel="share within that distance", xlim=(-0.02 * farthest, 1.1 * farthest))
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.grid(axis="y")
-        legend(axes, lines, ["held-out rows", "samples"])
+        legend(axes, ["held-out rows", "samples"])
     return sheet
 
 
-def fit_scale(axes: Axes, values: Sequence[float] | np.ndarray) -> None:
-    """A logarithmic y axis if `values` span more than a decade."""
-    finite = np.asarray(values)[np.isfinite(values)]
+def fit_scale(axes: Axes) -> None:
+    """A logarithmic y axis if the lines' values span more than a decade."""
+    values = np.concatenate([line.get_ydata() for line in axes.lines])
+    finite = values[np.isfinite(values)]
     if len(finite) and 0 < 10 * finite.min() < finite.max():
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if finite.max() < 1000 * finite.min() else (1,)))

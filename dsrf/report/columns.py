@@ -1,13 +1,13 @@
 """A typed table's samples beside real rows: column by column, and two columns at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, SCATTER, Frame, Sheet, label, legend, scatter
+from dsrf.report.panels import ACCENT, COLOURS, FAINT, MUTED, SCATTER, Frame, Sets, Sheet, label, legend, scatter
 from dsrf.schema.columns import Column, value_range
 from dsrf.schema.columns.spelling import spell
 
@@ -21,23 +21,22 @@ Titled = list[tuple[str, np.ndarray, str]]
 """Each set's title, rows and colour."""
 
 
-def each_column(
-    samples: Mapping[str, np.ndarray], real: np.ndarray | None, schema: Sequence[Column], real_title: str = "real"
-) -> Sheet:
+def each_column(samples: Sets, real: np.ndarray | None, schema: Sequence[Column], real_title: str = "real") -> Sheet:
     """A histogram or a bar chart for each column, with real rows in grey and each set of samples in a colour."""
     sets: Titled = [] if real is None else [(real_title, real, FAINT)]
     sets += [(title, rows, COLOURS[at % len(COLOURS)]) for at, (title, rows) in enumerate(samples.items())]
     sheet = Sheet("columns", 4)
     for at, column in [item for item in enumerate(schema) if item[1].type != "id"][:_MAX_COLUMNS]:
         cells = [(title, rows[:, at], colour) for title, rows, colour in sets]
-        with sheet.panel(column.name, _BARS if column.has_levels else _HISTOGRAM) as axes:
-            handles = _bars(axes, cells, column) if column.has_levels else _histogram(axes, cells, column)
+        draw, frame = (_bars, _BARS) if column.has_levels else (_histogram, _HISTOGRAM)
+        with sheet.panel(column.name, frame) as axes:
+            draw(axes, cells, column)
             if not sheet.panels:
-                legend(axes, handles, [title for title, _, _ in sets])
+                legend(axes, [title for title, _, _ in sets])
     return sheet
 
 
-def closest_pair(samples: Mapping[str, np.ndarray], real: np.ndarray | None, schema: Sequence[Column]) -> Sheet:
+def closest_pair(samples: Sets, real: np.ndarray | None, schema: Sequence[Column]) -> Sheet:
     """A scatter plot for each set, of the two columns that are most closely related. Numbers come before levels."""
     sets: Titled = [] if real is None else [("real", real, MUTED)]
     sets += [(title, rows, ACCENT) for title, rows in samples.items()]
@@ -66,7 +65,7 @@ def closest_pair(samples: Mapping[str, np.ndarray], real: np.ndarray | None, sch
     return sheet
 
 
-def _bars(axes: Axes, sets: Titled, column: Column) -> list[object]:
+def _bars(axes: Axes, sets: Titled, column: Column) -> None:
     """The commonest levels, then all the others, then the missing values."""
     size = len(column.levels)
     codes = [np.nan_to_num(cells, nan=size + 1).clip(max=size + 1).astype(np.int64) for _, cells, _ in sets]
@@ -76,35 +75,28 @@ def _bars(axes: Axes, sets: Titled, column: Column) -> list[object]:
     shown = [*common, *(at for at in (size, size + 1) if shares[:, at].max() > 1e-9)]
     names = [*column.levels, f"({size - len(common):,} more)", "(missing)"]
     height, places = 0.8 / len(sets), np.arange(len(shown))
-    handles: list[object] = [
+    for at, (_, _, colour) in enumerate(sets):
         axes.barh(places + (at + 0.5) * height - 0.4, 100 * shares[at, shown], height, color=colour)
-        for at, (_, _, colour) in enumerate(sets)
-    ]
     axes.set_yticks(places, [label(names[at], 16) for at in shown])
     axes.set(ylim=(max(len(shown), 5) - 0.5, -0.5), xlabel="% of rows")
     axes.tick_params(axis="y", length=0)
     axes.locator_params("x", nbins=4)
-    return handles
 
 
-def _histogram(axes: Axes, sets: Titled, column: Column) -> list[object]:
+def _histogram(axes: Axes, sets: Titled, column: Column) -> None:
     low, high = _window(sets[0][1], column)
     width = (high - low) / (_BINS if column.step else np.clip(round(1.5 * len(sets[0][1]) ** 0.5), 8, _BINS))
     if column.step:  # Every bin holds equally many possible values, or the picture would show a comb.
         width = np.ceil(width / column.step) * column.step
     edges = low + width * np.arange(np.ceil((high - low) / width - 1e-9) + 1)
-    handles: list[object] = []
     for _, cells, colour in sets:
         shares = np.histogram(cells.clip(edges[0], edges[-1])[~np.isnan(cells)], edges)[0] / len(cells)
-        handles.append(
-            axes.stairs(shares, edges, color=colour, fill=colour == FAINT, linewidth=1.3 * (colour != FAINT))
-        )
+        axes.stairs(shares, edges, color=colour, fill=colour == FAINT, linewidth=1.3 * (colour != FAINT))
     missing = [np.isnan(cells).mean() for _, cells, _ in sets]
     axes.set(yticks=[], xlabel="missing: " + " and ".join(f"{share:.1%}" for share in missing) if any(missing) else "")
     axes.set_ylim(top=1.25 * axes.get_ylim()[1])
     axes.spines["left"].set_visible(False)
     _ticks(axes.xaxis, column, sets[0][1])
-    return handles
 
 
 def _window(cells: np.ndarray, column: Column) -> tuple[float, float]:

@@ -51,10 +51,11 @@ def _over_time(diagnoses: Mapping[str, Diagnosis], looks: Looks) -> Sheet:
         ("Straightness", "straightness", "0 is straight"),
     ):
         with sheet.panel(title, CHART) as axes:
-            lines = [axes.plot(curve["t"], curve[key], **looks[name])[0] for name, curve in curves.items()]
+            for name, curve in curves.items():
+                axes.plot(curve["t"], curve[key], **looks[name])
             axes.set(xlabel="t", ylabel=meaning, xlim=(0, 1))
-            fit_scale(axes, np.concatenate([curve[key] for curve in curves.values()]))
-            legend(axes, lines, list(curves))
+            fit_scale(axes)
+            legend(axes, curves)
     return sheet
 
 

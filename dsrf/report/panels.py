@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +22,9 @@ from dsrf.store.atomic import write_bytes
 
 INK, MUTED, FAINT, ACCENT = "#1c2430", "#5f6b7a", "#c9d0d9", "#1f66b3"
 COLOURS = (ACCENT, "#d9730d", "#12896b", "#a64d9c", "#c23b3b", "#8a7a12", "#3aa6c9")
+
+Sets = Mapping[str, np.ndarray]
+"""Rows by their title."""
 
 # A panel's size in inches, and its axes' left, bottom, width and height as shares of that.
 Frame = tuple[tuple[float, float], tuple[float, float, float, float]]
@@ -106,9 +109,11 @@ def label(text: str, max_length: int = 28) -> str:
     return text if len(text) <= max_length else f"{text[: max_length // 3]}…{text[max_length // 3 - max_length + 1 :]}"
 
 
-def legend(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+def legend(axes: Axes, names: Iterable[str]) -> None:
+    """`names` belong to the last lines that were drawn, or else to the sets of bars or of stairs."""
     # A zero-width space, because Matplotlib leaves out a name that starts with an underscore.
     names = [f"\N{ZERO WIDTH SPACE}{label(name, 24)}" for name in names]
+    handles = (axes.lines or axes.containers or axes.patches)[-len(names) :]
     axes.legend(handles, names, ncols=1 + (len(names) > 5), labelspacing=0.3, columnspacing=1, framealpha=0.75)
 
 

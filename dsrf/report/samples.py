@@ -1,7 +1,7 @@
 """Samples side by side: grids of images, scatter plots of points, and a table's columns."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,16 +13,12 @@ from dsrf.models.spaces import Array, Images, Points, Table
 from dsrf.report.arranging import as_rgb, fit_pca, tile, varying
 from dsrf.report.arrays import array_samples, spectra
 from dsrf.report.columns import closest_pair, each_column
-from dsrf.report.panels import ACCENT, MUTED, PICTURE, SCATTER, Sheet, axis_limits, bare, label, scatter
+from dsrf.report.panels import ACCENT, MUTED, PICTURE, SCATTER, Sets, Sheet, axis_limits, bare, label, scatter
 from dsrf.schema.columns import Column
 
 _MAX_POINTS = 20_000
 _MAX_COLUMNS = 12
 _BINS = 40
-
-
-Sets = Mapping[str, np.ndarray]
-"""Rows by their title."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,7 @@ IMAGES, ARRAYS = Pictures(64, _draw_images), Pictures(128, _draw_array)
 POINTS, TABLES = Pictures(5000, _draw_points), Pictures(5000, _draw_table)
 
 
-def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, columns: Sequence[str]) -> Sheet:
+def comparison(samples: Sets, reference: np.ndarray | None, columns: Sequence[str]) -> Sheet:
     """Points share one window, which the first set fixes. A wide table is shown on its two principal components."""
     sets = _sets(samples, reference)
     sheet = Sheet("samples", len(sets) if len(sets) <= 5 else 3 if len(sets) in (6, 9) else 4)
@@ -93,9 +89,7 @@ def comparison(samples: Mapping[str, np.ndarray], reference: np.ndarray | None, 
     return sheet
 
 
-def column_histograms(
-    samples: Mapping[str, np.ndarray], reference: np.ndarray | None, columns: Sequence[str]
-) -> Sheet | None:
+def column_histograms(samples: Sets, reference: np.ndarray | None, columns: Sequence[str]) -> Sheet | None:
     """For a table, the first twelve columns that vary, with an outline for each set of samples."""
     sets = _sets(samples, reference)
     first = sets[0][1]
@@ -107,7 +101,7 @@ def column_histograms(
     return each_column(dict(cells), real, [Column(names[at], "real") for at in shown], "reference")
 
 
-def _sets(samples: Mapping[str, np.ndarray], reference: np.ndarray | None) -> list[tuple[str, np.ndarray]]:
+def _sets(samples: Sets, reference: np.ndarray | None) -> list[tuple[str, np.ndarray]]:
     sets = [*([] if reference is None else [("reference", reference)]), *samples.items()]
     shapes = {rows.shape[1:] for _, rows in sets}
     if len(shapes) != 1 or sets[0][1].ndim not in (2, 4) or not all(len(rows) for _, rows in sets):

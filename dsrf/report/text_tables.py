@@ -100,11 +100,7 @@ def save_tables(content: Content, folder: Path) -> None:
     }
     for name, records in tables.items():
         if records:
-            _write_csv(folder / f"{name}.csv", records)
-
-
-def _write_csv(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    rows = ([guarded(cell) if isinstance(cell, str) else cell for cell in record.values()] for record in records)
-    csv.writer(text).writerows([records[0], *rows])
-    write_bytes(path, text.getvalue().encode(errors="replace"))
+            rows = ([guarded(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in records)
+            text = io.StringIO()
+            csv.writer(text).writerows([records[0], *rows])
+            write_bytes(folder / f"{name}.csv", text.getvalue().encode(errors="replace"))
