@@ -19,12 +19,11 @@ from dsrf.settings import differences, to_record
 from dsrf.store.atomic import explained_write, replacing
 from dsrf.store.conflicts import refuse_changes
 from dsrf_export.checks import Reference, Score, measure_tradeoff
-from dsrf_export.graph.editing import finished
+from dsrf_export.graph.editing import cleaned, finished, scoped
 from dsrf_export.graph.folding import fold_time
 from dsrf_export.graph.fusing import fuse_channel_affines
 from dsrf_export.graph.joining import sampler_graph, velocity_graph
 from dsrf_export.graph.precision import to_fp16, to_int8
-from dsrf_export.graph.tracing import cleaned, scoped
 from dsrf_export.serve.metadata import KEY, Metadata, Tradeoff
 from dsrf_export.serve.runtime import Feeds, read_metadata
 from dsrf_export.serve.sampler import default_batch_size
