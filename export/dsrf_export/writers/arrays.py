@@ -44,6 +44,7 @@ def write_samples(
     if kept < count:
         note(f"The picture shows the first {kept:,} of {count:,} samples. To keep them all, write a .npy file.")
 
+    names = columns or default_names(first.shape[-1])
     with Task("sample", kept, "samples") as task:
         stream = counted(itertools.chain([first], batches), kept, task)
         if not suffix:
@@ -58,11 +59,11 @@ def write_samples(
             elif suffix == ".csv":
                 # The shortest digits that read back as the same float32.
                 rows = (row for batch in stream for row in batch.astype(str).tolist())
-                write_csv(columns or default_names(first.shape[1]), rows, file)
+                write_csv(names, rows, file)
             else:
                 from dsrf_export.writers.pictures import write_picture  # Arrays and tables need no Pillow.
 
-                write_picture(np.concatenate(list(stream)), columns, file)
+                write_picture(np.concatenate(list(stream)), names, file)
     return out
 
 

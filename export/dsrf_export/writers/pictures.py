@@ -1,7 +1,6 @@
 """Samples as PNG pictures."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO
@@ -14,7 +13,7 @@ from dsrf.report.arranging import fit_pca, tile
 _GRID_PIXELS = 640
 _PADDING = 2
 _PCA_ROWS = 2000
-_INK = "#1f5fa8"
+_FRAME = ((4.5, 4.5), (0.14, 0.1, 0.82, 0.82))
 
 
 def write_image(image: np.ndarray, file: Path | IO[bytes]) -> None:
@@ -38,25 +37,19 @@ def _grid(images: np.ndarray) -> np.ndarray:
 
 def _plot(points: np.ndarray, columns: Sequence[str], file: IO[bytes]) -> None:
     """A histogram of one column, a scatter plot of two, or of the two principal components of more."""
-    from matplotlib.figure import Figure
+    from dsrf.report.panels import ACCENT, Sheet, scatter  # Images need no Matplotlib.
 
     finite = points[np.isfinite(points).all(axis=1)].astype(np.float64)
-    names = list(columns) or [f"x{index}" for index in range(points.shape[1])]
     if points.shape[1] > 2:
         finite = fit_pca(finite[:_PCA_ROWS])(finite) if len(finite) else finite
-        names = ["principal component 1", "principal component 2"]
-    figure = Figure(figsize=(6, 6), dpi=120, layout="constrained")
-    axes = figure.subplots()
-    if points.shape[1] == 1:
-        axes.hist(finite[:, 0], bins=min(100, math.isqrt(len(points))), color=_INK)
-        names.append("samples")
-    else:
-        area = min(20, max(1, 20_000 / len(points)))
-        axes.scatter(finite[:, 0], finite[:, 1], s=area, color=_INK, alpha=0.6, linewidths=0)
+        columns = ["principal component 1", "principal component 2"]
     lost = len(points) - len(finite)
-    axes.set_title(f"{len(points):,} samples" + (f", of which {lost:,} are not finite" if lost else ""))
-    axes.set_xlabel(names[0], parse_math=False)
-    axes.set_ylabel(names[1], parse_math=False)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The picture itself shows the missing glyph.
-        figure.savefig(file, format="png")
+    title = f"{len(points):,} samples" + (f", of which {lost:,} are not finite" if lost else "")
+    sheet = Sheet("samples", 1)
+    with sheet.panel(title, _FRAME) as axes:
+        if points.shape[1] == 1:
+            axes.hist(finite[:, 0], bins=min(100, math.isqrt(len(points))), color=ACCENT)
+        else:
+            scatter(axes, finite[:, 0], finite[:, 1], ACCENT, len(points))
+        axes.set(xlabel=columns[0], ylabel="samples" if points.shape[1] == 1 else columns[1])
+    sheet.panels[0][1].save(file, "PNG")
