@@ -6,4 +6,4 @@ class DsrfError(Exception):
 
 
 class InputError(DsrfError, ValueError):
-    """A file, setting or argument is wrong, and the user can mend it. The command line exits with 2."""
+    """A file, setting or argument is wrong, and the user can fix it. The command line exits with 2."""

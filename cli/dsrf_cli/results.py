@@ -38,16 +38,9 @@ def show_estimate(estimate: Estimate) -> None:
         if origin := estimate.origins.get(name := ".".join(key)):
             setting = f"{name} = {json.dumps('none' if value is None else value)}"
             say(f"{setting:<48}  # {origin}")
-    steps = [
-        [
-            step.stage,
-            step.name,
-            ", ".join(dict.fromkeys(filter(None, (step.model, step.pairs and f"pairs {step.pairs}")))),
-        ]
-        for step in estimate.plan
-    ]
+    steps = [[step.stage, step.name, step.model or "", step.pairs or ""] for step in estimate.plan]
     say()
-    say_table(["Step", "Makes", "From"], steps)
+    say_table(["Step", "Makes", "From model", "From pairs"], steps)
     say()
     stages = estimate.stages
     rows = [(stage.stage, stage.seconds, stage.memory, stage.disk) for stage in stages]

@@ -35,7 +35,7 @@ def read_array(
     if array.dtype.kind not in "fiub" or array.ndim < 1:
         raise InputError(f"{origin} holds {array.dtype} of shape {array.shape}. Save real numbers, one row a sample.")
     if labels is not None and len(labels) != len(array):
-        raise InputError(f"{origin} has {len(array):,} rows but {len(labels):,} labels. Mend or remove the labels.")
+        raise InputError(f"{origin} has {len(array):,} rows but {len(labels):,} labels. Fix or remove the labels.")
     is_points = array.ndim <= 2 and not settings.kind
     if settings.given and not is_points:
         raise InputError(f"--given names columns, and {origin} holds no points. Name another array, or a second file.")
@@ -147,7 +147,7 @@ def _finite_rows(
     if len(bad) and not settings.skip_bad:
         raise InputError(
             f"{origin} holds {why} in row {bad[0]} (counting from 0), and in {len(bad):,} of {len(rows):,} rows in "
-            f"all. Mend them, or leave them out with {SKIP_BAD}."
+            f"all. Fix them, or leave them out with {SKIP_BAD}."
         )
     reading.skipped += [Skipped(f"row {row}", f"it holds {why}") for row in bad]
     reading.provenance = Provenance(dropped=tuple(bad.tolist()))

@@ -104,7 +104,7 @@ def _check_space(source: Location, needed: int, images: bool) -> None:
 
 
 def _load(entry: Path, source: Location, stamp: str) -> Dataset | None:
-    """None if the entry is absent, stale or damaged: each is mended by reading the source again."""
+    """None if the entry is absent, stale or damaged: each is fixed by reading the source again."""
     try:
         dataset, facts = _map(entry, source.name)
         neighbours = {path: Location(Path(path)).stamp() for path in facts["neighbours"]}

@@ -168,4 +168,4 @@ def test_the_dry_run_prints_the_steps_and_where_each_setting_came_from(tiny, dat
         "dsrf's default",
     ]
     assert tomllib.loads("\n".join(settings))["train"]["lr"] == 0.25
-    assert ["reflow", "vanilla-1", "base,", "pairs", "vanilla-1"] in [line.split() for line in lines]
+    assert ["reflow", "vanilla-1", "base", "vanilla-1"] in [line.split() for line in lines]

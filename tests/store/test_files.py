@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import subprocess
 import sys
 
@@ -35,13 +36,13 @@ def test_no_flipped_byte_of_a_tensor_file_changes_what_is_read(tmp_path):
     assert refused > 0.9 * len(content)
 
 
-@pytest.mark.parametrize("name", ["run.json", "config.toml", "pairs/reflow-1/manifest.json", "models/base.safetensors"])
+@pytest.mark.parametrize(
+    "name", ["run.json", "plan.json", "config.toml", "pairs/reflow-1/manifest.json", "models/base.safetensors"]
+)
 def test_a_newer_format_is_refused_by_name(trained, name):
     dsrf.generate_pairs(trained)
     path = trained.folder / name
-    content = path.read_bytes()
-    for old in (b'"version": 1', b'version\\": 1', b"version = 1"):
-        content = content.replace(old, old[:-1] + b"9")
+    content = re.sub(rb'(version(\\?":| =) )\d', rb"\g<1>9", path.read_bytes())
     path.write_bytes(content)
     with pytest.raises(dsrf.InputError, match=f"{path.name} has .* version 9.*Upgrade"):
         dsrf.generate_pairs(trained)

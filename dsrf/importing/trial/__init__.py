@@ -1,6 +1,6 @@
 """Trying an imported network as the stages will use it, so that a fault shows now and not in the middle of a run.
 
-What can be mended exactly is mended. What would make samples wrong is refused. What would stop only some stages is a
+What can be fixed exactly is fixed. What would make samples wrong is refused. What would stop only some stages is a
 warning that names them.
 """
 

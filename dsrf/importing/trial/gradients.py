@@ -25,7 +25,7 @@ def try_gradients(imported: Imported) -> Model:
     if search:
         warn(f"gen-pairs cannot search with this network, nor diagnose it: {search}. Use --correction none.")
     if training:
-        warn(f"reflow and distill cannot train this network: {training}. Mend that, or retrain a [student] instead.")
+        warn(f"reflow and distill cannot train this network: {training}. Fix that, or retrain a [student] instead.")
     return model
 
 
