@@ -32,7 +32,11 @@ def describe(path: str | Path, settings: Changes | None = None) -> Record:
         weights, _ = read_tensors(place, MODEL)
         values = sum(tensor.numel() for tensor in weights.values())
         condition = next((to_record(one.codec) for one in spec.inputs if one.name == CONDITION), None)
-        inputs = {"classes": list(spec.classes), "condition": condition}
+        inputs = {
+            "classes": list(spec.classes),
+            "condition": condition,
+            "inputs": [asdict(one.schema()) for one in spec.inputs],
+        }
         return {"kind": "model", "sha256": checksum, "values": values, **to_table(spec), **inputs}
     if (place / MANIFEST).is_file() or any(place.glob(SHARD_FILES)):
         coupling = Coupling.open(place)

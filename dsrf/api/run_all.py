@@ -12,13 +12,14 @@ from dsrf.pipeline.budget.sizing import sized, timed_costs
 from dsrf.pipeline.job import Exporter, Job
 from dsrf.pipeline.reporting import Report
 from dsrf.pipeline.run_folder import Run
-from dsrf.pipeline.runner import check_steps, run_steps
+from dsrf.pipeline.runner import check_steps, refuse_conflicts, run_steps
 from dsrf.pipeline.stored_plan import read_plan
 from dsrf.planning.config import BASE_MODEL
 from dsrf.planning.files import config_text
 from dsrf.planning.layers import Changes
 from dsrf.planning.recipe import BASE, Step
 from dsrf.progress import warn
+from dsrf.store.conflicts import ConflictError
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,10 @@ def estimate(
         caveats.append("RK45 is counted as 40 evaluations a row. The true count depends on the trained model.")
     if any(step.stage == "tune" for step in plan.steps):
         caveats.append("Tuning is counted at its whole budget, and may choose cheaper or dearer pairs than these.")
+    try:
+        refuse_conflicts(job, plan.steps, read_plan(run))
+    except ConflictError as refusal:
+        caveats.append(f"In this folder the run would be refused. {refusal}")
     return Estimate(config_text(plan), list(rows.values()), caveats, plan.steps, plan.origins())
 
 

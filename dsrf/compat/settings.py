@@ -48,8 +48,12 @@ def without_retired(changes: Mapping[str, Any]) -> Record:
 
 def distill_like_reflow(changes: Mapping[str, Any]) -> Record:
     """The settings of `dsrf reflow --distill`, whose distillation also heeds those of reflow."""
-    shared = {key.removeprefix("reflow."): value for key, value in changes.items() if key.startswith("reflow.")}
-    shared = {key: value for key, value in flow_settings(shared).items() if f"distill.{key}" not in changes}
+
+    def section(name: str) -> Record:
+        dotted = {key.removeprefix(f"{name}."): value for key, value in changes.items() if key.startswith(f"{name}.")}
+        return {**changes[name], **dotted} if isinstance(changes.get(name), Mapping) else dotted
+
+    shared = {key: value for key, value in flow_settings(section("reflow")).items() if key not in section("distill")}
     for key in shared:
         note(f"With --distill, reflow.{key} asks for distill.{key}.")
     return {f"distill.{key}": value for key, value in shared.items()} | dict(changes)

@@ -9,10 +9,11 @@ import numpy as np
 
 from dsrf.data.given import Source, split_given
 from dsrf.data.loading import open_data
+from dsrf.data.readers.named_arrays import LABEL_NAMES, as_labels
 from dsrf.data.settings import DataSettings
 from dsrf.data.tabular.times import day_order
 from dsrf.errors import InputError
-from dsrf.progress import note, reporting_to
+from dsrf.progress import note, reporting_to, warn
 from dsrf.schema.columns import Column
 from dsrf.schema.columns.frames import python_values
 from dsrf.schema.inputs import CONDITION, LABEL, InputSchema
@@ -21,54 +22,76 @@ from dsrf.schema.inputs import CONDITION, LABEL, InputSchema
 def read_conditions(text: str, inputs: Sequence[InputSchema]) -> dict[str, Any]:
     """What a sampler takes as `given`, from paths or `FILE:ARRAY`s with commas between them.
 
-    Each input takes the array or the file of its own name. An array `label` or `labels` holds each condition's class.
+    Each input takes the file or the array of its own name. The class takes an array that training would take as labels.
     """
-    conditions, files, sources = [one for one in inputs if one.name != LABEL], [], dict[str, Source]()
+    conditions, files = [one for one in inputs if one.name != LABEL], []
     for item in split_given(text, words_are_paths=True):
         if isinstance(item, str):
             wanted = "; ".join(one.describe() for one in conditions)
             raise InputError(f"{item} does not exist. Give --given a file that holds {wanted}.")
         files.append(item)
-        sources |= {name: Source(item.path, name) for name in item.arrays() if not item.array}
-        sources.setdefault(item.array or item.path.stem, item)
-    for one in conditions:  # An input with no name of its own takes the first file.
-        sources |= {CONDITION: files[0]} if one.name == CONDITION and CONDITION not in sources else {}
-        if one.name not in sources:
-            raise InputError(
-                f"--given holds nothing named '{one.name}', which is {one.describe()}. Give a file with an array for "
-                f"each input, or a file of each input's name: {', '.join(one.name for one in conditions)}."
-            )
-    values = {one.name: _read(*sources[one.name], one) for one in conditions}
-    if len(conditions) < len(inputs) and (classes := sources.get(LABEL) or sources.get("labels")):
-        values |= {LABEL: np.array(labels)} if (labels := classes.as_stored("iubUf")) is not None else {}
+    sources = _sources(files, inputs)
+    if absent := [one for one in conditions if one.name not in sources]:
+        raise InputError(
+            f"--given holds nothing named '{absent[0].name}', which is {absent[0].describe()}. Give a file with an "
+            f"array for each input, or a file of each input's name: {', '.join(one.name for one in conditions)}."
+        )
+    read = {one.name: _read(sources[one.name], one) for one in conditions}
+    if len(pictures := {names for _, names in read.values() if names}) > 1:
+        alone = min(set.union(*map(set, pictures)) - set.intersection(*map(set, pictures)), default="an image")
+        raise InputError(f"In --given, {alone} lacks a partner. Give the images in each folder the same names.")
+    values = {name: rows for name, (rows, _) in read.items()}
+    if LABEL in sources:
+        stored = sources[LABEL].as_stored()
+        if stored is None or (labels := as_labels(stored.ravel())) is None:
+            raise InputError(f"{sources[LABEL]} is no array of classes. Save their names or numbers as .npy.")
+        values[LABEL] = labels.astype(str)  # As in training, each value is a class's name.
     return values
 
 
-def _read(path: Path, array: str | None, schema: InputSchema) -> Any:
-    arrays = Source(path, array).arrays()
+def _sources(files: list[Source], inputs: Sequence[InputSchema]) -> dict[str, Source]:
+    """A file of an input's name outranks an array of that name. `condition` otherwise takes the first file left."""
+    wholes = [(file.array or file.path.stem, file) for file in files]
+    arrays = [(name, Source(file.path, name)) for file in files if not file.array for name in file.arrays()]
+    names, sources = [one.name for one in inputs], dict[str, Source]()
+    for name, source in wholes + arrays:
+        name = LABEL if name not in names and LABEL_NAMES.fullmatch(name) else name
+        if name in names and not (source in files and len(source.arrays()) > 1 and not source.array):
+            sources.setdefault(name, source)
+    if CONDITION in names:
+        free = [file for file in files if file not in sources.values()]
+        sources.setdefault(CONDITION, (free or files)[0])
+    for file in files:
+        if all(source.path != file.path for source in sources.values()):
+            warn(f"{file.path} is ignored, since no input takes it. This model's are: {', '.join(names)}.")
+    return sources
+
+
+def _read(source: Source, schema: InputSchema) -> tuple[Any, tuple[str, ...]]:
+    """The rows of one input, and their names if each has a file of its own."""
+    arrays, shape = source.arrays(), schema.shape
     if schema.columns and not arrays:
-        return _columns(path, schema.columns)
-    shape = schema.shape
-    fitting = [name for name, found in arrays.items() if _sides(found.shape[1:]) == _sides(shape)]
-    if not array and len(arrays) > 1 and len(fitting) != 1:
-        raise InputError(
-            f"{path} holds {len(fitting)} arrays that could be {schema.describe()}. "
-            f"Name the one that you mean, as in --given {path}:{(fitting or list(arrays))[0]}."
-        )
-    array = array or next(iter(fitting), None)
-    if schema.space["name"] == "integers" and (integers := Source(path, array).as_stored("iub")) is not None:
-        return np.array(integers)
-    settings = Source(path, array).settings()
-    if arrays and not schema.is_image:
-        settings = replace(settings, kind="array")
-    with reporting_to(lambda event: None):
-        found = open_data(replace(settings, typed=False))
-    if found.provenance.names and schema.is_image:
-        if shape[0] == shape[1] and min(found.row_shape[:2]) >= shape[0]:
-            found = open_data(replace(settings, max_size=shape[0]))  # As training does.
-        return found[:].repeat(shape[2] // found.row_shape[2] or 1, axis=3)  # A grey picture is a colour one too.
-    rows = found[:]
-    return rows[None] if rows.shape == shape else rows
+        return _columns(source.path, schema.columns), ()
+    if not source.array and len(arrays) > 1:
+        fitting = [name for name, found in arrays.items() if _sides(found.shape[1:]) == _sides(shape)]
+        if len(fitting) != 1:
+            raise InputError(
+                f"{source.path} holds {len(fitting)} arrays that could be {schema.describe()}. "
+                f"Name the one that you mean, as in --given {source.path}:{(fitting or list(arrays))[0]}."
+            )
+        source = Source(source.path, fitting[0])
+    rows = source.as_stored()
+    if rows is None or (schema.is_image and rows.shape != shape):
+        with reporting_to(None):
+            found = open_data(replace(source.settings(), typed=False))
+            if found.provenance.names and schema.is_image:
+                if shape[0] == shape[1] and min(found.row_shape[:2]) >= shape[0]:
+                    found = open_data(replace(source.settings(), max_size=shape[0]))  # As training does.
+                # A grey picture is a colour one too.
+                return found[:].repeat(shape[2] // found.row_shape[2] or 1, axis=3), found.provenance.names
+        rows = found[:]
+    rows = rows[:, None] if rows.ndim == 1 and shape == (1,) else rows
+    return np.array(rows[None] if rows.shape == shape else rows), ()
 
 
 def _sides(shape: tuple[int, ...]) -> list[int]:

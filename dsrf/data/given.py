@@ -41,15 +41,12 @@ class Source(NamedTuple):
         as_it_is = any(len(found.shape) > 2 and found.dtype != np.uint8 for found in candidates)
         return DataSettings(str(self.path), array=self.array, kind="array" if as_it_is else None, skip_bad=skip_bad)
 
-    def as_stored(self, kinds: str) -> np.ndarray | None:
-        """Its array with no conversion, if that has a dtype of one of these kinds, and does not hold pixels."""
+    def as_stored(self) -> np.ndarray | None:
+        """Its array with no conversion, if it is one."""
         with Location(self.path) as source:
             _, arrays = list_arrays(source)
             stored = arrays.get(self.array or next(iter(arrays), "")) if self.array or len(arrays) == 1 else None
-            if not stored or stored.dtype.kind not in kinds or (stored.dtype == np.uint8 and len(stored.shape) > 2):
-                return None
-            rows = np.atleast_1d(stored.map())
-        return rows[:, None] if rows.ndim == 1 else rows
+            return np.atleast_1d(stored.map()) if stored else None
 
 
 def split_array_name(text: str) -> Source:
@@ -67,6 +64,8 @@ def split_given(text: str, words_are_paths: bool) -> list[Source | str]:
         for count in range(len(words), 0, -1):
             source = split_array_name(joined := ",".join(words[:count]).strip())
             is_word = joined == source.path.name and not source.path.suffix
+            if source.array and "," in source.array and source.array not in source.arrays():
+                continue
             if joined and os.path.exists(source.path) and (words_are_paths or not is_word):  # noqa: PTH110
                 items.append(source)
                 break
@@ -93,7 +92,9 @@ def with_conditions(settings: DataSettings, opener: Opener) -> Dataset:
             f"beside a file of data as ./{Path(own).name}."
         )
     items = [own, *(item for item in items if not isinstance(item, str))] if own in arrays else items
-    found = (Source(path, item.strip()) if isinstance(item, str) else item for item in items)
+    found = (
+        Source(path, item if item in arrays else item.strip()) if isinstance(item, str) else item for item in items
+    )
     sources = list(dict.fromkeys(one for one in found if one.path != path or one.array in arrays or one in items))
     data = with_given_columns(data) if data.given_columns else data
     is_alone = len(sources) + len(data.conditions) == 1
@@ -132,8 +133,9 @@ def _input_name(source: Source, taken: list[str]) -> str:
 def _open_condition(
     source: Source, data: Dataset, settings: DataSettings, opener: Opener, keep_integers: bool
 ) -> Dataset:
-    if keep_integers and (rows := source.as_stored("iub")) is not None:
-        return Dataset(rows, source.array or source.path.name, _kind="integers")
+    rows = source.as_stored() if keep_integers else None
+    if rows is not None and rows.dtype.kind in "iub" and (rows.dtype != np.uint8 or rows.ndim < 3):  # Not pixels.
+        return Dataset(rows[:, None] if rows.ndim == 1 else rows, source.array or source.path.name, _kind="integers")
     own = source.settings(settings.skip_bad)
     given = opener(own)
     if given.kind == "images" and data.kind == "images":

@@ -97,7 +97,7 @@ class Job:
             return self.opened
         named = keys_of(Layer("", command) for command in self.commands)
         if "data.path" not in named and _has_other_rows(self.plan, self.config(), split):
-            raise InputError(f"{_changed(self.config())} or name it with --data to use it as it is now.")
+            raise InputError(f"{_changed(self.config())} or use it as it is now with --set data.path=PATH.")
         return split
 
     @property

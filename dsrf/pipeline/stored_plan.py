@@ -1,6 +1,7 @@
 """A run's plan on disk: `plan.json`, and `config.toml`, which shows its settings and may be edited."""
 
 import re
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -13,6 +14,7 @@ from dsrf.data.tabular.arrow import is_frame, save_frame
 from dsrf.errors import InputError
 from dsrf.models.files import read_spec
 from dsrf.pipeline.run_folder import Run
+from dsrf.pipeline.tuning.tuner import tuned_pairs
 from dsrf.planning.files import config_text, read_config_file
 from dsrf.planning.layers import Changes, Layer, leaves
 from dsrf.planning.plan import Plan
@@ -44,10 +46,11 @@ def read_plan(run: Run) -> Plan | None:
             return plan if plan.imported else replace(plan, data=spec.lineage[0].get("data"))
         return plan
     plan = parse(Plan, _relocated(PLAN.read_json(run.plan_path), run), str(run.plan_path))
-    tuned = ("pairs.solver", "pairs.correction", "compare") * plan.config.tune.enabled
-    planned, edits = dict(leaves(plan.settings)), Layer(EDIT, {})
+    written, edits = list(leaves(plan.settings)), Layer(EDIT, {})
+    if choice := tuned_pairs(run, plan):
+        written += leaves(tomllib.loads(config_text(plan, plan.config_for(None, [choice]))))
     for key, value in leaves(shown):
-        if planned.get(key, ...) != value and not ".".join(key).startswith((*RETIRED, *tuned)):
+        if (key, value) not in written and key[0] not in RETIRED:
             edits.changes[".".join(key)] = value
     return plan.replanned(request=(*plan.request, edits)) if edits.changes else plan
 

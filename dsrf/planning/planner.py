@@ -1,8 +1,9 @@
 """From a command's preset, file and flags to its plan."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from pydantic_core import to_jsonable_python
 
@@ -43,21 +44,18 @@ def make_plan(
     origin, written, complete = _read_source(source)
     if complete:
         earlier, written, kept = plan_of_config(written, origin), {}, sections()
-    preset = written.get("preset")
-    if earlier and _leaves_preset(earlier, preset, kept):
-        earlier = None
-    old = earlier.request if earlier else ()
-    request = [layer if layer.origin == EDIT else layer.only({"minutes", "recipe", *kept}) for layer in old]
-    request += [user_layer(origin, written), user_layer("the command", changes)]
-
-    imported, data = _dictated_by(base), None
-    if earlier:
+    new = [user_layer(origin, written), user_layer("the command", changes)]
+    preset, imported, data = written.get("preset"), _dictated_by(base), None
+    if preset is None and earlier and ("preset" in kept or "preset" not in earlier.named):
         preset = earlier.config.preset
     elif preset is None:
-        preset, data = _preset_for(request, device, base)
-    reading = _data_settings(
-        [*(earlier.defaults if earlier else [Layer("", read_preset(preset))]), *request, *imported]
-    )
+        preset, data = _preset_for(new, device, base)
+    earlier = earlier if earlier and earlier.config.preset == preset else None
+    old = earlier.request if earlier else ()
+    request = [layer if layer.origin == EDIT else layer.only({"minutes", "recipe", *kept}) for layer in old] + new
+
+    defaults = earlier.defaults if earlier else [Layer("", read_preset(preset))]
+    reading = _data_settings([*defaults, *request, *imported])
     if reading.path is None and base is None and not complete:
         raise InputError(f"The preset {preset} has no data of its own. Give --data PATH.")
     data = data or (open_data(reading) if reading.path else None)
@@ -86,7 +84,7 @@ def plan_of_config(table: Record, origin: str, shape: Shape = (), rounds_done: i
 
 def user_layer(origin: str, changes: Changes) -> Layer:
     """What a user wrote, as values that JSON can hold."""
-    layer = Layer(origin, to_jsonable_python(without_retired(changes), fallback=lambda value: value.tolist()))
+    layer = Layer(origin, to_jsonable_python(without_retired(changes), fallback=_plain))
     keys = [key for key, _ in layer.assignments()]
     for stage in FINISHING:
         if layer.changes.get(stage, {}) in (None, "none") and sum(key[0] == stage for key in keys) > 1:
@@ -101,10 +99,9 @@ def _read_source(source: str | Path | None) -> tuple[str, Record, bool]:
     return "the command", {} if source is None else {"preset": source}, False
 
 
-def _leaves_preset(earlier: Plan, preset: str | None, kept: Collection[str]) -> bool:
-    if preset is None:  # The data then chooses.
-        return "preset" in earlier.named and "preset" not in kept
-    return preset != earlier.config.preset
+def _plain(value: Any) -> Any:
+    """Such as a NumPy number, or a range."""
+    return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, Iterable) else str(value)
 
 
 def _dictated_by(base: ModelSpec | None) -> tuple[Layer, ...]:

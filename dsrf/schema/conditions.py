@@ -26,7 +26,12 @@ def checked_condition(given: Any, schema: InputSchema) -> np.ndarray:
 
 
 def _numbers(given: Any, schema: InputSchema) -> np.ndarray:
-    values, shape = np.asarray(given), schema.shape
+    try:
+        values, shape = np.asarray(given), schema.shape
+    except ValueError:
+        raise InputError(
+            f"The conditions{_of(schema)} differ in shape. Give {schema.describe()} in each row."
+        ) from None
     if shape[-1] == 1 and values.shape[1:] == shape[:-1]:
         values = values[..., None]
     values = values[None] if values.shape == shape else values

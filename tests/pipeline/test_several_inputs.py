@@ -5,9 +5,13 @@ import shlex
 import numpy as np
 import onnxruntime
 import pytest
+from PIL import Image
 from typer.testing import CliRunner
 
 import dsrf
+from dsrf.data.condition_files import read_conditions
+from dsrf.models.inputs import Input
+from dsrf.models.spaces import Images
 from dsrf_cli.main import app
 
 STD = 0.3
@@ -32,6 +36,7 @@ def made_up(count, seed):
 def command(line):
     result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
     assert result.exit_code == 0, result.output
+    return result.output
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +81,44 @@ def test_conditions_come_from_one_file_or_from_one_file_each(folder, tmp_path, m
     expected = dsrf.Run(folder / "run", "cpu").load().sample(2, given=inputs)
     for name in ("one.npy", "two.npy"):
         np.testing.assert_allclose(np.load(name), expected, atol=1e-4)
+
+
+def test_one_condition_needs_no_batch_axis_and_a_file_outranks_an_array(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    inputs = {name: values[0] for name, values in made_up(1, 4)[0].items()}
+    np.savez("one.npz", **inputs)
+    np.save("speed.npy", [0.5, 0.25])
+    np.save("spare.npy", [1.0])
+    told = command(f"sample --run {folder}/run --given speed.npy,one.npz,spare.npy --label 1 --count 3 --out x.npy")
+    given = {"speed": [0.5, 0.25], "view": inputs["view"], "words": inputs["words"]}
+    np.testing.assert_allclose(np.load("x.npy"), dsrf.Run(folder / "run", "cpu").load().sample(3, label=1, given=given))
+    assert "spare.npy is ignored" in told
+
+
+@pytest.mark.parametrize(
+    ("name", "classes"), [("labels", [1, 2, 3]), ("y", [10.0, 20.0, 30.0]), ("label", [b"a", b"b", b"c"])]
+)
+def test_a_files_labels_name_the_classes_as_they_did_in_training(tmp_path, monkeypatch, name, classes):
+    monkeypatch.chdir(tmp_path)
+    position, speed = np.arange(30) * 2 % 3, np.linspace(0, 1, 30)
+    np.savez(
+        "rows.npz", x=np.random.default_rng(0).normal(size=(30, 2)), speed=speed, **{name: np.array(classes)[position]}
+    )
+    np.savez("new.npz", speed=speed, **{name: np.array(classes)[position]})
+    command("train --data rows.npz --given speed --conditional --iters 1")
+    command("sample --given new.npz:speed,new.npz --out x.npy")
+    expected = dsrf.Run().load().sample(1, given={"condition": speed, "label": position})
+    np.testing.assert_allclose(np.load("x.npy"), expected)
+
+
+def test_folders_of_conditions_must_hold_the_same_names(tmp_path):
+    for name, files in {"left": "ab", "right": "ac"}.items():
+        (tmp_path / name).mkdir()
+        for file in files:
+            Image.new("L", (4, 4)).save(tmp_path / name / f"{file}.png")
+    inputs = [Input(name, Images(1, 4, 4)).schema() for name in ("left", "right")]
+    with pytest.raises(dsrf.InputError, match="b lacks a partner"):
+        read_conditions(f"{tmp_path}/left,{tmp_path}/right", inputs)
 
 
 def test_a_key_that_names_no_input_gets_a_warning(folder, messages):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import dsrf
+from dsrf.api.run_all import whole_job
 from dsrf.interrupts import Interrupted
 from dsrf.pipeline.stored_plan import read_plan
 from dsrf_export import export_onnx, export_run, read_metadata
@@ -40,7 +41,8 @@ def settings(tmp_path):
 
 
 @pytest.fixture
-def run(settings, tmp_path, no_page):
+def run(settings, tmp_path, no_page, monkeypatch):
+    monkeypatch.setattr("dsrf.pipeline.budget.costs.TIMING_SECONDS", 0.01)
     dsrf.run_all(run := dsrf.Run(tmp_path / "run", "cpu"), None, settings)
     return run
 
@@ -99,6 +101,49 @@ def test_what_an_overwrite_has_dropped_is_replaced_without_another(run):
     assert dsrf.run_all(run).model.read_bytes() != before
     with pytest.raises(dsrf.InputError, match="--overwrite"):
         dsrf.refine(run, settings={"refine.lr": 0.5})
+
+
+def test_changing_a_copy_of_pairs_drops_only_what_was_trained_on_that_copy(run, settings, tmp_path):
+    dsrf.run_all(run, None, settings | {"compare.slow.distill.lr": 1e-4})
+    for count in (32, 64):
+        dsrf.generate_pairs(run, "base", {"pairs.count": count}, tmp_path / "copy")
+    assert len(listed(run)[0]) == 5
+    dsrf.generate_pairs(run, "base", {"pairs.count": 64})
+    assert listed(run)[0] == ["base", "slow-distilled", "slow-refined"]
+
+
+def test_lost_work_is_not_made_again_under_other_settings_beneath_finished_work(run):
+    shutil.rmtree(run.folder / "pairs")
+    before = contents(run)
+    assert "would be refused" in dsrf.estimate(run, None, {"pairs.solver": "heun"}).caveats[-1]
+    with pytest.raises(dsrf.InputError, match="not built on the reflow-1"):
+        dsrf.run_all(run, None, {"pairs.solver": "heun"})
+    assert contents(run) == before
+
+
+def test_refinement_with_nothing_to_match_is_refused_before_any_work(run, tmp_path):
+    with pytest.raises(dsrf.InputError, match="has neither"):
+        dsrf.run_all(dsrf.Run(tmp_path / "new", "cpu"), None, {"distill": "none", "refine": {}}, run.model_path("base"))
+    assert not (tmp_path / "new").exists()
+
+
+def test_an_edited_solver_counts_in_a_run_that_would_tune(settings, tmp_path):
+    dsrf.train(run := dsrf.Run(tmp_path / "run", "cpu"), None, settings | {"tune.enabled": True})
+    run.config_path.write_text(run.config_path.read_text().replace('name = "midpoint"', 'name = "heun"'))
+    assert dsrf.describe(dsrf.generate_pairs(run))["solver"]["name"] == "heun"
+
+
+def test_naming_the_preset_that_the_data_picks_is_the_same_run(run, settings):
+    dsrf.run_all(run, "points", settings | {"minutes": 5})
+    assert whole_job(run, None, settings, None).plan.sized_for == 5
+
+
+def test_reflow_with_distill_heeds_reflows_settings_in_either_form(run):
+    for name, changes in {
+        "a": {"reflow.iters": 3},
+        "b": {"reflow": {"iters": np.int64(3)}, "eval.nfe": range(1, 3)},
+    }.items():
+        assert dsrf.describe(dsrf.reflow(run, settings=changes, name=name, distill=True))["lineage"][-1]["iters"] == 3
 
 
 def test_a_single_command_leaves_the_plan_and_the_run_ends_with_the_plans_model(run, settings):

@@ -55,7 +55,7 @@ def _for_reading(facts: dict[str, Any]) -> dict[str, Any]:
         ]
         return {**shown, "kind": "table", "columns": dict(lines)}
     if "inputs" in facts:  # Their codecs are left to --json.
-        facts = {**facts, "inputs": [one["name"] for one in facts["inputs"]]}
+        facts = {**facts, "inputs": {one["name"]: f"{one['dtype']} {tuple(one['shape'])}" for one in facts["inputs"]}}
     for key in ("space", "condition"):
         if "schema" in (facts.get(key) or ()):
             columns = {column["name"]: column["type"] for column in facts[key]["schema"]}

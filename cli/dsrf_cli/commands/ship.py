@@ -113,7 +113,7 @@ def sample(
     if given and any(one.name != "label" for one in inputs):
         from dsrf.data.condition_files import read_conditions
 
-        conditions = read_conditions(",".join(given), inputs)
+        conditions = read_conditions(",".join(given), [one for one in inputs if not label or one.name != "label"])
     count = count or (1 if given else form.count)
     batches = draw(count, seed or 0, o.listed(label), given=conditions)
     count *= max(

@@ -16,7 +16,7 @@ from dsrf.errors import InputError
 from dsrf.settings.parsing import nearest
 
 _ROW_NAMES = re.compile(r"(train(ing)?_?)?(x|images?|imgs|data|points|samples)(_?train)?", re.IGNORECASE)
-_LABEL_NAMES = re.compile(r"(train(ing)?_?)?(y|labels?|targets?)(_?train)?", re.IGNORECASE)
+LABEL_NAMES = re.compile(r"(train(ing)?_?)?(y|labels?|targets?)(_?train)?", re.IGNORECASE)
 _FORMATS = {"NumPy": npy, "HDF5": hdf5, "safetensors": safetensors}
 
 
@@ -39,7 +39,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     if not form:
         return None
     names = [settings.given] if settings.given and settings.given in arrays else (settings.given or "").split(",")
-    names = list(dict.fromkeys(filter(None, map(str.strip, names))))
+    names = list(dict.fromkeys(name if name in arrays else name.strip() for name in names if name))
     conditions = {name: arrays.pop(name) for name in names if name in arrays}
     columns = [name for name in names if name not in conditions]
     if unknown := [name for name in columns if not name.isdecimal()]:
@@ -52,7 +52,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     for other, found in arrays.items():
         one_a_row = found.shape in (array.shape[:1], (*array.shape[:1], 1))
         if one_a_row and _names_labels(other, key) and found.dtype.kind in "iubUSf":
-            labels = _as_labels(found.map().ravel())
+            labels = as_labels(found.map().ravel())
             if labels is not None:
                 used.append(arrays.pop(other).file)
                 break
@@ -90,10 +90,10 @@ def _names_labels(name: str, rows: str) -> bool:
     name, rows = name.rpartition("/")[2], rows.rpartition("/")[2]
     if (name, rows) == ("arr_1", "arr_0"):
         return True
-    return split.findall(name) == split.findall(rows) and bool(_LABEL_NAMES.fullmatch(split.sub("train", name)))
+    return split.findall(name) == split.findall(rows) and bool(LABEL_NAMES.fullmatch(split.sub("train", name)))
 
 
-def _as_labels(values: np.ndarray) -> np.ndarray | None:
+def as_labels(values: np.ndarray) -> np.ndarray | None:
     """None for measurements, which name no classes."""
     if values.dtype.kind == "f":
         return values.astype(np.int64) if ((abs(values) < 2**15) & (values == values.round())).all() else None

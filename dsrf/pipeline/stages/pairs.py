@@ -45,7 +45,8 @@ class MakePairs(Stage):
         except InputError:  # It is new, or it or its model is damaged, and is repaired first.
             return False
         changes = origin_changes(stored, self._maker(model, self.config.pairs).origin, self.config.pairs.count)
-        refuse_changes(self._folder, [] if self.overwrites else changes, "another folder (--out)")
+        elsewhere = "another --run folder" if self.step in self.job.plan.steps else "another folder (--out)"
+        refuse_changes(self._folder, [] if self.overwrites else changes, elsewhere)
         return bool(changes) or stored.count != self.config.pairs.count
 
     def run(self) -> Path:

@@ -24,7 +24,7 @@ from dsrf.progress import Task, note
 from dsrf.schema.inputs import LABEL
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record
-from dsrf.store.couplings import Coupling
+from dsrf.store.couplings import MANIFEST, Coupling
 from dsrf.store.shard_reader import ShardReader
 from dsrf.training.flow.batches import encoded
 from dsrf.training.refine.objective import Targets, objective_for
@@ -49,6 +49,8 @@ class Refine(TrainingStage):
                 "Give the labelled data that it was trained on, or --set refine=none."
             )
         require_inputs(data, model.spec)
+        if not data and not any(step.stage == "pairs" and step.arm == self.step.arm for step in self.job.plan.steps):
+            _ = self._teacher_pairs
         if network := _feature_network(model.spec):
             refuse_own_features(network, self.config)
         self._features_of(model)
@@ -133,8 +135,8 @@ class Refine(TrainingStage):
     def _teacher_pairs(self) -> Coupling:
         """The first pairs of the arm, which its base model made."""
         run, first = self.job.run, round_name(self.job.plan.rounds_done, self.step.arm)
-        coupling = Coupling.open(run.pairs_path(first)) if first in run.ledger.arms("pairs") else None
-        if coupling is None or coupling.missing() or coupling.damage():
+        coupling = Coupling.open(run.pairs_path(first)) if (run.pairs_path(first) / MANIFEST).exists() else None
+        if not coupling or coupling.missing() or coupling.damage() or run.ledger.is_outdated("pairs", first):
             raise InputError(
                 "Refinement matches the data, or else the base model's pairs, and this run has neither. "
                 "Give --data, or run `dsrf gen-pairs --model base` first."
