@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf import workers
+from dsrf.compat.couplings import search_precision
 from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.models.model import Model
@@ -20,7 +21,7 @@ from dsrf.pairs.velocities import Guided, Reversed
 from dsrf.schema.inputs import LABEL, Values
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
-from dsrf.store.couplings import Tally, search_precision
+from dsrf.store.couplings import Tally
 
 _BLOCK = 128
 

@@ -4,12 +4,13 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from dsrf.compat.couplings import granted
 from dsrf.errors import DsrfError
 from dsrf.progress import note, warn
 from dsrf.settings import Record, differences
 from dsrf.store.atomic import replacing
 from dsrf.store.conflicts import refuse_changes
-from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling, read_shard_label, search_precision, with_precision
+from dsrf.store.couplings import MANIFEST, SHARD_FILES, Coupling, read_shard_label
 from dsrf.store.formats import DamagedFileError
 
 
@@ -18,7 +19,7 @@ def recover(folder: Path, origin: Record, count: int, overwrite: bool) -> Coupli
     coupling = Coupling(folder, origin, count)
 
     def fits(stored_origin: Record, stored_rows: int) -> bool:
-        wanted = coupling.origin if coupling.shards else _granted(origin, stored_origin)
+        wanted = coupling.origin if coupling.shards else granted(origin, stored_origin)
         changes = _changes(stored_origin, stored_rows, wanted, count)
         if not overwrite:
             refuse_changes(folder, changes, "another folder (--out)")
@@ -55,7 +56,7 @@ def origin_changes(stored: Coupling, origin: Record, count: int) -> list[str]:
     """What keeps `stored` from growing into `count` pairs of `origin`."""
     if not stored.shards:
         return []
-    return _changes(stored.origin, stored.shards[-1].stop, _granted(origin, stored.origin), count)
+    return _changes(stored.origin, stored.shards[-1].stop, granted(origin, stored.origin), count)
 
 
 def _changes(stored_origin: Record, stored_rows: int, origin: Record, count: int) -> list[str]:
@@ -81,15 +82,6 @@ def borrow(coupling: Coupling, others: Sequence[Path]) -> Coupling:
             coupling.enlist(coupling.folder / shard.file, read_shard_label(coupling.folder / shard.file)[1])
         coupling.save()
     return coupling
-
-
-def _granted(origin: Record, stored: Record) -> Record:
-    """`origin`, where a search's precision "auto" accepts the one that the stored pairs name.
-
-    They keep their origin, since that is part of the identity of each model that was trained on them.
-    """
-    precision = search_precision(stored)
-    return with_precision(origin, precision) if precision and search_precision(origin) == "auto" else origin
 
 
 def _stored(folder: Path) -> Coupling | None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from dsrf.compat.couplings import as_requested
 from dsrf.errors import InputError
 from dsrf.settings import Record
 from dsrf.store.formats import DamagedFileError, Format
@@ -29,7 +30,7 @@ class Tally:
     passes: int
     seconds: float
     precision: str | None = field(default=None, kw_only=True)
-    """What a search ranked in. The first release did not record it, and had it in the origin in place of "auto"."""
+    """What a search ranked in."""
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,8 @@ class Coupling:
 
     @property
     def request(self) -> Record:
-        """`origin` as settings that any machine can follow, should the first release have resolved its precision."""
-        resolved = search_precision(self.origin) and not any(shard.precision for shard in self.shards)
-        return with_precision(self.origin, "auto") if resolved else self.origin
+        """`origin` as settings that any machine can follow."""
+        return as_requested(self.origin, any(shard.precision for shard in self.shards))
 
     def counts(self) -> Record:
         return {
@@ -127,14 +127,6 @@ class Coupling:
     def save(self) -> None:
         content = {**self.origin, "counts": self.counts(), "shards": [_entry(shard) for shard in self.shards]}
         COUPLING.write_json(self.folder / MANIFEST, content)
-
-
-def search_precision(origin: Record) -> str | None:
-    return (origin.get("correction") or {}).get("precision")
-
-
-def with_precision(origin: Record, precision: str) -> Record:
-    return {**origin, "correction": {**origin["correction"], "precision": precision}}
 
 
 def read_shard_label(path: Path) -> tuple[Record, Tally]:
