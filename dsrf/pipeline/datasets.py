@@ -30,12 +30,12 @@ class Split:
     held_out: Dataset | None
 
     @classmethod
-    def of(cls, data: Dataset, holdout: float) -> "Split":
+    def of(cls, data: Dataset, holdout: float, purpose: str = "scores") -> "Split":
         count = int(len(data) * holdout)
         if not holdout or data.toy:
             return cls(data, None)
         if count < _MIN_HELD_OUT:
-            note(f"{data.name} has too few rows to hold any out, so scores compare with the training rows.")
+            note(f"{data.name} has too few rows to hold any out for {purpose}, so all of them train.")
             return cls(data, None)
         order = np.random.default_rng(0).permutation(len(data))  # The same rows under every seed, so scores compare.
         return cls(data.subset(np.sort(order[count:])), data.subset(np.sort(order[:count])))

@@ -6,6 +6,7 @@ import tomllib
 from importlib.resources import files
 from typing import Any, get_args
 
+from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.planning.config import Config, Recipe
 from dsrf.planning.layers import Layer, Shape, fold, for_recipe
@@ -14,6 +15,7 @@ from dsrf.settings.parsing import nearest
 
 _PRESETS = files("dsrf.planning") / "presets"
 _MIN_BATCH = 16
+_VALIDATION = 0.05
 _RATES = ("lr", "optimizer", "adversarial")
 
 
@@ -30,6 +32,8 @@ class Rules:
     """Small data shortens the later stages as it does the first, down to this share."""
     max_batch_values: Count | None = None
     """Large rows come in smaller batches."""
+    max_unvalidated_values: Count | None = None
+    """Conditions with more values than this get early stopping."""
     rk45_delta: Positive | None = None
     """The `delta` of a correction under RK45."""
     small_batches: dict[str, Count] = dataclasses.field(default_factory=dict)
@@ -48,9 +52,12 @@ def read_preset(name: str) -> Record:
 
 
 def preset_defaults(
-    name: str, recipe: str | None, imported: bool, shape: Shape, rows: int | None = None
+    name: str, recipe: str | None, imported: bool, shape: Shape, data: Dataset | None = None, fitted: bool = True
 ) -> tuple[tuple[Layer, ...], Rules]:
-    """The defaults under every recipe, for a run that begins with `recipe`, by default the preset's own."""
+    """The defaults under every recipe, for a run that begins with `recipe`, by default the preset's own.
+
+    Unless they are `fitted`, they leave out the rules for the data.
+    """
     preset = read_preset(name)
     own = {
         stage: preset.get("refine" if stage == "refine" else "train", {}) for stage in ("reflow", "distill", "refine")
@@ -71,15 +78,16 @@ def preset_defaults(
             Layer(f"preset {name}, recipe {one}", by_recipe[one], switches=False),
             Layer(f"preset {name}, recipe {one}, imported model", foreign_by_recipe[one], switches=False),
         ]
-        if rows is not None:
+        if fitted:
             table = fold([*shared, *added, Layer("", {"distill": {}, "refine": {}})], shape)[0]
-            added.append(Layer(f"preset {name}, for this data", _for_data(table, rules, shape, rows), switches=False))
+            added.append(Layer(f"preset {name}, for this data", _for_data(table, rules, shape, data), switches=False))
         layers += for_recipe(added, one, settles_base=one == (recipe or preset["recipe"]))
     return layers, rules
 
 
-def _for_data(table: Record, rules: Rules, shape: Shape, rows: int) -> Record:
-    """Smaller batches of large rows, and shorter stages on few rows. With no data, `rows` is 0."""
+def _for_data(table: Record, rules: Rules, shape: Shape, data: Dataset | None) -> Record:
+    """Smaller batches of large rows, and shorter stages on few rows. Large conditions get early stopping."""
+    rows, conditions = len(data or ()), data.conditions.values() if data else ()
     changes, train = Record(), table["train"]
     most = max(_MIN_BATCH, rules.max_batch_values // math.prod(shape)) if rules.max_batch_values else math.inf
     for section in ("train", "pairs", "reflow", "distill", "refine"):
@@ -89,4 +97,9 @@ def _for_data(table: Record, rules: Rules, shape: Shape, rows: int) -> Record:
         changes["train.iters"], share = iters, max(iters / train["iters"], rules.min_share)
         for section, key in (("pairs", "count"), ("reflow", "iters"), ("distill", "iters")) if share < 1 else ():
             changes[f"{section}.{key}"] = max(1, round(share * table[section][key]))
+    if (
+        rules.max_unvalidated_values
+        and sum(math.prod(one.row_shape) for one in conditions) > rules.max_unvalidated_values
+    ):
+        changes["train.validation"] = _VALIDATION
     return changes

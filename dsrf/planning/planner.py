@@ -62,7 +62,7 @@ def make_plan(
     shape = base.space.shape if base else KINDS[data.kind].state_shape(data) if data else ()
 
     recipe = fold(layer.only(["recipe"]) for layer in request)[0].get("recipe")
-    plan = earlier or Plan((), *preset_defaults(preset, recipe, base is not None, shape, len(data or ())), shape)
+    plan = earlier or Plan((), *preset_defaults(preset, recipe, base is not None, shape, data), shape)
     whole = tuple(_with_absolute_paths(layer, reading) for layer in request if layer.changes)
     plan = plan.replanned(request=whole, shape=shape, imported=imported, rounds_done=base.reflow_rounds if base else 0)
     return _with_recipe_told(plan, earlier), data
@@ -74,7 +74,7 @@ def plan_of_config(table: Record, origin: str, shape: Shape = (), rounds_done: i
     stored = read_config(table, to_table(from_record(config_class(), fold([Layer(origin, known)])[0], origin)))
     config = stored.settings
     imported = (Layer("the imported model", {"network": None}),) if config["network"] is None else ()
-    defaults, rules = preset_defaults(config["preset"], config["recipe"], bool(imported), shape)
+    defaults, rules = preset_defaults(config["preset"], config["recipe"], bool(imported), shape, fitted=False)
     own = [Layer(origin, stored.dormant, switches=False), Layer(origin, stored.baseline)]
     defaults += for_recipe(own, config["recipe"])
     request = (Layer(origin, stored.request),)

@@ -61,7 +61,7 @@ class TrainingLoop:
                 del tensors
                 note(f"Resuming {self.out.stem} at step {trainer.step:,} of {trainer.settings.iters:,}.")
             self._run(trainer, time.monotonic() - seconds)
-            workers.on_leader(lambda: save_model(trainer.model, self.out))
+            workers.on_leader(lambda: save_model(trainer.result(), self.out))
 
     def differs(self, overwrite: bool) -> bool:
         """Whether `fit` would extend or replace stored work. This reads only the files' headers, and writes nothing."""

@@ -74,6 +74,8 @@ class BaseSettings(FlowSettings):
     """The share of rows in which each input is hidden, which guidance needs. `label_dropout.NAME` sets one input's."""
     times: Literal["uniform", "logit-normal"] = added("uniform")
     """The distribution of t. The logit-normal one dwells on the middle, where the velocity is hardest to learn."""
+    validation: Annotated[float, Field(ge=0, le=0.5)] = added(0.0)
+    """The share of the training rows that are set aside to pick the step whose weights are kept: early stopping."""
 
     def dropout_of(self, name: str) -> float:
         return self.label_dropout.get(name, _DROPOUT) if isinstance(self.label_dropout, dict) else self.label_dropout

@@ -49,6 +49,10 @@ class Trainer(ABC, Generic[Drawn]):
         self.step += 1
         return loss
 
+    def result(self) -> Model:
+        """The model to keep once the last step is done."""
+        return self.model
+
     def state(self) -> dict[str, Tensor]:
         tensors = self.learner.state()
         for name, learner in self.others.items():

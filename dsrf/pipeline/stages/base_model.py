@@ -10,6 +10,7 @@ from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import checksum_of, read_spec, save_model
 from dsrf.models.model import Model
 from dsrf.pipeline.budget.costs import Cost, Timer
+from dsrf.pipeline.datasets import Split
 from dsrf.pipeline.stages.stage import Stage
 from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.planning.recipe import BASE
@@ -19,6 +20,7 @@ from dsrf.store.conflicts import refuse_changes
 from dsrf.training.flow.batches import DataBatches, encoded
 from dsrf.training.flow.loss import FlowLoss
 from dsrf.training.flow.trainer import FlowTrainer
+from dsrf.training.flow.validation import ValidatedTrainer
 
 
 class Train(TrainingStage):
@@ -38,9 +40,19 @@ class Train(TrainingStage):
     def trainer(self, model: Model, is_trial: bool) -> FlowTrainer:
         config, data = self.config, self.job.data
         assert data is not None
-        model.calibrate(lambda count: encoded(data, model.spec, pick_rows(data, count)))
-        model, batches = model.to(self.job.run.device), DataBatches(data, model.spec, config.train)
-        return FlowTrainer(model, batches, FlowLoss(config.train), config.seed, config.resources.micro_batch)
+        split = Split.of(data, config.train.validation, purpose="validation")
+        model.calibrate(lambda count: encoded(split.training, model.spec, pick_rows(split.training, count)))
+        batches = DataBatches(split.training, model.spec, config.train)
+        arguments = (
+            model.to(self.job.run.device),
+            batches,
+            FlowLoss(config.train),
+            config.seed,
+            config.resources.micro_batch,
+        )
+        if split.held_out is None:
+            return FlowTrainer(*arguments)
+        return ValidatedTrainer(*arguments, DataBatches(split.held_out, model.spec, config.train))
 
 
 class Import(Stage):
