@@ -1,7 +1,7 @@
 """Rows in the data's own units, with what is known about them."""
 
 import hashlib
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, overload
@@ -142,10 +142,10 @@ class Dataset(Sequence[np.ndarray]):
         size = size or block_rows(self._rows)
         return (self[start : start + size] for start in range(0, len(self), size))
 
-    def subset(self, indices: ArrayLike, without: Collection[str] = ()) -> "Dataset":
-        """The rows at `indices`, not copied. The conditions named in `without` stay as they are."""
+    def subset(self, indices: ArrayLike) -> "Dataset":
+        """The rows at `indices`, not copied."""
         labels = None if self.labels is None else self.labels[np.asarray(indices, np.int64)]
-        given = {name: one if name in without else one.subset(indices) for name, one in self.conditions.items()}
+        given = {name: one.subset(indices) for name, one in self.conditions.items()}
         return replace(self, labels=labels, conditions=given, _chosen=self._positions(indices))
 
     def shuffled(self, seed: int) -> "Dataset":

@@ -162,15 +162,16 @@ def _paired(data: Dataset, conditions: dict[str, Dataset], skip_bad: bool) -> Da
         elif (found := _in_order(data, given)) is not None:
             places[name], is_partial = found, True
             skipped += given.skipped
-    kept = np.arange(len(data))
+    kept = in_line = np.arange(len(data))
     for found in places.values():
         kept = kept[found[kept] >= 0]
     if not len(kept):
         raise InputError(f"No row of {data.name} has all of its conditions. Check what --given names.")
-    data = replace(data, conditions={**data.conditions, **conditions})
-    data = data.subset(kept, without=places) if is_partial else data
+    if is_partial:
+        data = data.subset(kept)
+        places = dict.fromkeys(conditions, in_line) | places  # The others line up as they are.
     placed = {name: conditions[name].subset(found[kept]) for name, found in places.items()}
-    return replace(data, conditions={**data.conditions, **placed}, skipped=skipped)
+    return replace(data, conditions={**data.conditions, **conditions, **placed}, skipped=skipped)
 
 
 def _by_name(data: Dataset, given: Dataset, skip_bad: bool) -> tuple[np.ndarray, tuple[Skipped, ...]]:
