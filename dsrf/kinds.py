@@ -1,13 +1,17 @@
 """The kinds of data. One record says how each is fitted, scored, refined and shown; `register_kind` adds another."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dsrf.data import Dataset
+from dsrf.data.episodes.windows import Windows
 from dsrf.data.readers import READERS, Reader
 from dsrf.errors import InputError
 from dsrf.metrics import Scorer, ScoreSettings
@@ -15,12 +19,30 @@ from dsrf.metrics.arrays import ArrayScorer
 from dsrf.metrics.images import ImageScorer
 from dsrf.metrics.layers import RESNET50, Features, image_layers, state_features
 from dsrf.metrics.points import PointScorer
-from dsrf.metrics.scores import MIN_ROWS
+from dsrf.metrics.scores import MIN_ROWS, pick_rows
 from dsrf.metrics.tabular import TableScorer
-from dsrf.models.spaces import CODECS, Array, Codec, Columns, Images, Integers, Points, Space, Table
+from dsrf.models.spaces import (
+    CODECS,
+    Array,
+    Chunks,
+    Codec,
+    Columns,
+    Frames,
+    Images,
+    Integers,
+    Observations,
+    Points,
+    Space,
+    Table,
+)
+from dsrf.models.spaces.policy.fitting import describe_anchors, fit_chunks
 from dsrf.models.spaces.table import fit_table
+from dsrf.progress import note
 from dsrf.report import samples
 from dsrf.schema.channels import channels_first
+from dsrf.workers import split
+
+_FITTED_VALUES, _MIN_FITTED = 2**21, 256
 
 
 @dataclass(frozen=True)
@@ -77,8 +99,11 @@ def make_scorer(
 
 
 def fit_condition(given: Dataset) -> Codec:
-    if given.kind == Integers.name:  # These are only ever given, so they have no record.
+    # These kinds are only ever given, so they have no record.
+    if given.kind == Integers.name:
         return Integers.fit(given.batches())
+    if isinstance(given, Windows):
+        return _fit_history(given)
     return (KINDS[given.kind].fit_condition or KINDS[given.kind].fit)(given)
 
 
@@ -104,6 +129,28 @@ def _fit_points(data: Dataset) -> Points:
     mean = origin + sum((batch - origin).sum(axis=0) for batch in data.batches(4096)) / len(data)
     variance = sum(np.square(batch - mean).sum(axis=0) for batch in data.batches(4096)) / len(data)
     return Points(tuple(mean), tuple(np.sqrt(variance)), data.columns)
+
+
+def _fit_history(given: Windows) -> Frames | Observations:
+    if given.kind == Frames.name:
+        return Frames(given.given_shape, given.shrunk_by)  # type: ignore[arg-type]
+    sample = given.take(pick_rows(given, max(_MIN_FITTED, _FITTED_VALUES // math.prod(given.row_shape))))
+    return Observations.fit(sample, given.at(0).batches(), given.step_dtype)
+
+
+def _fit_chunks(data: Dataset) -> Chunks:
+    numbers = {name: given for name, given in data.conditions.items() if given.kind == Observations.name}
+
+    def take(rows: Any) -> tuple[Tensor, dict[str, Tensor]]:
+        return torch.from_numpy(data.take(rows)), {
+            name: torch.from_numpy(one.take(rows)) for name, one in numbers.items()
+        }
+
+    count = max(_MIN_FITTED, _FITTED_VALUES // sum(math.prod(one.row_shape) for one in (data, *numbers.values())))
+    space = fit_chunks(*take(pick_rows(data, count)), data.columns, map(take, split(range(len(data)), count)))
+    if sentence := describe_anchors(space):
+        note(sentence)
+    return space
 
 
 @lru_cache(1)  # Planning asks for it too.
@@ -150,6 +197,15 @@ for _kind in (
         samples.ARRAYS,
         noun="arrays",
         state_shape=lambda data: channels_first(data[:0], data.channels or "none").shape[1:],
+    ),
+    Kind(
+        Chunks,
+        _fit_chunks,
+        ("policy", "policy-gpu"),
+        lambda data, settings, device, seed: ArrayScorer(data, settings, seed),
+        samples.ARRAYS,
+        noun="chunks",
+        state_shape=lambda data: (data.row_shape[0], math.prod(data.row_shape[1:])),
     ),
 ):
     register_kind(_kind)

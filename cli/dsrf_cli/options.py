@@ -13,17 +13,25 @@ Preset = Annotated[
     str | None,
     Argument(
         metavar="PRESET or FILE.toml",
-        help="demo, checkerboard, gmm, cifar10, celeba64, table, array, images-cpu, images-gpu, or your own settings. "
-        "By default the run's own settings, else the preset that suits --data, else demo.",
+        help="demo, checkerboard, gmm, cifar10, celeba64, table, array, policy, images-cpu, images-gpu, or your own "
+        "settings. By default the run's own settings, else the preset that suits --data, else demo.",
     ),
 ]
-Data = Annotated[str | None, Option(metavar="PATH", help="Images, arrays or a table: a file, folder or zip.")]
+Data = Annotated[str | None, Option(metavar="PATH", help="Images, arrays, a table or episodes: a file, folder or zip.")]
 Given = Annotated[
     list[str] | None,
     Option(
         metavar="A,B,...",
-        help="What to condition on: columns, other arrays of the file, files or folders. May be repeated.",
+        help="What to condition on: columns, other arrays or fields of the data, files or folders. May be repeated.",
     ),
+]
+Target = Annotated[str | None, Option(metavar="NAME", help="The array, or the field of the episodes, to generate.")]
+History = Annotated[int | None, Option(metavar="N", help="Cut episodes into windows: the steps that a policy sees.")]
+Horizon = Annotated[
+    int | None, Option(metavar="N", help="Cut episodes into windows: the steps that a policy predicts.")
+]
+TaskScore = Annotated[
+    str | None, Option("--score", metavar="MODULE:FUNCTION", help="Your own score, such as a simulator's return.")
 ]
 Size = Annotated[int | None, Option(help="Crop and resize images to this side.")]
 Columns = Annotated[str | None, Option(metavar="A,B,...", help="The columns of a table to use.")]
@@ -77,6 +85,10 @@ def data_flags(
     data: str | None, size: int | None, columns: str | None, given: list[str] | None = None
 ) -> dict[str, Any]:
     return {"data.path": data, "data.size": size, "data.columns": columns, "data.given": joined(given)}
+
+
+def window_flags(target: str | None, history: int | None, horizon: int | None) -> dict[str, Any]:
+    return {"data.target": target, "data.history": history, "data.horizon": horizon}
 
 
 def choice(key: str, name: str | None, **own_settings: Any) -> dict[str, Any]:

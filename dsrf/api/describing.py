@@ -7,7 +7,9 @@ from pathlib import Path
 import torch
 
 from dsrf import kernels
-from dsrf.data import open_data
+from dsrf.data import DataSettings, open_data
+from dsrf.data.episodes.summary import summary
+from dsrf.data.loading import find_episodes
 from dsrf.devices import has_bf16, pick_device
 from dsrf.errors import InputError
 from dsrf.models.files import MODEL, read_spec
@@ -48,7 +50,19 @@ def describe(path: str | Path, settings: Changes | None = None) -> Record:
         return {"kind": "run", **{kind: list(run.ledger.arms(kind)) for kind in ("models", "pairs")}}
     if others := [key for key in settings or () if not key.startswith("data.")]:
         raise InputError(f"{others[0]} has no bearing on how data is read. Only data.* settings apply here.")
-    return open_data(parse(Config, fold([Layer("", {"data.path": str(path), **(settings or {})})])[0]).data).describe()
+    return _describe_data(parse(Config, fold([Layer("", {"data.path": str(path), **(settings or {})})])[0]).data)
+
+
+def _describe_data(settings: DataSettings) -> Record:
+    """A file of episodes that also reads as plain rows is described both ways."""
+    recording = None if settings.has_windows else find_episodes(settings.path)
+    episodes = summary(recording) if recording else {}
+    try:
+        return episodes | open_data(settings).describe()
+    except InputError:
+        if not episodes or settings.array or settings.target or settings.given:
+            raise
+        return episodes
 
 
 def describe_installation(device: str = "auto", check: bool = False) -> Record:

@@ -10,6 +10,8 @@ from dsrf.data import load_data
 from dsrf.errors import InputError
 from dsrf.importing import (
     ImportSettings,
+    check_parity,
+    lerobot_folder,
     prediction_warning,
     read_checkpoint,
     time_direction_warning,
@@ -18,6 +20,7 @@ from dsrf.importing import (
 )
 from dsrf.kinds import KINDS
 from dsrf.models.files import checksum_of, read_spec
+from dsrf.models.networks import Lerobot
 from dsrf.models.spaces import Array, Space
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.run_folder import Run
@@ -25,7 +28,7 @@ from dsrf.pipeline.runner import run_steps
 from dsrf.planning.config import sections
 from dsrf.planning.layers import Changes
 from dsrf.planning.recipe import BASE, Step
-from dsrf.progress import reporting_to, warn
+from dsrf.progress import note, reporting_to, warn
 from dsrf.settings import parse
 
 
@@ -33,16 +36,25 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
     """Make a checkpoint, a model on the Hugging Face hub or a trained module the run's base model, and return its file.
 
     `options` are `factory`, `shape`, `call`, `time_scale`, `noise_at`, `weights`, `heads`, `predicts`, `schedule`,
-    `classes` and `revision`, as in `dsrf import`. With the setting `data.given`, the network takes that condition.
+    `classes`, `revision` and `parity`, as in `dsrf import`. With the setting `data.given`, a network of your own takes
+    that condition.
     """
-    settings = settings or {}
-    told = {"as_array": settings.get("data.kind") == "array", "condition": _condition(settings)}
+    settings = dict(settings or {})
+    policy = not isinstance(source, nn.Module) and lerobot_folder.find(Path(source))
+    told = {"as_array": settings.get("data.kind") == "array", "condition": None if policy else _condition(settings)}
     how = parse(ImportSettings, options | told, "the import's options")
     if isinstance(source, nn.Module):
         model, run.module = wrap_module(source, how), source
     else:
         model = read_checkpoint(source, how)
+    if how.parity:
+        check_parity(model, Path(how.parity))
+    elif isinstance(model.spec.network, Lerobot):
+        note("The import is not checked against lerobot's own actions. --parity FILE does that.")
     again = run.model_path(BASE).exists() and read_spec(run.model_path(BASE))[1] == checksum_of(model)
+    if policy and not again and "data.path" not in settings and (data := lerobot_folder.training_data(policy)):
+        note(f"Its dataset is {data}, as its train_config.json says. --data names another.")
+        settings["data.path"] = str(data)
     # Repeating an import goes on with the run, and any other starts it afresh.
     job = Job.planned(run, None, settings, model, kept=sections(), afresh=not again)
     if not again:

@@ -44,7 +44,7 @@ def evaluate(run: Run, models: Models = (), settings: Changes | None = None) -> 
             for steps in evaluator.config.eval.nfe:
                 model.step_count(steps)
         scores += evaluator.scores(path)
-    return scores
+    return scores + evaluator.controls()
 
 
 def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = None) -> list[ModelScore]:

@@ -11,21 +11,15 @@ from dsrf.data.dataset import Provenance, Skipped
 from dsrf.data.images.resizing import choose_fit
 from dsrf.data.limits import MAX_PIXELS
 from dsrf.data.paging import BLOCK_BYTES, blocks_of, copy_rows
+from dsrf.data.pixels import AS_ARRAY, NoPixelsError, find_pixel_range, to_bytes
 from dsrf.data.reading import SKIP_BAD, Reading, given_places, pick_columns
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
 from dsrf.schema.channels import channels_first, guess_channels
 
-AS_ARRAY = "--set data.kind=array"
-
 _CHANNELS = (1, 3, 4)
 _SMALL_BYTES = 16 * 2**20  # A file this small is copied, so that saving over it cannot disturb a run.
-_DIMMEST_WHITE = 16  # Fractions that all stay below this are standardised or overshoot [0, 1]; they are not 0 to 255.
 _STUDIED_ROWS = 256
-
-
-class _NoPixelsError(InputError):
-    """Why an array cannot be images."""
 
 
 def read_array(
@@ -52,7 +46,7 @@ def read_array(
     else:
         try:
             ready = _images(reading, rows, good, settings, origin)
-        except _NoPixelsError as error:
+        except NoPixelsError as error:
             wants_images = settings.kind or settings.size or settings.crop or settings.pixel_range
             if wants_images or array.dtype == np.uint8:
                 raise InputError(f"{error} To read it as it is, give {AS_ARRAY}.") from None
@@ -88,7 +82,7 @@ def _images(
     reading: Reading, array: np.ndarray, good: np.ndarray, settings: DataSettings, origin: str
 ) -> np.ndarray | None:
     candidates = _channels_last(array, settings, origin)
-    black, white = settings.pixel_range or _pixel_range(array, good, origin, reading)
+    black, white = settings.pixel_range or find_pixel_range(_kept(array, good), array.dtype, origin, reading.notes)
     if len(candidates) == 2:
         raise InputError(
             f"{origin} has shape {array.shape}, so its channels could be first or last. "
@@ -102,7 +96,7 @@ def _images(
             f"The fourth channel is taken as alpha, and the images are laid on white. For latents, give {AS_ARRAY}."
         )
     reading.provenance = replace(reading.provenance, cropped=fit.crops([(width, height)]))
-    reading.blocks = fit.apply_to_blocks(_to_bytes(block, black, white) for block in _kept(rows, good))
+    reading.blocks = fit.apply_to_blocks(to_bytes(block, black, white) for block in _kept(rows, good))
     return rows if rows.dtype == np.uint8 and (black, white) == (0, 255) and fit.keeps(rows) else None
 
 
@@ -110,14 +104,12 @@ def _channels_last(array: np.ndarray, settings: DataSettings, origin: str) -> li
     """The one or two ways to see `array` as images `(N, H, W, C)`."""
     start = f"{origin} has shape {array.shape}"
     if array.ndim not in (3, 4):
-        raise _NoPixelsError(f"{start}. Save images as (N, H, W), (N, H, W, C) or (N, C, H, W).")
+        raise NoPixelsError(f"{start}. Save images as (N, H, W), (N, H, W, C) or (N, C, H, W).")
     if math.prod(array.shape[1:]) > 4 * MAX_PIXELS:
         raise InputError(f"{start}, past the limit of {MAX_PIXELS:,} pixels an image. Save smaller images.")
     if array.ndim == 3:
         if array.shape[2] <= max(_CHANNELS) < array.shape[1]:
-            raise _NoPixelsError(
-                f"{start}, which looks like one image, or like sequences. Save images as (N, H, W, C)."
-            )
+            raise NoPixelsError(f"{start}, which looks like one image, or like sequences. Save images as (N, H, W, C).")
         return [array[..., None]]
     fitting = [side for side, axis in (("first", 1), ("last", 3)) if array.shape[axis] in _CHANNELS]
     if settings.channels:
@@ -127,7 +119,7 @@ def _channels_last(array: np.ndarray, settings: DataSettings, origin: str) -> li
     elif len(fitting) == 2 and array.shape[1] != array.shape[2] == array.shape[3]:
         fitting = ["first"]
     if not fitting:
-        raise _NoPixelsError(
+        raise NoPixelsError(
             f"{start}, with no axis of 1, 3 or 4 channels {settings.channels or 'first or last'}. "
             "Save images as (N, H, W, C) or (N, C, H, W)."
         )
@@ -161,36 +153,3 @@ def _kept(rows: np.ndarray, good: np.ndarray) -> Iterator[np.ndarray]:
         start += len(block)
         if keep.any():
             yield block if keep.all() else block[keep]
-
-
-def _pixel_range(rows: np.ndarray, good: np.ndarray, origin: str, reading: Reading) -> tuple[float, float]:
-    if rows.dtype == np.uint8:
-        return 0, 255
-    low, high, whole = math.inf, -math.inf, True
-    for block in _kept(rows, good):
-        low, high = min(low, float(block.min())), max(high, float(block.max()))
-        whole = whole and (block.dtype.kind != "f" or bool((block == block.round()).all()))
-    ranges = [(0, 1), (-1, 1)]
-    if whole or high >= _DIMMEST_WHITE:
-        ranges.append((0, 255))
-    if rows.dtype.kind == "u" and rows.dtype.itemsize == 2:
-        ranges.append((0, 65535))
-    for black, white in ranges:
-        slack = 1e-3 * (white - black) * (not whole)  # Resizing and rounding push values just past their bounds.
-        if black - slack <= low and high <= white + slack:
-            reading.notes.append(
-                f"Pixels run from {low:g} to {high:g}, so {black} is taken as black and {white} as white. "
-                "--set data.pixel_range=[BLACK,WHITE] changes that, "
-                f"and {AS_ARRAY} keeps the values as they are."
-            )
-            return black, white
-    raise _NoPixelsError(
-        f"The pixels of {origin} run from {low:g} to {high:g}, which is not [0, 1], [-1, 1] or [0, 255]. "
-        f"Say which values are black and white, such as --set data.pixel_range=[{low:g},{high:g}]."
-    )
-
-
-def _to_bytes(block: np.ndarray, black: float, white: float) -> np.ndarray:
-    if block.dtype == np.uint8 and (black, white) == (0, 255):
-        return block
-    return ((block.astype(np.float64).clip(black, white) - black) * (255 / (white - black))).round().astype(np.uint8)

@@ -81,7 +81,7 @@ def _read(source: Source, schema: InputSchema) -> tuple[Any, tuple[str, ...]]:
             )
         source = Source(source.path, fitting[0])
     rows = source.as_stored()
-    if rows is None or (schema.is_image and rows.shape != shape):
+    if rows is None or (schema.space["name"] == "images" and rows.shape != shape):
         with reporting_to(None):
             found = open_data(replace(source.settings(), typed=False))
             if found.provenance.names and schema.is_image:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -108,6 +108,11 @@ class Dataset(Sequence[np.ndarray]):
     def row_shape(self) -> tuple[int, ...]:
         return self._rows.shape[1:]
 
+    @property
+    def given_shape(self) -> tuple[int, ...]:
+        """The shape in which a caller gives a row, if it is a condition."""
+        return self.row_shape
+
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the rows and labels. It does not depend on the file's place, age or format."""
@@ -137,18 +142,28 @@ class Dataset(Sequence[np.ndarray]):
         label = {} if self.labels is None else {LABEL: self.labels[np.asarray(indices, np.int64)]}
         return label | {name: condition.take(indices) for name, condition in self.conditions.items()}
 
+    def valid(self, indices: ArrayLike) -> np.ndarray | None:
+        """For rows that may be padded: which places on their first axis hold real values."""
+        return None
+
+    def held_out(self, share: float) -> np.ndarray:
+        """Which rows a holdout of `share` takes. They are the same under every seed, so that scores compare."""
+        chosen = np.zeros(len(self), bool)
+        chosen[np.random.default_rng(0).permutation(len(self))[: int(len(self) * share)]] = True
+        return chosen
+
     def batches(self, size: int | None = None) -> Iterator[np.ndarray]:
         """Every row in order, by default a few megabytes at a time. The last batch may be short."""
         size = size or block_rows(self._rows)
         return (self[start : start + size] for start in range(0, len(self), size))
 
-    def subset(self, indices: ArrayLike) -> "Dataset":
+    def subset(self, indices: ArrayLike) -> Self:
         """The rows at `indices`, not copied."""
         labels = None if self.labels is None else self.labels[np.asarray(indices, np.int64)]
         given = {name: one.subset(indices) for name, one in self.conditions.items()}
         return replace(self, labels=labels, conditions=given, _chosen=self._positions(indices))
 
-    def shuffled(self, seed: int) -> "Dataset":
+    def shuffled(self, seed: int) -> Self:
         return self.subset(np.random.default_rng(seed).permutation(len(self)))
 
     def only_columns(self, places: Sequence[int]) -> "Dataset":

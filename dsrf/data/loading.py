@@ -3,11 +3,16 @@
 import http.client
 import os
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dsrf.data.cache import cached, locked
 from dsrf.data.dataset import Dataset
+from dsrf.data.episodes import lerobot
+from dsrf.data.episodes.opening import open_windows, read_recording
+from dsrf.data.episodes.recording import Recording
+from dsrf.data.episodes.summary import suggested_command
 from dsrf.data.files import SYSTEM_FILE, Location, explained_read, is_archive
 from dsrf.data.given import split_array_name, with_conditions, with_given_columns
 from dsrf.data.images.decoding import strict_pillow
@@ -29,6 +34,7 @@ _READABLE = (
     "dsrf reads images (a folder, zip or tar), .npy and .npz, HDF5, safetensors, IDX, CIFAR-10, CelebA, CSV, Parquet "
     "and .xlsx."
 )
+_ARRAY_FORMATS = ("NumPy", "HDF5", "safetensors")
 
 
 def load_data(path: str | os.PathLike[str] | Any, size: int | None = None, **settings: Any) -> Dataset:
@@ -51,7 +57,30 @@ def _from_frame(frame: Any, settings: DataSettings) -> Dataset:
 
 def open_data(settings: DataSettings) -> Dataset:
     """The dataset that `settings` name. Files are decoded once, and then mapped from the cache."""
-    return _told(with_conditions(settings, _open) if settings.given else _open(settings), settings)
+    if settings.has_windows:
+        with Location(_locate(settings.path)) as source:
+            return _told(open_windows(source, settings), settings)
+    if settings.target and settings.array not in (None, settings.target):
+        raise InputError(f"--target names {settings.target}, and data.array names {settings.array}. Leave one out.")
+    plain = replace(settings, array=settings.array or settings.target, target=None)
+    try:
+        return _told(with_conditions(plain, _open) if plain.given else _open(plain), settings)
+    except InputError as error:
+        if recording := find_episodes(settings.path):
+            cause = f"{error} " * bool(plain.array and recording.format in _ARRAY_FORMATS)
+            raise InputError(
+                f"{cause}{settings.path} holds episodes, which --history and --horizon cut into windows. "
+                f"For example: {suggested_command(recording)}"
+            ) from None
+        raise
+
+
+def find_episodes(path: str | None) -> Recording | None:
+    """The outline of the episodes at `path`, if it holds any. Their fields can no longer be read."""
+    if not path or not os.path.exists(path := os.path.expanduser(path)):  # noqa: PTH110, PTH111 (as in _locate)
+        return None
+    with Location(_locate(path)) as source:
+        return read_recording(source)
 
 
 def _open(settings: DataSettings) -> Dataset:
@@ -120,6 +149,8 @@ def _fetch_cifar10() -> Path:
 def _read(source: Location, settings: DataSettings) -> Reading:
     if not any(file.size for file in source.files):
         raise InputError(f"{source.path} is empty. {_READABLE}")
+    if (source.path / lerobot.INFO).is_file():  # Other readers would take its table or its images alone.
+        raise InputError(f"{source.path} is a LeRobot folder.")
     for reader in READERS:
         if reading := reader(source, settings):
             reading.skipped += source.skipped
@@ -140,5 +171,10 @@ def _check_settings_apply(settings: DataSettings, dataset: Dataset) -> None:
         raise InputError(f"{flag} is for images, and {settings.path} holds none. Leave it out.")
     if settings.columns and (dataset.kind in ("images", "array") or dataset.toy):
         raise InputError(f"--columns is for tables and arrays of points, and {settings.path} is neither. Leave it out.")
+    if settings.target and not settings.has_windows and dataset.format not in _ARRAY_FORMATS:
+        raise InputError(
+            f"--target names an array or a field of episodes, and {settings.path} has neither. Leave it out. "
+            "Of a table, all columns are generated but those that --given names."
+        )
     if settings.kind not in (None, dataset.kind):
         raise InputError(f"data.kind is for files of arrays, and {settings.path} holds {dataset.kind}. Leave it out.")

@@ -37,7 +37,10 @@ class DataSettings:
     size: Side | None = None
     """Cut each image to its central square and resize that to this side. CelebA's default is 64."""
     max_size: Side | None = None
-    """Where `size` is not given, images with a longer side than this become squares no larger than it."""
+    """Where `size` is not given, images with a longer side than this become squares no larger than it.
+
+    A camera's frames keep their form, and shrink by a whole factor.
+    """
     crop: Count | None = None
     """The side of the central square that is kept before resizing, in the image's pixels. CelebA's default is 140."""
     columns: Annotated[tuple[str, ...], BeforeValidator(_names)] = ()
@@ -72,6 +75,16 @@ class DataSettings:
     """Read an array as pixels, or as it is. By default as pixels if its shape and its range could be theirs."""
     given: Annotated[str | None, BeforeValidator(_joined)] = added(None)
     """Each row's conditions, with commas between: columns of the table, other arrays of the file, files or folders."""
+    target: str | None = added(None)
+    """The array, or the field of the episodes, to generate."""
+    history: Count | None = added(None)
+    """The newest steps of each given field that a policy sees. This or `horizon` cuts episodes into windows."""
+    horizon: Count | None = added(None)
+    """The steps of the target in each sample."""
+
+    @property
+    def has_windows(self) -> bool:
+        return bool(self.history or self.horizon)
 
     @field_validator("pixel_range")
     @classmethod

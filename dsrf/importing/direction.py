@@ -24,7 +24,7 @@ _STRAIGHT = 0.25
 @torch.no_grad()
 def time_direction_warning(model: Model) -> str | None:
     """A sentence if the model seems to run backwards, otherwise `None`."""
-    if isinstance(model.spec.network, External | Diffusers) and model.spec.network.diffusion:
+    if getattr(model.spec.network, "diffusion", None):
         return None  # Its schedule fixes the direction.
     rows = range(max(4, _VALUES // math.prod(model.shape)))
     noise, first = model.noise(0, rows), model.spec.dummy_values(range(1))

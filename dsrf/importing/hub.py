@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from dsrf.errors import InputError
-from dsrf.importing import diffusers_folder
+from dsrf.importing import diffusers_folder, lerobot_folder
 from dsrf.importing.options import ImportSettings
 
 _NAME = re.compile(r"(?P<repo>\w[\w.-]*/\w[\w.-]*)(:(?P<file>.+))?", re.ASCII)
@@ -23,7 +23,7 @@ def is_name(source: str | Path) -> bool:
 
 
 def download(name: str, settings: ImportSettings) -> tuple[Path, dict[str, str]]:
-    """The file of weights, and what the model's lineage records of its origin."""
+    """The file of weights or a policy's folder, and what the model's lineage records of its origin."""
     repo, _, file = name.partition(":")
     try:
         import huggingface_hub as hub
@@ -36,6 +36,10 @@ def download(name: str, settings: ImportSettings) -> tuple[Path, dict[str, str]]
     try:
         # The settings come first, so that a model that will be refused costs no large download.
         folder = Path(hub.snapshot_download(repo, revision=settings.revision, allow_patterns=_CONFIGS))
+        if not (file or settings.factory) and lerobot_folder.find(folder):
+            lerobot_folder.read_config(folder)
+            hub.snapshot_download(repo, revision=folder.name, allow_patterns=lerobot_folder.FILES)
+            return folder, {"hub": repo, "revision": folder.name}
         files = [file] if file else _weight_files(folder, name, settings)
         return _first_of(hub, repo, folder.name, files), {"hub": repo, "revision": folder.name}
     except InputError:

@@ -41,6 +41,8 @@ class ImportSettings:
     """Samples keep their values, even if their shape could be that of images or points."""
     condition: AnySpace | None = added(None)
     """What the network takes as its third argument, in place of a class."""
+    parity: str | Path | None = added(None)
+    """An .npz file of the owner's own noises and samples, which the import must reproduce."""
 
     def space(self) -> Space:
         """The space of `shape`. Points and arrays keep the units that the network was trained in."""

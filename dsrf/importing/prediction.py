@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dsrf.models.inputs import Context
 from dsrf.models.model import Model
+from dsrf.models.networks import Lerobot
 from dsrf.models.networks.adapter import Adapter
 
 _VALUES = 4096
@@ -22,7 +23,7 @@ _SPREAD_HALFWAY = 0.5**0.5  # That of a flow's state, for data of spread 1.
 def prediction_warning(model: Model) -> str | None:
     """A sentence if an imported network seems to predict something other than what it was imported as."""
     network = model.network
-    if not isinstance(network, Adapter):
+    if not isinstance(network, Adapter) or isinstance(model.spec.network, Lerobot):  # Its config leaves no doubt.
         return None
     rows = range(max(2, _VALUES // math.prod(model.shape)))
     noise, context = model.noise(0, rows), model.context(rows)

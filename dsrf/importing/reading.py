@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from dsrf.errors import InputError
-from dsrf.importing import diffusers_folder, hub, own_network, rectified_flow, torchcfm
+from dsrf.importing import diffusers_folder, hub, lerobot_folder, own_network, rectified_flow, torchcfm
 from dsrf.importing.checkpoint import Checkpoint
 from dsrf.importing.imported import Imported, copy_or_refuse
 from dsrf.importing.options import ImportSettings
@@ -60,6 +60,8 @@ def _read(path: Path, settings: ImportSettings) -> Imported:
         settings.space()  # A missing shape should not wait for a large file.
         checkpoint = Checkpoint(diffusers_folder.find_weights(path, settings.weights) if path.is_dir() else path)
         return own_network.adapt(call_factory(settings.factory), settings, checkpoint)
+    if policy := lerobot_folder.find(path):
+        return lerobot_folder.read(policy, settings)
     if diffusers_folder.recognises(path):
         return diffusers_folder.read(path, settings)
     checkpoint = Checkpoint(path)
@@ -67,7 +69,7 @@ def _read(path: Path, settings: ImportSettings) -> Imported:
         if stored := checkpoint.first_copy(*layout.MARKS):
             return layout.read(checkpoint, stored, settings)
     raise InputError(
-        f"{path} is not in a layout that dsrf knows (Rectified Flow, torchcfm's U-Net, diffusers). Its tensors begin: "
+        f"{path} is not in a layout that dsrf knows (Rectified Flow, torchcfm's U-Net, diffusers, lerobot). Its tensors begin: "
         f"{', '.join(list(checkpoint.tensors)[:4])}. Say how to build its network, with --factory MODULE:FUNCTION "
         "and --shape."
     )

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from dsrf.data import Dataset
 from dsrf.errors import InputError
-from dsrf.settings import Count, Several, settings
+from dsrf.settings import Count, Several, added, settings
 
 MIN_ROWS = 4  # Each half of them then has a covariance.
 
@@ -34,6 +34,8 @@ class ScoreSettings:
     """The side that images are resized to for dinov2 or a timm model. A small one suits a CPU."""
     projections: Count = 2000
     """The directions of the sliced Wasserstein distance. In 2D at most 256, evenly spaced, are used."""
+    task: str | None = added(None)
+    """MODULE:FUNCTION, which takes a function that samples the model and returns your own score. Higher is better."""
 
 
 @dataclass(frozen=True)

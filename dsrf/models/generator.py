@@ -10,13 +10,14 @@ from torch import Tensor, nn
 
 from dsrf.models.inputs import Context, InputBatch
 from dsrf.models.networks.conditioning import encode_inputs
+from dsrf.models.networks.ddim import for_steps
 from dsrf.models.spec import ModelSpec
 
 
 class Generator(nn.Module):
     def __init__(self, spec: ModelSpec, network: nn.Module, steps: int = 1) -> None:
         super().__init__()
-        self.spec, self.network, self.steps = spec, network, steps
+        self.spec, self.network, self.steps = spec, for_steps(network, steps), steps
 
     def forward(self, noise: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """Samples in the data's own units, from `noise` `(batch, *shape)` and each input's values in theirs."""

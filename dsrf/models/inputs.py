@@ -45,12 +45,13 @@ class InputBatch:
 
     states: Mapping[str, Tensor] = field(default_factory=dict)
     hidden: Mapping[str, Tensor] = field(default_factory=dict)
+    context: Context = field(default_factory=dict)
+    """What the network makes of the inputs, in place of their states, if that is known already."""
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "InputBatch":
         """The batch with `function` applied to each tensor, such as one that takes some rows or moves them."""
-        return InputBatch(
-            *({name: function(rows) for name, rows in part.items()} for part in (self.states, self.hidden))
-        )
+        parts = (self.states, self.hidden, self.context)
+        return InputBatch(*({name: function(rows) for name, rows in part.items()} for part in parts))
 
     def without(self, names: Iterable[str]) -> "InputBatch":
         """The batch with these inputs hidden in every row."""

@@ -15,6 +15,7 @@ from dsrf.models.generator import Generator
 from dsrf.models.inputs import Context, InputBatch
 from dsrf.models.networks.adapter import Adapter
 from dsrf.models.networks.conditioning import encode_inputs
+from dsrf.models.spaces import Frames
 from dsrf.models.spec import ModelSpec
 from dsrf.schema.classes import Label
 from dsrf.schema.columns.frames import to_pandas
@@ -23,6 +24,7 @@ from dsrf.schema.inputs import LABEL, Values
 from dsrf.workers import split
 
 _CALIBRATION_ROWS, _CALIBRATION_VALUES = 4096, 2**21
+_FRAME_BATCHES = 16  # An encoder soon shrinks its frames, so a batch can hold this many times their values.
 
 
 class Model(nn.Module):
@@ -72,7 +74,8 @@ class Model(nn.Module):
     def batch_size(self) -> int:
         """A batch for sampling. A CPU is fastest while a layer's activations stay in its cache."""
         values, most = (1 << 16, 1024) if self.device.type == "cpu" else (1 << 20, 1 << 16)
-        return max(1, min(most, values // math.prod(self.shape)))
+        frames = sum(math.prod(one.codec.shape) for one in self.spec.inputs if isinstance(one.codec, Frames))
+        return max(1, min(most, values // math.prod(self.shape), _FRAME_BATCHES * values // max(1, frames)))
 
     def require_velocity(self) -> None:
         if steps := self.spec.distilled_steps:
@@ -152,7 +155,7 @@ class Model(nn.Module):
     def decode(self, states: Tensor, values: Values) -> Tensor:
         """Rows from states. Those of a table carry its given columns, with all the digits that `values` has."""
         return self.generator().decode(
-            states, {name: torch.from_numpy(values[name]) for name in self.spec.space.carried}
+            states, {name: torch.from_numpy(values[name]).to(states.device) for name in self.spec.space.carried}
         )
 
     def calibrate(self, rows: Callable[[int], tuple[Tensor, InputBatch]]) -> None:

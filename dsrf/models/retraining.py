@@ -2,8 +2,10 @@
 
 import dataclasses
 
+import torch
+
 from dsrf.models.model import Model
-from dsrf.models.networks import Diffusers, External
+from dsrf.models.networks import Diffusers, External, Lerobot, PolicyNet
 from dsrf.models.networks.diffusion import DiffusionFlow
 from dsrf.models.weights import copy_network
 
@@ -12,10 +14,15 @@ def for_retraining(model: Model) -> Model:
     """A copy of `model` to train further. Its spec, not `model`'s, describes the weights that come of it.
 
     A diffusion model keeps its weights, but is read in a way that suits training, and so gives another velocity near
-    the ends of time.
+    the ends of time. A policy loses its regularisation.
     """
     copy, settings = Model(model.spec, copy_network(model.network)).eval(), model.spec.network
-    if not isinstance(settings, External | Diffusers) or not settings.diffusion:
+    if isinstance(settings, PolicyNet):
+        with torch.random.fork_rng(devices=[]):
+            plain = Model(dataclasses.replace(model.spec, network=settings.for_retraining()))
+        plain.load_state_dict(model.state_dict())
+        return plain.to(model.device).eval()
+    if not isinstance(settings, External | Diffusers | Lerobot) or not settings.diffusion:
         return copy
     diffusion = settings.diffusion.for_retraining()
     copy.network.diffusion = DiffusionFlow(diffusion).to(model.device).eval()

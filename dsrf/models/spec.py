@@ -82,6 +82,11 @@ class ModelSpec:
     def batch(self, values: Values, device: torch.device | None = None) -> InputBatch:
         return self.encode(self.tensors(values, device))
 
+    def states(self, rows: np.ndarray, values: Values, random: np.random.Generator | None = None) -> Tensor:
+        """The states of real `rows`, whose inputs are among `values`."""
+        carried = {name: torch.from_numpy(values[name]) for name in self.space.carried if name in values}
+        return self.space.encode_with(torch.from_numpy(rows), carried, random)
+
     def dummy_values(self, rows: range) -> Values:
         """The default `Feed`: every class in turn, and conditions that are valid and mean nothing."""
         random = np.random.default_rng(rows.start)

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
-from dsrf.models.generator import Generator
 from dsrf.models.inputs import Context
 from dsrf.models.model import Model
+from dsrf.models.networks.conditioning import encode_inputs
 from dsrf.models.weights import copy_network
 
 # Group normalisation changes its form at opset 21, and older runtimes lack that kernel.
@@ -27,14 +27,14 @@ _Function = Callable[..., Iterable[Tensor]]
 
 
 class _Part(nn.Module):
-    """`function(generator, *tensors)` as a module."""
+    """`function(network, *tensors)` as a module."""
 
-    def __init__(self, generator: Generator, function: _Function) -> None:
+    def __init__(self, network: nn.Module, function: _Function) -> None:
         super().__init__()
-        self.generator, self.function = generator, function
+        self.network, self.function = network, function
 
     def forward(self, tensors: list[Tensor]) -> list[Tensor]:
-        return list(self.function(self.generator, *tensors))
+        return list(self.function(self.network, *tensors))
 
 
 def context_feeds(context: Context) -> dict[str, Tensor]:
@@ -46,21 +46,26 @@ def trace_encoder(model: Model) -> torch.onnx.ONNXProgram:
     """From each input, as `input.NAME`, to the context. `model` is on the CPU and in evaluation mode."""
     values = model.spec.tensors(model.spec.dummy_values(_ROWS))
 
-    def encode(generator: Generator, *tensors: Tensor) -> Iterable[Tensor]:
-        return [tensor.clone() for tensor in generator.encode(dict(zip(values, tensors, strict=True))).values()]
+    def encode(network: nn.Module, *tensors: Tensor) -> Iterable[Tensor]:
+        context = encode_inputs(network, model.spec.encode(dict(zip(values, tensors, strict=True))))
+        return [tensor.clone() for tensor in context.values()]
 
-    return _trace(model, encode, _input_feeds(values), list(context_feeds(model.context(_ROWS))))
+    return _trace(model.network, encode, _input_feeds(values), list(context_feeds(model.context(_ROWS))))
 
 
-def trace_velocity(model: Model) -> torch.onnx.ONNXProgram:
-    """From `t`, `x` and the context to `velocity`. It also serves a distilled model, whose own `forward` refuses."""
+def trace_velocity(model: Model, steps: int | None = None) -> torch.onnx.ONNXProgram:
+    """From `t`, `x` and the context to the `velocity` that `steps` Euler steps take, or by default to the flow's own.
+
+    It also serves a distilled model, whose own `forward` refuses.
+    """
     context = model.context(_ROWS)
 
-    def velocity(generator: Generator, t: Tensor, x: Tensor, *tensors: Tensor) -> Iterable[Tensor]:
-        return [generator.network(t, x, dict(zip(context, tensors, strict=True)))]
+    def velocity(network: nn.Module, t: Tensor, x: Tensor, *tensors: Tensor) -> Iterable[Tensor]:
+        return [network(t, x, dict(zip(context, tensors, strict=True)))]
 
     example = {"t": torch.full((len(_ROWS),), 0.5), "x": torch.zeros(len(_ROWS), *model.shape)}
-    return _trace(model, velocity, example | context_feeds(context), ["velocity"])
+    network = model.generator(steps).network if steps else model.network
+    return _trace(network, velocity, example | context_feeds(context), ["velocity"])
 
 
 def trace_decoder(model: Model) -> torch.onnx.ONNXProgram:
@@ -68,22 +73,24 @@ def trace_decoder(model: Model) -> torch.onnx.ONNXProgram:
     space, state = model.spec.space, torch.zeros(len(_ROWS), *model.shape)
     values = model.spec.tensors(model.spec.dummy_values(_ROWS))
 
-    def decode(generator: Generator, state: Tensor, *tensors: Tensor) -> Iterable[Tensor]:
-        return space.outputs(generator.decode(state, dict(zip(space.carried, tensors, strict=True)))).values()
+    def decode(network: nn.Module, state: Tensor, *tensors: Tensor) -> Iterable[Tensor]:
+        return space.outputs(space.decode_with(state, dict(zip(space.carried, tensors, strict=True)))).values()
 
     example = {"state": state} | _input_feeds({name: values[name] for name in space.carried})
-    return _trace(model, decode, example, list(space.outputs(space.decode(state))))
+    return _trace(nn.Identity(), decode, example, list(space.outputs(space.decode_with(state, values))))
 
 
 def _input_feeds(values: dict[str, Tensor]) -> dict[str, Tensor]:
     return {f"input.{name}": tensor for name, tensor in values.items()}
 
 
-def _trace(model: Model, function: _Function, example: dict[str, Tensor], outputs: list[str]) -> torch.onnx.ONNXProgram:
+def _trace(
+    network: nn.Module, function: _Function, example: dict[str, Tensor], outputs: list[str]
+) -> torch.onnx.ONNXProgram:
     """The first axis of each input may have any size."""
     try:
         with silence():
-            program = _capture(model, function, list(example.values()))
+            program = _capture(network, function, list(example.values()))
             exported = torch.onnx.export(
                 program, input_names=list(example), output_names=outputs, opset_version=OPSET, verbose=False
             )
@@ -113,10 +120,10 @@ def silence() -> Iterator[None]:
         logging.disable(level)
 
 
-def _capture(model: Model, function: _Function, example: list[Tensor]) -> torch.export.ExportedProgram:
+def _capture(network: nn.Module, function: _Function, example: list[Tensor]) -> torch.export.ExportedProgram:
     def capture(strict: bool) -> torch.export.ExportedProgram:
         # A copy, since a network that caches would be left holding the tracer's fake tensors.
-        module = _Part(Generator(model.spec, copy_network(model.network)), function).eval()
+        module = _Part(copy_network(network), function).eval()
         batch = [{0: torch.export.Dim.DYNAMIC}] * len(example)
         with torch.no_grad():
             return torch.export.export(module, (example,), dynamic_shapes=(batch,), strict=strict)

@@ -13,9 +13,12 @@ from dsrf import workers
 from dsrf.compat.couplings import search_precision
 from dsrf.data import Dataset
 from dsrf.errors import InputError
+from dsrf.models.inputs import InputBatch
 from dsrf.models.model import Model
+from dsrf.models.networks.ddim import for_steps
 from dsrf.models.spec import ModelSpec
 from dsrf.ode import Correction, Euler, Search, check_pairing, integrate, resolve_correction
+from dsrf.pairs.contexts import Contexts
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.velocities import Guided, Reversed
 from dsrf.schema.inputs import LABEL, Values
@@ -44,7 +47,10 @@ class Pairs:
 
 
 class PairMaker:
-    """A model with conditions is given those of the rows of `data` in turn: in `order`, or else in a random one."""
+    """A model with conditions is given those of the rows of `data` in turn: in `order`, or else in a random one.
+
+    `contexts` has those rows encoded already.
+    """
 
     def __init__(
         self,
@@ -53,6 +59,7 @@ class PairMaker:
         seed: int,
         data: Dataset | None = None,
         order: np.ndarray | None = None,
+        contexts: Contexts | None = None,
     ) -> None:
         spec = model.spec
         model.require_velocity()
@@ -62,7 +69,10 @@ class PairMaker:
         if data and settings.real and spec.classes and data.classes != spec.classes:
             _check_unlabelled(data, spec.can_hide(LABEL))
         self.model, self.seed, self.data = model, seed, data
-        self.velocity = Guided(model, _guidance_scales(settings.guidance, spec))
+        is_plain = isinstance(settings.solver, Euler) and settings.correction is None
+        stepped = Model(spec, for_steps(model.network, settings.solver.steps)) if is_plain else model  # type: ignore[union-attr]
+        self.velocity = Guided(stepped, _guidance_scales(settings.guidance, spec))
+        self._contexts = None if self.velocity.scales else contexts
         self.settings = dataclasses.replace(
             settings,
             guidance=1.0 if spec.guidance_baked else settings.guidance,
@@ -153,6 +163,11 @@ class PairMaker:
         values = self.data.inputs(stored["row"].numpy()) if self.data and "row" in stored else {}
         return values | ({LABEL: stored[LABEL].numpy()} if LABEL in stored else {})
 
+    def _inputs(self, stored: dict[str, Tensor]) -> InputBatch:
+        if self._contexts:
+            return self._contexts(stored["row"].numpy()).map(lambda part: part.to(self.model.device))
+        return self.model.spec.batch(self._values(stored), self.model.device)
+
     def _from_data(self, numbers: np.ndarray) -> dict[str, Tensor]:
         assert self.data is not None and self._data_order is not None
         indices = self._data_order[numbers % len(self.data)]
@@ -167,7 +182,7 @@ class PairMaker:
         assert self.data is not None and self._data_order is not None
         indices = self._data_order[np.arange(block * _BLOCK, (block + 1) * _BLOCK) % len(self.data)]
         random = np.random.default_rng([self.seed, block])
-        return self.model.spec.space.encode(torch.from_numpy(self.data.take(indices)), random)
+        return self.model.spec.states(self.data.take(indices), self.data.inputs(indices), random)
 
     def _solve(
         self,
@@ -178,7 +193,7 @@ class PairMaker:
         first_row: int = 0,
     ) -> tuple[Tensor, dict[str, Tensor]]:
         solver, batch_size = self.settings.solver, self.settings.batch_size
-        context = self.velocity.encode(self.model.spec.batch(self._values(references), self.model.device))
+        context = self.velocity.encode(self._inputs(references))
         solution = integrate(
             velocity, start, solver, correction, self.seed, first_row=first_row, labels=context, batch_size=batch_size
         )

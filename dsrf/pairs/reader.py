@@ -11,17 +11,25 @@ from dsrf.compat.models import unpack_condition
 from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.models.inputs import InputBatch
+from dsrf.models.model import Model
 from dsrf.models.spec import ModelSpec
+from dsrf.pairs.contexts import contexts_of
 from dsrf.schema.inputs import CONDITION, LABEL
 from dsrf.store.couplings import Coupling
 from dsrf.store.shard_reader import ShardReader
 
 
 class PairReader:
-    """`open_data` gives the training rows. It is called only if the pairs refer to them."""
+    """`open_data` gives the training rows. It is called only if the pairs refer to them.
 
-    def __init__(self, coupling: Coupling, spec: ModelSpec, open_data: Callable[[], Dataset | None]) -> None:
+    With an `encoder`, the inputs come as the context that this stored model makes of them.
+    """
+
+    def __init__(
+        self, coupling: Coupling, spec: ModelSpec, open_data: Callable[[], Dataset | None], encoder: Model | None = None
+    ) -> None:
         self._coupling, self._spec, self._open_data = coupling, spec, open_data
+        self._contexts = contexts_of(encoder, self._data) if encoder else None
         self._shards = ShardReader(coupling)
 
     def __len__(self) -> int:
@@ -31,6 +39,8 @@ class PairReader:
         """`x0`, `x1` and the inputs of the pairs at `indices`, on the CPU."""
         stored = self._shards.take(indices)
         x0, x1 = torch.from_numpy(stored["x0"]), torch.from_numpy(stored["x1"])
+        if self._contexts:
+            return x0, x1, self._contexts(stored["row"])
         values = self._data.inputs(stored["row"]) if "row" in stored else {}
         if LABEL not in stored or self._spec.classes:
             return x0, x1, self._spec.batch(values | stored if LABEL in stored else values)

@@ -15,7 +15,7 @@ from dsrf.models.inputs import Input
 from dsrf.models.networks import Network
 from dsrf.models.networks.table_mlp import TableMlp
 from dsrf.models.sources import Mixture, Normal
-from dsrf.models.spaces import Array, Classes, Codec, Columns, Space, Table
+from dsrf.models.spaces import Array, Chunks, Classes, Codec, Columns, Space, Table
 from dsrf.models.spec import ModelSpec
 from dsrf.planning.config import Config
 from dsrf.progress import note, reporting_to
@@ -31,14 +31,12 @@ class Split:
 
     @classmethod
     def of(cls, data: Dataset, holdout: float, purpose: str = "scores") -> "Split":
-        count = int(len(data) * holdout)
         if not holdout or data.toy:
             return cls(data, None)
-        if count < _MIN_HELD_OUT:
+        if (held_out := data.held_out(holdout)).sum() < _MIN_HELD_OUT:
             note(f"{data.name} has too few rows to hold any out for {purpose}, so all of them train.")
             return cls(data, None)
-        order = np.random.default_rng(0).permutation(len(data))  # The same rows under every seed, so scores compare.
-        return cls(data.subset(np.sort(order[count:])), data.subset(np.sort(order[:count])))
+        return cls(data.subset(np.flatnonzero(~held_out)), data.subset(np.flatnonzero(held_out)))
 
 
 def conform(data: Dataset, space: Space) -> Dataset:
@@ -46,7 +44,8 @@ def conform(data: Dataset, space: Space) -> Dataset:
     if data.schema and isinstance(space, Table):
         return matched(data, space.schema).given_own_columns(space.given)
     data = without_missing(data.numbers()) if data.schema else data
-    if isinstance(space, Table) or data.row_shape != space.row_shape or isinstance(space, Array) != bool(data.channels):
+    has_channels = isinstance(space, Array | Chunks)
+    if isinstance(space, Table) or data.row_shape != space.row_shape or has_channels != bool(data.channels):
         wanted = "a typed table" if isinstance(space, Table) else f"states of shape {space.shape}"
         raise InputError(
             f"The model makes {wanted}, and {data.name} gives {KINDS[data.kind].state_shape(data)}, as {data.kind}. "
@@ -67,11 +66,12 @@ def require_inputs(data: Dataset | None, spec: ModelSpec) -> None:
             raise InputError(
                 f"This model takes a condition, '{one.name}': {schema.describe()}. Give --data and --given."
             )
+        is_image = rows.kind in ("images", "frames")
         same_columns = not isinstance(one.codec, Columns) or rows.schema == one.codec.schema
-        if rows.row_shape != schema.shape or (rows.kind == "images") != schema.is_image or not same_columns:
+        if rows.given_shape != schema.shape or is_image != schema.is_image or not same_columns:
             raise InputError(
                 f"This model's input '{one.name}' is {schema.describe()}, and --given has {rows.kind} of shape "
-                f"{rows.row_shape}. Give the conditions that it was trained on, or train a new model."
+                f"{rows.given_shape}. Give the conditions that it was trained on, or train a new model."
             )
     if data and spec.conditions and spec.classes and data.classes != spec.classes:
         raise InputError(f"{data.name} lacks this model's classes. Give the labelled data that it was trained on.")
@@ -120,6 +120,8 @@ def base_spec(data: Dataset | None, config: Config) -> ModelSpec:
         Input(name, codec, "learned" if train.dropout_of(name) else "never") for name, codec in codecs.items()
     )
     source = Mixture(data.toy.source_means, data.toy.variance) if isinstance(data.toy, Gmm) else Normal()
+    if train.noises > 1 and (train.coupling == "ot" or not isinstance(source, Normal)):
+        raise InputError("train.noises draws normal noise that is independent of the rows. Set train.noises=1.")
     spec = ModelSpec(fitted_network(config.network, space), space, source, inputs)
     spec.check_names("train.label_dropout", train.label_dropout)
     return spec

@@ -11,14 +11,16 @@ import numpy as np
 
 from dsrf import workers
 from dsrf.data import Dataset
+from dsrf.data.episodes.windows import Windows
 from dsrf.errors import InputError
 from dsrf.kinds import make_scorer
 from dsrf.metrics import Score, Scorer
+from dsrf.metrics.chunks import ChunkScorer, last_actions
 from dsrf.metrics.features import architecture
 from dsrf.metrics.paired import SAMPLES_PER_CONDITION, PairedScorer
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
-from dsrf.models.spaces import Array
+from dsrf.models.spaces import Array, Chunks
 from dsrf.models.spec import ModelSpec
 from dsrf.ode import RK45
 from dsrf.pairs.maker import PairMaker
@@ -26,6 +28,7 @@ from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.datasets import Split, require_inputs
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import Run
+from dsrf.pipeline.task_score import TaskScore
 from dsrf.planning.config import Config
 from dsrf.planning.recipe import BASE
 from dsrf.progress import Task, note
@@ -37,6 +40,9 @@ from dsrf.settings import Record, to_record
 
 _ACCURATE = RK45(rtol=1e-4, atol=1e-4)
 _STUDIED_ROWS = 256
+
+LAST_ACTION = "repeat-last-action"
+"""The name of a policy's control among the scores."""
 
 
 def refuse_own_features(network: str, config: Config) -> None:
@@ -97,7 +103,14 @@ class Evaluator:
 
     @cached_property
     def _paired_scorer(self) -> Scorer:
+        if isinstance(self.partners, Windows):
+            return ChunkScorer(self.partners, self.seed)
         return PairedScorer(self.partners, self.scorer, self.seed)
+
+    @cached_property
+    def task(self) -> TaskScore | None:
+        name = self.config.eval.task
+        return TaskScore(name, self.run.trust_code or name in self.run.named_code) if name else None
 
     def scores(self, path: Path) -> list[ModelScore]:
         """The scores of the model in `path` at each step count; a distilled model has only its own."""
@@ -107,8 +120,21 @@ class Evaluator:
             refuse_own_features(network, self.config)
         nfe = (spec.distilled_steps,) if spec.distilled_steps else self.config.eval.nfe
         key = {"model": checksum, "reference": self.identity, "seed": self.seed, **to_record(self.config.eval)}
+        key.pop("task", None)
         rows = Results(self.run, "scores", path.stem).get(key, lambda: self._measure(path, nfe))
+        if task := self.task:
+            key = {"model": checksum, "task": task.identity, "seed": self.seed, "nfe": list(nfe)}
+            rows += Results(self.run, "scores/task", path.stem).get(key, lambda: self._task_scores(task, path, nfe))
         return [ModelScore(path.stem, **row) for row in rows]
+
+    def controls(self) -> list[ModelScore]:
+        """For a policy, the errors of doing nothing new. A policy that does not beat them has learned nothing."""
+        if self.split is None or self.reference.kind != Chunks.name:
+            return []
+        assert isinstance(self.partners, Windows)
+        scorer = self._paired_scorer
+        scores = scorer.score([scorer.embed(last_actions(self.partners, self.config.eval.count))])
+        return [ModelScore(LAST_ACTION, 1, **asdict(score)) for score in scores[:2]]
 
     @property
     def identity(self) -> str:
@@ -128,6 +154,13 @@ class Evaluator:
                     scores.append(Score("seconds_per_100k", sum(seconds) / count * 100_000))
                 rows += [{"nfe": steps, **asdict(score)} for score in scores]
         return rows
+
+    def _task_scores(self, task: TaskScore, path: Path, nfe: tuple[int, ...]) -> list[Record]:
+        def score(steps: int) -> Record:
+            note(f"Scoring {path.stem} in {steps} step(s) with {task.name}.")
+            return {"nfe": steps, **asdict(task(self.run.load(path), steps, self.seed))}
+
+        return workers.on_leader(lambda: list(map(score, nfe)))
 
     def _features(self, model: Model, steps: int, task: Task, seconds: list[float]) -> Iterator[np.ndarray]:
         scorer, feed = self.scorer_for(model.spec), self.feed(model.spec)

@@ -58,6 +58,7 @@ class Job:
         the run's request.
         """
         earlier = None if afresh else read_plan(run)
+        _trust(run, changes)
         changes, spec = with_saved_frame(changes), imported.spec if imported else None
         if source and Path(source).absolute() == run.config_path.absolute():
             source = None
@@ -83,6 +84,7 @@ class Job:
         changes = tuple(user_layer("", with_saved_frame(command)).changes for command in commands)
         plan = replace(plan, shape=spec.space.shape)
         for command in filter(None, changes):
+            _trust(run, command)
             _announce(plan.translations(keys_of([Layer("", command)]), plan.layers, within_run=True))
         return cls(run, plan, spec, changes)
 
@@ -146,6 +148,12 @@ def _goes_on(run: Run, earlier: Plan, path: str | None, is_imported: bool) -> bo
     has_work = any((run.folder / part).exists() for part in ("models", "training"))
     is_other_data = path and earlier.config.data.path not in (path, str(Path(path).absolute()))
     return has_work and not (run.overwrite and is_other_data) and bool(earlier.imported) == is_imported
+
+
+def _trust(run: Run, changes: Changes | None) -> None:
+    run.named_code |= {
+        str(value) for key, value in Layer("", dict(changes or {})).assignments() if key == ("eval", "task")
+    }
 
 
 def _announce(translations: list[Layer]) -> None:

@@ -20,15 +20,17 @@ from dsrf.metrics.novelty import MAX_LOOKED_UP
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
+from dsrf.models.spaces import Chunks
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.job import Job
+from dsrf.pipeline.policy_report import policy_content
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import Run, disk_size
 from dsrf.pipeline.tuning.tuner import stored_tuning
 from dsrf.planning.files import config_text
 from dsrf.planning.recipe import BASE
 from dsrf.progress import Task
-from dsrf.report.content import Arm, Content, LossCurve, ModelScore, Samples, StageCost
+from dsrf.report.content import Arm, Content, Latency, LossCurve, ModelScore, Samples, StageCost
 from dsrf.report.page import write_report
 from dsrf.report.verdict import verdict
 from dsrf.settings import Record
@@ -48,12 +50,14 @@ class Report:
     model: Path
     """The main line's last model."""
     export: Path | None
+    latency: Latency | None = None
+    """For an exported policy."""
 
 
 def report_on(job: Job, models: Sequence[Path], final: Path) -> Report:
     """Write the run's HTML page, scoring whichever of `models` have no scores yet."""
     run, evaluator = job.run, job.evaluator
-    scores = [score for path in models for score in evaluator.scores(path)]
+    scores = [score for path in models for score in evaluator.scores(path)] + evaluator.controls()
 
     _ = evaluator.reference  # Solving a model's own samples takes every rank, so it cannot wait for the leader's part.
 
@@ -61,7 +65,8 @@ def report_on(job: Job, models: Sequence[Path], final: Path) -> Report:
         content = _content(job, models, final, scores)
         page = write_report(content, run.folder / "report")
         export = Path(content.export_path) if content.export_path else None
-        return Report(page, page.parent / "figures" / "samples.png", verdict(content), scores, final, export)
+        latency = content.policy.latency if content.policy else None
+        return Report(page, page.parent / "figures" / "samples.png", verdict(content), scores, final, export, latency)
 
     return workers.on_leader(write)
 
@@ -69,7 +74,6 @@ def report_on(job: Job, models: Sequence[Path], final: Path) -> Report:
 def _content(job: Job, models: Sequence[Path], final: Path, scores: list[ModelScore]) -> Content:
     run, evaluator, config, reference = job.run, job.evaluator, job.config(), job.evaluator.reference
     arms = _arms(run, config.recipe, models)
-    shown = min(config.eval.count, KINDS[reference.kind].pictures.shown)
     is_exported = export_metadata(run.export_path).get("model_sha256") == read_spec(final)[1]
     base = run.model_path(BASE)
     tuning = stored_tuning(run, BASE, read_spec(base)[1]) if base.exists() else None
@@ -78,16 +82,11 @@ def _content(job: Job, models: Sequence[Path], final: Path, scores: list[ModelSc
         title=f"dsrf: {reference.name}",
         data=_data_phrase(evaluator),
         space=read_spec(final)[0].space,
-        pictures=KINDS[reference.kind].pictures,
         arms=arms,
         exported=final.stem,
         export_path=str(run.export_path) if is_exported else None,
         reference=evaluator.kind,
         count=config.eval.count,
-        samples=list(_samples(run, evaluator, arms, shown)),
-        reference_rows=reference.take(pick_rows(reference, shown)),
-        partners=_partners(evaluator),
-        nearest=_nearest(run, evaluator, final),
         tuning=tuning.trials if tuning and tuning.metric == scores[0].metric else (),
         losses=[curve for path in models if (curve := _loss_curve(run, path.stem)).steps],
         diagnoses=_diagnoses(run, evaluator, arms) if config.diagnose else {},
@@ -95,8 +94,24 @@ def _content(job: Job, models: Sequence[Path], final: Path, scores: list[ModelSc
         settings=config_text(job.plan, config if config != job.plan.config else None),
         command=f"dsrf run {shlex.quote(str(run.config_path))} --run NEW-FOLDER"
         + (f" --model {shlex.quote(str(base))}" if config.network is None else ""),
-        **_generalisation(run, evaluator, final),
+        **_shown(evaluator, arms, final, run.export_path if is_exported else None),
     )
+
+
+def _shown(evaluator: Evaluator, arms: list[Arm], final: Path, export: Path | None) -> dict[str, Any]:
+    """The parts of the content that show samples."""
+    run, reference, pictures = evaluator.run, evaluator.reference, KINDS[evaluator.reference.kind].pictures
+    if reference.kind == Chunks.name:
+        return {"policy": policy_content(evaluator, final, export)}
+    count = min(evaluator.config.eval.count, pictures.shown)
+    return {
+        "pictures": pictures,
+        "samples": list(_samples(run, evaluator, arms, count)),
+        "reference_rows": reference.take(pick_rows(reference, count)),
+        "partners": _partners(evaluator),
+        "nearest": _nearest(run, evaluator, final),
+        **_generalisation(run, evaluator, final),
+    }
 
 
 def export_metadata(path: Path) -> Record:

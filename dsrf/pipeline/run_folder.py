@@ -19,7 +19,7 @@ class Run:
     """A run folder, and how to work in it.
 
     With `overwrite`, stored work whose settings differ is replaced; work that matches is still resumed.
-    `trust_code` lets a model file import its factory.
+    `trust_code` lets a model file import its factory, and stored settings their score function.
     """
 
     def __init__(
@@ -35,6 +35,7 @@ class Run:
         self.device = pick_device(device)
         self.overwrite, self.trust_code = overwrite, trust_code
         self.module: nn.Module | None = None  # A network that was handed in from Python, and has no factory.
+        self.named_code: set[str] = set()  # The functions that the caller named just now, and so trusts.
         workers.join(self.device)
 
     @property

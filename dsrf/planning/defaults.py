@@ -38,6 +38,8 @@ class Rules:
     """The `delta` of a correction under RK45."""
     small_batches: dict[str, Count] = dataclasses.field(default_factory=dict)
     """The counts that a slow imported model falls back to, before a student takes over."""
+    cameras: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The changes for a policy that is given a camera."""
 
 
 def preset_names() -> list[str]:
@@ -88,7 +90,9 @@ def preset_defaults(
 def _for_data(table: Record, rules: Rules, shape: Shape, data: Dataset | None) -> Record:
     """Smaller batches of large rows, and shorter stages on few rows. Large conditions get early stopping."""
     rows, conditions = len(data or ()), data.conditions.values() if data else ()
-    changes, train = Record(), table["train"]
+    changes = dict(rules.cameras) if any(one.kind == "frames" for one in conditions) else Record()
+    table = fold([Layer("", table), Layer("", changes)])[0] if changes else table
+    train = table["train"]
     most = max(_MIN_BATCH, rules.max_batch_values // math.prod(shape)) if rules.max_batch_values else math.inf
     for section in ("train", "pairs", "reflow", "distill", "refine"):
         changes |= {f"{section}.batch_size": most} if table[section]["batch_size"] > most else {}

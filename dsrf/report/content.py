@@ -76,6 +76,30 @@ class StageCost:
 
 
 @dataclass(frozen=True)
+class Latency:
+    """The seconds that an export takes for one sample, on one CPU thread."""
+
+    median: float
+    p99: float
+
+
+@dataclass(frozen=True)
+class PolicyContent:
+    """What a report shows of a policy, in the robot's units."""
+
+    joints: Sequence[str]
+    errors: Mapping[str, np.ndarray]
+    """Each joint's RMS error, for the final model, its teacher and the control."""
+    real: np.ndarray
+    """The actions `(steps, joints)` of one episode of the reference."""
+    starts: np.ndarray
+    chunks: np.ndarray
+    """The final model's chunks `(starts, samples, horizon, joints)` at those steps of that episode."""
+    latency: Latency | None = None
+    is_imported: bool = False
+
+
+@dataclass(frozen=True)
 class Content:
     """All that a report shows. Only `scores` is needed; a part that is left out gets no section."""
 
@@ -113,6 +137,7 @@ class Content:
     settings: str = ""
     """TOML that repeats the run."""
     command: str = ""
+    policy: PolicyContent | None = None
 
     def __post_init__(self) -> None:
         if not self.scores:

@@ -12,6 +12,7 @@ from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
 from dsrf.report.gallery import gallery_sheets, given_sheet
 from dsrf.report.panels import Sheet, encode, without_title
+from dsrf.report.policy import chunk_sheet
 from dsrf.report.verdict import headline, verdict
 from dsrf.store.atomic import write_bytes
 
@@ -58,6 +59,8 @@ def _draw(content: Content) -> list[Sheet]:
             sheets += gallery_sheets(*next(iter(exported.items())), content.reference_rows, content.nearest)
         if exported and content.partners:
             sheets.append(given_sheet(*content.partners, next(iter(exported.values()))))
+    if content.policy:
+        sheets.append(chunk_sheet(content.policy))
     if content.novelty:
         sheets.append(novelty_chart(content.novelty))
     return [sheet for sheet in sheets if sheet]

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dsrf.diagnostics import Diagnosis
-from dsrf.report.content import Content, Trial
+from dsrf.report.content import Content, PolicyContent, Trial
 from dsrf.report.wording import capitalised, duration, file_size, is_share, metric_name, number, steps
 from dsrf.schema.columns.spelling import guarded
 from dsrf.store.atomic import write_bytes
@@ -44,6 +44,13 @@ def score_table(content: Content, metric: str) -> TextTable:
     if floor := content.floor(metric):
         caption += f", floor {number(floor, share=is_share(metric))}"
     return TextTable(["Model", *(steps(nfe) if nfe else "Samples" for nfe in counts)], rows, caption)
+
+
+def joint_table(policy: PolicyContent) -> TextTable:
+    rows = [
+        Row(name, [number(errors[at]) for errors in policy.errors.values()]) for at, name in enumerate(policy.joints)
+    ]
+    return TextTable(["Joint", *policy.errors], rows, "RMS error of each joint, in its own units")
 
 
 def tuning_table(trials: Sequence[Trial], metric: str) -> TextTable:
@@ -98,6 +105,11 @@ def save_tables(content: Content, folder: Path) -> None:
             for name, diagnosis in content.diagnoses.items()
         ],
     }
+    if policy := content.policy:
+        tables["joints"] = [
+            {"joint": name, **{model: errors[at] for model, errors in policy.errors.items()}}
+            for at, name in enumerate(policy.joints)
+        ]
     for name, records in tables.items():
         if records:
             rows = ([guarded(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in records)

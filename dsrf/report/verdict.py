@@ -3,7 +3,7 @@
 import math
 
 from dsrf.report.content import Content, ModelScore
-from dsrf.report.wording import listed, metric_name, number, steps
+from dsrf.report.wording import duration, listed, metric_name, number, steps
 
 _STANDARD_ERRORS = 2
 _RELATIONS = ("worse than", "better than", "within noise of", "against")
@@ -30,7 +30,9 @@ def verdict(content: Content) -> str:
         result += ": " + listed(clauses, ", and ")
     if evidence := _far_from_reference(content, ours):
         result += f". Its samples are far from the {_REFERENCES[content.reference]} ({evidence})"
-    result += _conditioning(content, ours)
+    result += _conditioning(content, ours) + _task(content, ours)
+    if content.policy and (latency := content.policy.latency):
+        result += f". One chunk takes {duration(latency.median)} on one CPU thread ({duration(latency.p99)} at the 99th percentile)"
     if content.novelty and content.novelty["copies"]:
         result += ". It appears to copy: its samples lie suspiciously near training rows"
     if ours.metric.endswith("_pixels"):
@@ -40,6 +42,10 @@ def verdict(content: Content) -> str:
         caveat += ", and ± covers sampling noise alone"
     if content.reference == "model":
         caveat += "; the reference is the base model's own samples, not data"
+    if content.policy and content.reference == "data":
+        caveat += "; no episode was held out, so the policy is scored on those that it learned"
+    elif content.policy and content.policy.is_imported:
+        caveat += "; the imported policy may have trained on the held-out episodes"
     return f"{result}. {caveat}."
 
 
@@ -71,6 +77,16 @@ def _conditioning(content: Content, ours: ModelScore) -> str:
     if spread and spread.value < _TOO_ALIKE:
         return f". Its samples for one condition vary too little (their spread ratio is {spread.value:.2f})"
     return ""
+
+
+def _task(content: Content, ours: ModelScore) -> str:
+    own, teacher = (content.scores_of(model, "task_score") for model in (ours.model, "base"))
+    if not own:
+        return ""
+    text = f". Its task score is {number(own[0].value, own[0].error)}"
+    if teacher and teacher[-1] != own[0]:
+        text += f", where base has {number(teacher[-1].value, teacher[-1].error)} in {steps(teacher[-1].nfe)}"
+    return text
 
 
 def _rivals(content: Content, ours: ModelScore) -> list[ModelScore]:

@@ -16,6 +16,8 @@ _METRICS = {
     "energy_score": "energy score",
     "condition_use": "use of the condition",
     "spread_ratio": "spread ratio",
+    "action_error": "action error",
+    "task_score": "task score",
     "forbidden_share": "forbidden share",
     "seconds_per_100k": "seconds for 100,000 samples",
 }
@@ -31,7 +33,7 @@ def metric_name(metric: str) -> str:
 
 
 def higher_is_better(metric: str) -> bool:
-    return metric.startswith(("precision", "recall", "condition_use"))
+    return metric.startswith(("precision", "recall", "condition_use", "task_score"))
 
 
 def aim(metric: str) -> str:
@@ -39,7 +41,8 @@ def aim(metric: str) -> str:
 
 
 def is_share(metric: str) -> bool:
-    return metric in ("forbidden_share", "marginal_error", "pair_error", "spread_error") or higher_is_better(metric)
+    errors = ("forbidden_share", "marginal_error", "pair_error", "spread_error")
+    return metric in errors or metric.startswith(("precision", "recall", "condition_use"))
 
 
 def number(value: float | None, error: float | None = None, share: bool = False) -> str:

@@ -115,7 +115,10 @@ def _level(value: Any, column: Column) -> int:
 def _warn_if_far(values: np.ndarray, source: InputSchema) -> None:
     space, schema = source.space, source.columns
     low, high = np.array(space["low"]), np.array(space["high"])
-    by_channel = channels_first(values, space.get("channels", "first")).reshape(len(values), len(low), -1)
+    if space["name"] == "observations":
+        by_channel = values.reshape(len(values), -1, len(low)).swapaxes(1, 2)
+    else:
+        by_channel = channels_first(values, space.get("channels", "first")).reshape(len(values), len(low), -1)
     slack = (_FAR * (high - low) + 1e-6 * np.abs(high))[:, None]
     far = ((by_channel < low[:, None] - slack) | (by_channel > high[:, None] + slack)).any(axis=2)
     if schema:

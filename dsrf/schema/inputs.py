@@ -43,7 +43,7 @@ class InputSchema:
 
     @property
     def is_image(self) -> bool:
-        return self.space["name"] == "images"
+        return self.space["name"] in ("images", "frames")
 
     def describe(self) -> str:
         if self.columns:

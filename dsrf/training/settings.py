@@ -76,6 +76,8 @@ class BaseSettings(FlowSettings):
     """The distribution of t. The logit-normal one dwells on the middle, where the velocity is hardest to learn."""
     validation: Annotated[float, Field(ge=0, le=0.5)] = added(0.0)
     """The share of the training rows that are set aside to pick the step whose weights are kept: early stopping."""
+    noises: Count = added(1)
+    """The noises and times that each row meets in a step. They share one pass of its encoder, such as a camera's."""
 
     def dropout_of(self, name: str) -> float:
         return self.label_dropout.get(name, _DROPOUT) if isinstance(self.label_dropout, dict) else self.label_dropout

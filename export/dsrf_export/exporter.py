@@ -167,7 +167,7 @@ class _Parts:
 
     @classmethod
     def of(cls, model: Model, steps: int | None) -> "_Parts":
-        network = cleaned(trace_velocity(model))
+        network = cleaned(trace_velocity(model, steps))
         if steps == 1:
             fold_time(network)
         fuse_channel_affines(network)

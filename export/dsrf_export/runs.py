@@ -41,5 +41,7 @@ def _data_score(job: Job, model: Model) -> Score | None:
         return primary.metric, primary.value
 
     # An export is tried on dummy conditions, whose samples cannot be set against the data.
+    if model.spec.conditions or not evaluator.split:
+        return None
     has_numbers = model.spec.space.outputs(model.spec.space.decode(torch.zeros(1, *model.shape)))["sample"].numel()
-    return score if evaluator.split and has_numbers and not model.spec.conditions else None
+    return score if has_numbers else None

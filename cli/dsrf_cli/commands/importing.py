@@ -12,7 +12,7 @@ _PREVIEW_STEPS = 20
 
 
 def import_(
-    checkpoint: Annotated[str, Argument(help="A checkpoint file, a diffusers folder, or OWNER/NAME on the hub.")],
+    checkpoint: Annotated[str, Argument(help="A checkpoint, a diffusers or lerobot folder, or OWNER/NAME on the hub.")],
     factory: Annotated[str | None, Option(metavar="MODULE:FUNCTION", help="Returns your own network.")] = None,
     shape: Annotated[str | None, Option(metavar="C,H,W|D|...", help="The shape of one sample.")] = None,
     call: Annotated[str | None, Option(metavar="t,x|x,t", help="The order of the network's arguments.")] = None,
@@ -36,6 +36,9 @@ def import_(
     given: Annotated[
         str | None, Option(metavar="NAME|PATH", help="The conditions of --data, for a network that takes one as well.")
     ] = None,
+    parity: Annotated[
+        str | None, Option(metavar="FILE.npz", help="Your own sampler's noises and samples, which dsrf must reproduce.")
+    ] = None,
 ) -> None:
     """Make a flow or a diffusion model that was trained elsewhere the base model of a run.
 
@@ -49,18 +52,20 @@ def import_(
 
     how = {"factory": factory, "shape": o.listed(shape), "call": call, "time_scale": time_scale}
     how |= {"noise_at": noise_at, "weights": weights, "heads": heads}
-    how |= {"predicts": predicts, "schedule": schedule, "classes": classes, "revision": revision}
+    how |= {"predicts": predicts, "schedule": schedule, "classes": classes, "revision": revision, "parity": parity}
     workspace = dsrf.Run(run, device, overwrite, trust_code=factory is not None)  # The user named it just now.
     settings = o.changes(assignments, {"data.path": data, "data.given": given, "seed": seed})
     path = dsrf.import_model(workspace, checkpoint, settings, **o.changes(None, how))
     model, picture = workspace.load(path), run / "imported.png"
     count = 16 if len(model.shape) > 1 else 5000
+    job = Job.within(workspace, model.spec)
+    needs_data = bool(model.spec.conditions) and job.split is None
     if is_leader():
-        feed, parts = Job.within(workspace, model.spec).feed(model.spec), []
+        feed, parts = None if needs_data else job.feed(model.spec), []
         with Task("Drawing samples", count, "samples") as task:
             for rows in split(range(count), min(model.batch_size, count // 4)):
                 parts.append(model.rows(rows, 0, _PREVIEW_STEPS, feed))
                 task.advance(len(rows))
         form_of(to_record(model.spec.space)).write(iter(parts), count, picture, True)
-    next_step = "dsrf run" + " --trust-code" * bool(factory)
+    next_step = "dsrf run" + " --data DATASET" * needs_data + " --trust-code" * bool(factory)
     finish(as_json, {"model": path, "picture": picture}, next_step, run)

@@ -22,6 +22,9 @@ def info(
     assignments: o.Set = None,
     as_json: o.Json = False,
     given: o.Given = None,
+    target: o.Target = None,
+    history: o.History = None,
+    horizon: o.Horizon = None,
 ) -> None:
     """Describe a file or folder; with none, this installation and which kernels it runs.
 
@@ -36,7 +39,8 @@ def info(
 
         facts = {"kind": "export", **asdict(read_metadata(path))}
     else:
-        facts = dsrf.describe(path, o.changes(assignments, o.data_flags(None, size, columns, given)))
+        flags = o.data_flags(None, size, columns, given) | o.window_flags(target, history, horizon)
+        facts = dsrf.describe(path, o.changes(assignments, flags))
     say_json(facts) if as_json else say("\n".join(_lines(_for_reading(facts))))
     if failed := [result["kernel"] for result in facts.get("checks", ()) if not result["ok"]]:
         raise dsrf.DsrfError(f"These kernels disagree with their twins: {', '.join(failed)}. Set DSRF_KERNELS=torch.")

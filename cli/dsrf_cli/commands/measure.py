@@ -24,6 +24,7 @@ def eval_(
     assignments: o.Set = None,
     trust_code: o.TrustCode = False,
     as_json: o.Json = False,
+    score: o.TaskScore = None,
 ) -> None:
     """Score a model over step counts, or a file of samples, against the data.
 
@@ -31,10 +32,10 @@ def eval_(
     """
     from dsrf_cli.results import show_scores
 
-    if samples and (models or nfe or count):
-        raise dsrf.InputError("--samples scores a file as it is. Leave out --model, --nfe and --count.")
+    if samples and (models or nfe or count or score):
+        raise dsrf.InputError("--samples scores a file as it is. Leave out --model, --nfe, --count and --score.")
     flags = {"seed": seed, "eval.nfe": o.listed(nfe), "eval.count": count, "eval.features": features}
-    settings = o.changes(assignments, o.data_flags(data, None, columns) | flags)
+    settings = o.changes(assignments, o.data_flags(data, None, columns) | flags | {"eval.task": score})
     workspace = dsrf.Run(run, device, trust_code=trust_code)
     if samples:
         scores = dsrf.evaluate_samples(workspace, samples, settings)

@@ -38,6 +38,10 @@ def run(
     as_json: o.Json = False,
     minutes: Annotated[float | None, Option(help="Size the whole run to about this long on this machine.")] = None,
     given: o.Given = None,
+    target: o.Target = None,
+    history: o.History = None,
+    horizon: o.Horizon = None,
+    score: o.TaskScore = None,
 ) -> None:
     """Train, make pairs, retrain, refine, score, export and report. Run it again to resume.
 
@@ -48,6 +52,7 @@ def run(
 
     flags = {
         **o.data_flags(data, size, columns, given),
+        **o.window_flags(target, history, horizon),
         "recipe": recipe,
         "seed": seed,
         "minutes": minutes,
@@ -55,6 +60,7 @@ def run(
         "pairs.correction": correction,
         "train.conditional": conditional or None,
         "eval.features": features,
+        "eval.task": score,
         "tune.enabled": tune,
     }
     settings, workspace = o.changes(assignments, flags), dsrf.Run(run, device, overwrite, trust_code)
@@ -75,4 +81,4 @@ def run(
             say(f"{report.verdict}\n")
         written = {"report": report.page, "picture": report.picture, "model": report.model, "export": report.export}
         next_step = sample_command(report.export) if report.export else ""
-        finish(as_json, written, next_step, verdict=report.verdict, scores=report.scores)
+        finish(as_json, written, next_step, verdict=report.verdict, scores=report.scores, latency=report.latency)

@@ -25,12 +25,16 @@ def train(
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
     given: o.Given = None,
+    target: o.Target = None,
+    history: o.History = None,
+    horizon: o.Horizon = None,
 ) -> None:
     """Train the base model by flow matching.
 
     Example: dsrf train --data table.csv --iters 5000
     """
     flags = {"recipe": recipe, "seed": seed, "train.iters": iters, "train.conditional": conditional or None}
+    flags |= o.window_flags(target, history, horizon)
     settings = o.changes(assignments, o.data_flags(data, size, columns, given) | flags)
     model = dsrf.train(dsrf.Run(run, device, overwrite), preset, settings)
     finish(as_json, {"model": model}, "dsrf gen-pairs", run)

@@ -42,6 +42,9 @@ def fourier_features(values: Tensor, frequencies: Tensor) -> Tensor:
 
 
 class InputEncoder(nn.Module):
+    mixed_precision = False
+    """Whether autocast stays on for it."""
+
     def encode(self, inputs: InputBatch) -> Context:
         """This module's entries of the context."""
         raise NotImplementedError
@@ -50,9 +53,9 @@ class InputEncoder(nn.Module):
 def encode_inputs(network: nn.Module, inputs: InputBatch) -> Context:
     """The context that `network` takes for these inputs."""
     if not inputs.states:
-        return {}
+        return inputs.context
     if isinstance(network, InputEncoder):
-        with full_precision(next(iter(inputs.states.values())).device):
+        with nullcontext() if network.mixed_precision else full_precision(next(iter(inputs.states.values())).device):
             return network.encode(inputs)
     return {key: value for child in network.children() for key, value in encode_inputs(child, inputs).items()}
 

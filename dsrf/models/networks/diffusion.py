@@ -18,7 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf.models.networks.schedules import Betas, Schedule
-from dsrf.settings import Fraction, settings
+from dsrf.settings import Fraction, Positive, added, settings
 
 Prediction = Literal["noise", "data", "v", "edm"]
 
@@ -42,22 +42,30 @@ class Diffusion:
     """How fast that time moves away from either end, until it meets t."""
     whole_steps: bool = False
     """The network takes only whole steps, as integers, so it is told the nearest."""
+    clip: Positive | None = added(None)
+    """The predicted data is clipped to plus or minus this at each step."""
+    ddim: bool = added(False)
+    """Sampling in N steps takes the N steps of DDIM, in place of Euler steps of the flow."""
 
     @classmethod
-    def as_trained(cls, predicts: Prediction, schedule: Schedule) -> Self:
+    def as_trained(
+        cls, predicts: Prediction, schedule: Schedule, clip: float | None = None, ddim: bool = False
+    ) -> Self:
         """The settings that follow the model's own sampler."""
         times = schedule.times()
         t_min = max(float(times[-1]), _NOISE_CUTOFF if predicts == "noise" else 0)
-        return cls(predicts, schedule, t_min, min(float(times[0]), 1 - 1e-4))
+        return cls(predicts, schedule, t_min, min(float(times[0]), 1 - 1e-4), clip=clip, ddim=ddim)
 
     def for_retraining(self) -> Self:
         """Settings that keep the prediction-to-velocity factor small at both ends, and still tell all times apart.
 
         A one-step sample comes from t = 0 alone, where a noise predictor has learned to return its input and would
         have to encode the whole sample in the last bits of its output. At t = 0.25 it already denoises.
+        Clipping would stop the gradient, so it is left to the space's decoder.
         """
         t_max = min(self.t_max, _RETRAINED_T_MAX) if self.predicts == "data" else self.t_max
-        return dataclasses.replace(self, t_min=max(self.t_min, _RETRAINED_T_MIN), t_max=t_max, slope=_RETRAINED_SLOPE)
+        t_min = max(self.t_min, _RETRAINED_T_MIN)
+        return dataclasses.replace(self, t_min=t_min, t_max=t_max, slope=_RETRAINED_SLOPE, clip=None, ddim=False)
 
 
 class DiffusionFlow(nn.Module):
@@ -80,7 +88,11 @@ class DiffusionFlow(nn.Module):
         shrink = (1 - asked) / remaining
         skip, gain = self._coefficients(asked)
         prediction = predict(time, by_row(shrink * input_scale) * x)
-        return by_row((shrink - 1) / remaining + shrink**2 * skip) * x + by_row(shrink * gain) * prediction
+        velocity = by_row((shrink - 1) / remaining + shrink**2 * skip) * x + by_row(shrink * gain) * prediction
+        if clip := self.settings.clip:
+            data = x + by_row(remaining) * velocity
+            return velocity + (data.clamp(-clip, clip) - data) / by_row(remaining)
+        return velocity
 
     def inputs(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The time that the network is asked about, that time in its own terms, and the scale of its input."""

@@ -1,7 +1,6 @@
 """Networks whose code lives outside dsrf, each behind an adapter to dsrf's `v(t, x)`."""
 
 import inspect
-import os
 from typing import Any, Literal
 
 from torch import nn
@@ -10,7 +9,7 @@ from dsrf.errors import InputError
 from dsrf.models.networks.adapter import Adapter, Call
 from dsrf.models.networks.conditioning import Inputs
 from dsrf.models.networks.diffusion import Diffusion
-from dsrf.models.networks.factories import call_factory
+from dsrf.models.networks.factories import call_factory, is_trusted
 from dsrf.schema.inputs import LABEL
 from dsrf.settings import Positive, added, settings, tag
 
@@ -44,7 +43,7 @@ class External:
                 "command line, import it with --factory."
             )
         # The factory's name came from a file, and not from the user.
-        if not trust_code and os.environ.get("DSRF_TRUST_CODE") != "1":
+        if not is_trusted(trust_code):
             raise InputError(
                 f"This model's network is built by importing and calling {self.factory}, which can run any code. If "
                 "you trust it, pass --trust-code (from Python, trust_code=True) or set DSRF_TRUST_CODE=1."

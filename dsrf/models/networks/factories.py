@@ -1,11 +1,13 @@
 """Calling the user's own code, named as `MODULE:FUNCTION`."""
 
 import importlib
+import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager, redirect_stdout
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -13,25 +15,36 @@ from torch import nn
 from dsrf.errors import InputError
 
 
-def call_factory(factory: str) -> nn.Module:
-    """The module that `factory` returns when called with no arguments."""
-    module_name, _, function_name = factory.partition(":")
+def is_trusted(trust_code: bool) -> bool:
+    """Whether dsrf may call code that a file names."""
+    return trust_code or os.environ.get("DSRF_TRUST_CODE") == "1"
+
+
+def find_function(name: str, flag: str, role: str) -> Callable[..., Any]:
+    """The function that `flag` names. Messages call it the `role`."""
+    module_name, _, function_name = name.partition(":")
     if module_name.endswith(".py") or not all(map(str.isidentifier, f"{module_name}.{function_name}".split("."))):
         raise InputError(
-            f"The factory '{factory}' is not of the form MODULE:FUNCTION. For build() in my_net.py in the current "
-            "folder, write --factory my_net:build."
+            f"The {role} '{name}' is not of the form MODULE:FUNCTION. For build() in my_net.py in the current "
+            f"folder, write {flag} my_net:build."
         )
-    with _running_users_code(factory):
+    with running_users_code(name):
         try:
             module = importlib.import_module(module_name)
         except Exception as error:
-            raise InputError(_explain_import(module_name, error)) from error
+            raise InputError(_explain_import(module_name, role, error)) from error
         try:
-            function = reduce(getattr, function_name.split("."), module)
+            return reduce(getattr, function_name.split("."), module)  # type: ignore[return-value]
         except AttributeError:
-            raise InputError(f"{module!r} has no '{function_name}'. Check the name in --factory.") from None
+            raise InputError(f"{module!r} has no '{function_name}'. Check the name in {flag}.") from None
+
+
+def call_factory(factory: str) -> nn.Module:
+    """The module that `factory` returns when called with no arguments."""
+    function = find_function(factory, "--factory", "factory")
+    with running_users_code(factory):
         try:
-            network = function()  # type: ignore[operator]
+            network = function()
         except Exception as error:
             raise InputError(
                 f"Calling {factory} raised {error!r}. A factory takes no arguments and returns the network."
@@ -41,17 +54,17 @@ def call_factory(factory: str) -> nn.Module:
     return network
 
 
-def _explain_import(name: str, error: Exception) -> str:
+def _explain_import(name: str, role: str, error: Exception) -> str:
     if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
         return (
-            f"The factory's module '{name}' is neither installed nor in the current folder, {Path.cwd()}. "
+            f"The {role}'s module '{name}' is neither installed nor in the current folder, {Path.cwd()}. "
             "Run from the folder that holds it, or add that folder to PYTHONPATH."
         )
-    return f"Importing the factory's module '{name}' raised {error!r}. Fix it until `python -c 'import {name}'` works."
+    return f"Importing the {role}'s module '{name}' raised {error!r}. Fix it until `python -c 'import {name}'` works."
 
 
 @contextmanager
-def _running_users_code(factory: str) -> Iterator[None]:
+def running_users_code(name: str) -> Iterator[None]:
     """Search the current folder for modules, and undo their side effects afterwards.
 
     A network often lives in a training script, which sets up the whole process for itself.
@@ -66,8 +79,8 @@ def _running_users_code(factory: str) -> Iterator[None]:
             yield
     except SystemExit:
         raise InputError(
-            f"The module of the factory {factory} ended the process, as a script does that parses its arguments when "
-            'it is imported. Put that code under `if __name__ == "__main__":`, or move the network to its own file.'
+            f"The module of {name} ended the process, as a script does that parses its arguments when "
+            'it is imported. Put that code under `if __name__ == "__main__":`, or move the function to its own file.'
         ) from None
     finally:
         if folder in sys.path:

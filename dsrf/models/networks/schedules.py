@@ -36,10 +36,13 @@ class Betas:
 
     def times(self) -> Tensor:
         """The flow's time at each step, in float64. It falls, since step 0 is nearest the data."""
-        a = (1 - self._betas()).cumprod(0).sqrt()
-        if self.zero_terminal_snr:
-            a = (a - a[-1]) * a[0] / (a[0] - a[-1])
+        a = self.signal()
         return a / (a + (1 - a**2).sqrt())
+
+    def signal(self) -> Tensor:
+        """The factor `a` on the data at each step, in float64."""
+        a = (1 - self._betas()).cumprod(0).sqrt()
+        return (a - a[-1]) * a[0] / (a[0] - a[-1]) if self.zero_terminal_snr else a
 
     def _betas(self) -> Tensor:
         def line(start: float, end: float, count: int = self.steps) -> Tensor:

@@ -70,6 +70,9 @@ class Array(Space):
             rows = rows[:, 0] if self.channels == "none" else rows.movedim(1, -1)
         return rows.contiguous()
 
+    def mask(self, valid: Tensor) -> Tensor:
+        return super().mask(valid) if self.channels == "first" else super().mask(valid).transpose(1, 2)
+
     def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         errors = super().normalized_error(rows, others)
         by_channel = channels_first(errors, self.channels)

@@ -55,8 +55,14 @@ class Space(Codec):
 
     @property
     def carried(self) -> tuple[str, ...]:
-        """The names of the inputs that decoded rows hold as they were given."""
+        """The names of the inputs that decoding needs: rows hold them as they were given, or are relative to them."""
         return ()
+
+    def encode_with(
+        self, rows: Tensor, values: Mapping[str, Tensor], random: np.random.Generator | None = None
+    ) -> Tensor:
+        """`encode`, with the `values` of the inputs that are `carried`."""
+        return self.encode(rows, random)
 
     def decode_with(self, states: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """`decode`, with the `values` of the inputs that are `carried`."""
@@ -64,6 +70,10 @@ class Space(Codec):
 
     def dummy_rows(self, random: np.random.Generator, count: int) -> np.ndarray:
         return self.decode(torch.from_numpy(random.standard_normal((count, *self.shape), np.float32))).numpy()
+
+    def mask(self, valid: Tensor) -> Tensor:
+        """`valid` `(n, steps)` marks places on the rows' first axis. The result marks them in the states."""
+        return valid.view(*valid.shape, *[1] * (len(self.shape) - 1))
 
     def numbered(self, rows: np.ndarray, first: int) -> np.ndarray:
         """A decoded batch that starts at the row `first`. A table's ids count on from there."""

@@ -59,6 +59,7 @@ class Scores(Stage):
     kind = title = "scores"
 
     def check(self, model: Model) -> None:
+        _ = self.job.evaluator.task
         if self.job.split:
             _ = self.job.evaluator.scorer
         else:

@@ -6,10 +6,13 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from dsrf import workers
 from dsrf.errors import InputError
 from dsrf.models.model import Model
 from dsrf.ode import Midpoint
+from dsrf.pairs.contexts import contexts_of, dummy_contexts, has_frozen_encoder
 from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.recovery import origin_changes
 from dsrf.pairs.settings import PairSettings
@@ -52,7 +55,7 @@ class MakePairs(Stage):
     def run(self) -> Path:
         run, borrows = self.job.run, self.step.arm or self.step in self.job.plan.steps
         others = [run.pairs_path(name) for name in run.ledger.arms("pairs") if borrows]
-        maker = self._maker(run.load(self.parent), self.config.pairs)
+        maker = self._maker(run.load(self.parent), self.config.pairs, is_trial=False)
         write_coupling(maker, self._folder, self.config.resources.save_seconds, self.overwrites, others)
         return self._folder
 
@@ -63,17 +66,28 @@ class MakePairs(Stage):
         maker, size = self._maker(model, pairs), min(pairs.batch_size, pairs.count)
         seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
         disk = pairs.count * 8 * (math.prod(model.shape) + bool(model.spec.inputs))
-        return Cost([Work("pairs.count", pairs.count, seconds / size / workers.count())], disk=disk)
+        return Cost(
+            [Work("pairs.count", pairs.count, seconds / size / workers.count())], self._encoding(model, timer), disk
+        )
+
+    def _encoding(self, model: Model, timer: Timer) -> float:
+        if not (data := self.job.data) or not has_frozen_encoder(model):
+            return 0
+        rows = np.arange(min(model.batch_size, len(data)))
+        return timer.seconds(lambda: model.encode(data.inputs(rows))) * len(data) / len(rows)
 
     @property
     def _folder(self) -> Path:
         return self.job.run.pairs_path(self.step.name)
 
-    def _maker(self, model: Model, settings: PairSettings) -> PairMaker:
+    def _maker(self, model: Model, settings: PairSettings, is_trial: bool = True) -> PairMaker:
         data = self.job.data if settings.real or model.spec.conditions else None
         if model.spec.conditions:
             require_inputs(data, model.spec)
-        return PairMaker(model, settings, self.config.seed, data)
+        contexts = None
+        if data and has_frozen_encoder(model):
+            contexts = dummy_contexts(model) if is_trial else contexts_of(model, data)
+        return PairMaker(model, settings, self.config.seed, data, contexts=contexts)
 
 
 def _batch_seconds(trial: Callable[[int], float], size: int) -> float:

@@ -107,13 +107,11 @@ class Refine(TrainingStage):
 
         def batches(task: Task) -> Iterator[Tensor]:
             for start in range(0, len(chosen), model.batch_size):
-                rows = source.take(chosen[start : start + model.batch_size])
-                is_pairs = isinstance(rows, dict)
-                states = (
-                    torch.from_numpy(rows["x1"])
-                    if is_pairs
-                    else model.spec.space.encode(torch.from_numpy(rows), random)
-                )
+                rows = chosen[start : start + model.batch_size]
+                if data:
+                    states = model.spec.states(data.take(rows), data.inputs(rows), random)
+                else:
+                    states = torch.from_numpy(source.take(rows)["x1"])
                 yield states.to(model.device)
                 task.advance(len(states))
 

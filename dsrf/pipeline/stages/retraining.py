@@ -14,6 +14,7 @@ from dsrf.models.files import read_spec
 from dsrf.models.inputs import InputBatch
 from dsrf.models.model import Model
 from dsrf.models.retraining import for_retraining
+from dsrf.pairs.contexts import Contexts, dummy_contexts, has_frozen_encoder
 from dsrf.pairs.reader import PairReader
 from dsrf.pipeline.datasets import fitted_network
 from dsrf.pipeline.evaluator import refuse_own_features
@@ -34,7 +35,7 @@ def starting_model(parent: Model, config: Config) -> Model:
         return for_retraining(parent)
     spec = dataclasses.replace(parent.spec, network=fitted_network(config.student, parent.spec.space), is_student=True)
     with seeded(torch.device("cpu"), derive_seed(config.seed, "student")):
-        return Model(spec).to(parent.device).eval()
+        return for_retraining(Model(spec)).to(parent.device)
 
 
 class Reflow(TrainingStage):
@@ -57,12 +58,16 @@ class Reflow(TrainingStage):
 
     def trainer(self, model: Model, is_trial: bool) -> FlowTrainer:
         spec, config = model.spec, self.config
+        # A student that starts afresh has yet to learn its encoder.
+        is_new = bool(config.student) if is_trial else "student" in spec.lineage[-1]
+        is_frozen = has_frozen_encoder(model) and not is_new
         if is_trial:
-            batches = PairBatches(1 << 16, partial(_dummy_pairs, model))
+            batches = PairBatches(1 << 16, partial(_dummy_pairs, model, dummy_contexts(model) if is_frozen else None))
         else:
-            reader = PairReader(self._coupling, spec, lambda: self.job.data)
+            encoder = self.job.run.load(self.parent) if is_frozen else None
+            reader = PairReader(self._coupling, spec, lambda: self.job.data, encoder)
             batches = PairBatches(len(reader), reader.take)
-            if "student" in spec.lineage[-1]:
+            if is_new:
                 model.calibrate(lambda count: reader.take(np.arange(min(count, len(reader))))[1:])
         # Every arm sees the same order and times, so that only what they set out to change differs.
         seed = derive_seed(config.seed, "retrain", len(spec.lineage) - 1)
@@ -100,6 +105,7 @@ class Distill(Reflow):
         return FlowLoss(self.settings, load_extractor(name, size=size).to(model.device) if name else None)
 
 
-def _dummy_pairs(model: Model, indices: np.ndarray) -> tuple[Tensor, Tensor, InputBatch]:
+def _dummy_pairs(model: Model, contexts: Contexts | None, indices: np.ndarray) -> tuple[Tensor, Tensor, InputBatch]:
     rows = range(len(indices))
-    return model.noise(0, rows), model.noise(1, rows), model.spec.batch(model.spec.dummy_values(rows))
+    inputs = contexts(indices) if contexts else model.spec.batch(model.spec.dummy_values(rows))
+    return model.noise(0, rows), model.noise(1, rows), inputs

@@ -27,12 +27,16 @@ class Batch:
     x0: Tensor
     x1: Tensor
     inputs: InputBatch = field(default_factory=InputBatch)
+    mask: Tensor | None = None
+    """It broadcasts to `x1`, and is False where that is padding."""
 
     def part(self, rows: slice, device: torch.device) -> "Batch":
         def take(tensor: Tensor) -> Tensor:
             return upload(tensor[rows], device)
 
-        return Batch(take(self.x0), take(self.x1), self.inputs.map(take))
+        return Batch(
+            take(self.x0), take(self.x1), self.inputs.map(take), None if self.mask is None else take(self.mask)
+        )
 
 
 class Batches(Protocol):
@@ -46,8 +50,8 @@ class Batches(Protocol):
 
 def encoded(data: Dataset, spec: ModelSpec, rows: np.ndarray) -> tuple[Tensor, InputBatch]:
     """The states of some rows and their inputs, on the CPU."""
-    states = spec.space.encode(torch.from_numpy(data.take(rows)), np.random.default_rng(rows))
-    return states, spec.batch(data.inputs(rows))
+    values = data.inputs(rows)
+    return spec.states(data.take(rows), values, np.random.default_rng(rows)), spec.batch(values)
 
 
 class Shuffle:
@@ -85,14 +89,14 @@ class DataBatches:
         """Whether a row of a batch can be made without the others. Transport, or a space's own draws, tie them."""
         random = np.random.default_rng(0)
         before = random.bit_generator.state
-        self.spec.space.encode(torch.from_numpy(self.data.take(np.arange(1))), random)
+        self.spec.states(self.data.take([0]), self.data.inputs([0]), random)
         return self.settings.coupling != "ot" and random.bit_generator.state == before
 
     def _make(self, indices: np.ndarray, random: np.random.Generator, rows: slice) -> Batch:
-        count, spec = len(indices), self.spec
-        x1 = spec.space.encode(torch.from_numpy(self.data.take(indices[rows])), random)
+        count, spec, values = len(indices), self.spec, self.data.inputs(indices[rows])
+        x1 = spec.states(self.data.take(indices[rows]), values, random)
         x0 = spec.source.draw(int(random.integers(2**63)), torch.arange(count)[rows], spec.space.shape)
-        states = spec.batch(self.data.inputs(indices[rows])).states
+        states = spec.batch(values).states
         if self.settings.flip:
             mirrored = torch.from_numpy(random.random(count)[rows] < 0.5)
             for tensor in (x1, *(states[one.name] for one in spec.conditions)):
@@ -100,7 +104,9 @@ class DataBatches:
         draws = _dropout_draws(list(states), count, random)
         hidden = {name: torch.from_numpy(draw[rows] < self.settings.dropout_of(name)) for name, draw in draws.items()}
         inputs = InputBatch(states, hidden)
-        return Batch(x0[transport_order(x0, x1, inputs)] if self.settings.coupling == "ot" else x0, x1, inputs)
+        x0 = x0[transport_order(x0, x1, inputs)] if self.settings.coupling == "ot" else x0
+        valid = self.data.valid(indices[rows])
+        return Batch(x0, x1, inputs, None if valid is None else spec.space.mask(torch.from_numpy(valid)))
 
 
 def _dropout_draws(names: list[str], count: int, random: np.random.Generator) -> dict[str, np.ndarray]:

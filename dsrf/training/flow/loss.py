@@ -9,6 +9,7 @@ from scipy.special import expit, ndtri
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
+from dsrf.models.inputs import Context
 from dsrf.models.networks.conditioning import encode_inputs
 from dsrf.training.flow.batches import Batch
 from dsrf.training.settings import BaseSettings, DistillSettings, FlowSettings, ReflowSettings
@@ -41,15 +42,29 @@ class FlowLoss:
 
     def row_losses(self, network: nn.Module, batch: Batch, t: Tensor) -> Tensor:
         """Each row's loss, `(batch,)`, scaled so that it does not grow with the dimension."""
+        context = encode_inputs(network, batch.inputs)
+        if (copies := getattr(self.settings, "noises", 1)) == 1:
+            return self._losses(network, batch, t, context)
+
+        def repeated(rows: Tensor) -> Tensor:
+            return torch.cat([rows] * copies)
+
+        x0 = torch.cat([batch.x0, *(torch.randn_like(batch.x0) for _ in range(copies - 1))])
+        times = torch.cat([t.roll(copy) for copy in range(copies)])
+        many = Batch(x0, repeated(batch.x1), mask=None if batch.mask is None else repeated(batch.mask))
+        losses = self._losses(network, many, times, {name: repeated(rows) for name, rows in context.items()})
+        return losses.view(copies, -1).mean(dim=0)
+
+    def _losses(self, network: nn.Module, batch: Batch, t: Tensor, context: Context) -> Tensor:
         t_rows = t.view(-1, *[1] * (batch.x0.ndim - 1))
         x_t = torch.lerp(batch.x0, batch.x1, t_rows)
-        context = encode_inputs(network, batch.inputs)
         # A network may know a better loss, as cross-entropy is for categories. The perceptual loss needs the velocity.
         if hasattr(network, "row_losses") and self.features is None:
             losses = network.row_losses(t, x_t, batch.x1, context)  # type: ignore[operator]
         else:
             velocity = network(t, x_t, context).float()
-            losses = (velocity - (batch.x1 - batch.x0)).square().flatten(1).mean(1)
+            errors = (velocity - (batch.x1 - batch.x0)).square()
+            losses = (errors if batch.mask is None else errors * batch.mask).flatten(1).mean(1)
         if self.settings.loss == "huber":
             losses = (losses + _HUBER_KNEE**2).sqrt() - _HUBER_KNEE
         if self.features is not None and isinstance(self.settings, DistillSettings):

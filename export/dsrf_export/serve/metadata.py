@@ -8,7 +8,7 @@ from typing import Any
 from dsrf.compat.models import export_inputs
 from dsrf.errors import InputError
 from dsrf.schema.columns import Column
-from dsrf.schema.inputs import InputSchema, columns_of
+from dsrf.schema.inputs import CONDITION, LABEL, InputSchema, columns_of
 
 KEY = "dsrf"
 
@@ -66,7 +66,8 @@ class Metadata:
 
     def to_json(self) -> str:
         """The version is the oldest whose readers can feed the file, since servers are upgraded last."""
-        return json.dumps({"format": _FORMAT, "version": _VERSION if len(self.inputs) > 1 else 1, **asdict(self)})
+        is_old = [one.name for one in self.inputs] in ([], [LABEL], [CONDITION])
+        return json.dumps({"format": _FORMAT, "version": 1 if is_old else _VERSION, **asdict(self)})
 
     @classmethod
     def from_json(cls, text: str | None, path: Path) -> "Metadata":

@@ -49,7 +49,7 @@ def _array(space: Mapping[str, Any], wanted: Sequence[str]) -> Form:
         check_free(out, overwrite)
         with Task("sample", shown := min(count, plain.count), "samples") as task:
             rows = np.concatenate(list(counted(batches, shown, task)))
-        return array_samples({"samples": rows}, space["channels"], has_reference=False).save(out)
+        return array_samples({"samples": rows}, space.get("channels", "last"), has_reference=False).save(out)
 
     return replace(plain, write=write)
 
@@ -112,4 +112,5 @@ _FORMS: dict[str, Callable[[Mapping[str, Any], Sequence[str]], Form]] = {
     "points": _points,
     "table": _table,
     "array": _array,
+    "chunks": _array,
 }

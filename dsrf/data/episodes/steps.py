@@ -1,0 +1,94 @@
+"""One field of all episodes, decoded once into the cache."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dsrf.data.cache import cached
+from dsrf.data.dataset import Dataset, Provenance
+from dsrf.data.episodes.recording import Field, Recording
+from dsrf.data.files import Location
+from dsrf.data.pixels import find_pixel_range, to_bytes
+from dsrf.data.reading import Reading
+from dsrf.data.settings import DataSettings
+from dsrf.errors import InputError
+
+
+def read_steps(source: Location, recording: Recording, key: str, settings: DataSettings) -> Dataset:
+    """uint8 frames `(H, W, C)` or float32 numbers. Its provenance lists the steps that are not finite, which hold 0."""
+    field, origin = recording.fields[key], f"{key} in {recording.origin}"
+    if field.dtype.kind not in "fiub" or not math.prod(field.shape[1:]):
+        raise InputError(
+            f"{origin} holds {field.dtype} of shape {field.shape}. Save numbers, such as an id for a task."
+        )
+    if field.shape[0] not in (recording.steps, len(recording.ends)):
+        raise InputError(
+            f"{origin} has {field.shape[0]:,} rows, but the episodes have {recording.steps:,} steps. Save each field "
+            "with one row for each step, and end episode_ends with their number."
+        )
+    own = DataSettings(target=key, horizon=1)
+    own = replace(own, max_size=settings.max_size, pixel_range=settings.pixel_range) if field.frame_shape else own
+    return cached(source, own, lambda source, own: _reading(recording, field, own, origin))
+
+
+def shrinking_factor(frame: tuple[int, ...], max_size: int | None) -> int:
+    return min(math.ceil(max(frame[:2]) / max_size), *frame[:2]) if max_size else 1
+
+
+def _reading(recording: Recording, field: Field, settings: DataSettings, origin: str) -> Reading:
+    reading = Reading(recording.format, count=recording.steps)
+    if field.shape[0] != recording.steps:
+        reading.notes.append(f"{origin} has one row for each episode, so that row serves all of its steps.")
+        rows = np.concatenate(list(field.blocks()))
+        each = list(zip(rows, recording.lengths, strict=True))
+        field = replace(field, blocks=lambda: (np.broadcast_to(row, (count, *row.shape)) for row, count in each))
+    if not (shape := field.frame_shape):
+        reading.channels = "last"
+        reading.blocks = (block.astype(np.float32) for block in _finite(field, reading, origin))
+        return reading
+    black, white = settings.pixel_range or find_pixel_range(_finite(field, reading, origin), field.dtype, origin, [])
+    if (field.dtype, field.shape[1:], black, white) != (np.uint8, shape, 0, 255):
+        reading.notes.append(
+            f"{origin} is a camera, with {black:g} as black and {white:g} as white (data.pixel_range). "
+            f"The export takes its frames as uint8 of shape {shape}."
+        )
+    factor = shrinking_factor(shape, settings.max_size)
+    blocks = (to_bytes(block, black, white) for block in _finite(field, reading, origin))
+    reading.blocks = (_shrunk(_channels_last(block, shape), factor) for block in blocks)
+    return reading
+
+
+def _finite(field: Field, reading: Reading, origin: str) -> Iterator[np.ndarray]:
+    start, broken = 0, list[int]()
+    for block in filter(len, field.blocks()):
+        if block.shape[1:] != field.shape[1:]:
+            raise InputError(
+                f"Row {start:,} of {origin} has shape {block.shape[1:]}, and the dataset gives that field "
+                f"{field.shape[1:]}. Save all of its steps at one size."
+            )
+        if block.dtype.kind == "f":
+            finite = np.abs(block) <= np.finfo(np.float32).max
+            if not finite.all():
+                broken += (start + np.flatnonzero(~finite.reshape(len(block), -1).all(axis=1))).tolist()
+                block = np.where(finite, block, 0)
+        start += len(block)
+        yield block
+    reading.provenance = Provenance(dropped=tuple(broken))
+
+
+def _channels_last(frames: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if frames.ndim == 3:
+        return frames[..., None]
+    return frames if frames.shape[1:] == shape else np.moveaxis(frames, 1, -1)
+
+
+def _shrunk(frames: np.ndarray, factor: int) -> np.ndarray:
+    """The mean of each square of `factor` pixels, which an export computes too."""
+    if factor == 1:
+        return frames
+    count, channels, (height, width) = len(frames), frames.shape[3], (side // factor for side in frames.shape[1:3])
+    rows = frames[:, : height * factor, : width * factor].reshape(count, height, factor, -1).sum(2, np.uint32)
+    squares = rows.reshape(count, height, width, factor, channels)
+    return ((sum(squares[:, :, :, at] for at in range(factor)) + factor**2 // 2) // factor**2).astype(np.uint8)
