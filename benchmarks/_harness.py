@@ -1,7 +1,10 @@
 """What the benchmarks share: the hardware's name, fair timing, and a Markdown table."""
 
+import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,7 +18,7 @@ def hardware() -> str:
 
     bf16 = "with bf16" if has_bf16(torch.device("cpu")) else "no bf16"
     vectors = torch.backends.cpu.get_cpu_capability()
-    return f"{_cpu_name()} ({vectors}, {bf16}), {torch.get_num_threads()} thread(s), PyTorch {torch.__version__}"
+    return f"{cpu_name()} ({vectors}, {bf16}), {torch.get_num_threads()} thread(s), PyTorch {torch.__version__}"
 
 
 def race(
@@ -34,6 +37,16 @@ def race(
     return {name: statistics.median(times[warmup:]) for name, times in seconds.items()}
 
 
+def peak_of_run(flags: Sequence[str], cache: Path) -> int:
+    """The peak bytes of a `dsrf run` in a process of its own, mapped pages included. It needs Unix."""
+    command = [sys.executable, "-m", "dsrf_cli", "run", *flags]
+    process = subprocess.Popen(command, env=os.environ | {"DSRF_CACHE": str(cache)}, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(command)} failed.")
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def duration(seconds: float) -> str:
     return f"{seconds:.2f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 
@@ -48,7 +61,7 @@ def report(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(f"{table(header, rows)}\n\nMeasured on: {hardware()}.\n")
 
 
-def _cpu_name() -> str:
+def cpu_name() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))

@@ -1,14 +1,11 @@
 """A whole run's peak memory, mapped pages included, on an HDF5 file and on one of ten times the rows. Needs Unix."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import h5py
 import numpy as np
-from _harness import report
+from _harness import peak_of_run, report
 
 COUNTS, SHAPE = (5_000, 50_000), (4, 32, 32)
 BRIEF = "train.iters=100 pairs.count=128 distill.iters=5 refine.iters=5 eval.count=100 eval.nfe=[1] network.width=8"
@@ -20,13 +17,8 @@ def peak_bytes(folder: Path, count: int, chunks: bool) -> int:
         fields = file.create_dataset("fields", (count, *SHAPE), "f4", chunks=(16, *SHAPE) if chunks else None)
         for start in range(0, count, 1000):
             fields[start : start + 1000] = 3 * random.standard_normal((1000, *SHAPE), np.float32)
-    command = [sys.executable, "-m", "dsrf_cli", "run", "--data", str(path), "--run", str(path.with_suffix(""))]
-    command += [f"--set={setting}" for setting in BRIEF.split()]
-    process = subprocess.Popen(command, env=os.environ | {"DSRF_CACHE": str(folder)}, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(command)} failed.")
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    flags = [f"--set={setting}" for setting in BRIEF.split()]
+    return peak_of_run(["--data", str(path), "--run", str(path.with_suffix("")), *flags], cache=folder)
 
 
 def main() -> None:

@@ -132,9 +132,9 @@ def _fit_points(data: Dataset) -> Points:
 
 
 def _fit_history(given: Windows) -> Frames | Observations:
-    if given.kind == Frames.name:
-        return Frames(given.given_shape, given.shrunk_by)  # type: ignore[arg-type]
     sample = given.take(pick_rows(given, max(_MIN_FITTED, _FITTED_VALUES // math.prod(given.row_shape))))
+    if given.kind == Frames.name:
+        return Frames.fit(sample, given.given_shape, given.shrunk_by)
     return Observations.fit(sample, given.at(0).batches(), given.step_dtype)
 
 

@@ -86,21 +86,20 @@ def training_data(path: Path) -> Path | None:
 def _spec(folder: Path, config: Record, statistics: Statistics) -> ModelSpec:
     features: dict[str, Any] = config["input_features"]
     cameras, scene = ([name for name in features if features[name]["type"] == kind] for kind in ("VISUAL", "ENV"))
-    history, inputs, pixels = config["n_obs_steps"], [], {}
+    history, inputs = config["n_obs_steps"], []
     for key in (_STATE, *cameras, *scene[:1]):
         name, (size, *sides) = statistics.names.get(key, key), features[key]["shape"]
         centre, scale = statistics.inputs(key, features[key]["type"], size)
         if key in cameras:
-            pixels[name] = (centre.tolist(), scale.tolist())
-            inputs.append(Input(name, Frames((history, *sides, size))))
+            inputs.append(Input(name, Frames((history, *sides, size), tuple(centre), tuple(scale))))
         else:
-            low, high = statistics.range(key, centre, scale)
-            inputs.append(Input(name, Array((history, size), "last", *map(tuple, (centre, scale, low, high)))))
+            low, high = map(tuple, statistics.range(key, centre, scale))
+            inputs.append(Input(name, Array((history, size), "last", tuple(centre), tuple(scale), low, high)))
     scheduler = Scheduler(folder / "config.json", {key: config[key] for key in _SCHEDULER_KEYS})
     clip = config["clip_sample_range"] if config["clip_sample"] else None
     diffusion = Diffusion.as_trained(scheduler.predicts(), scheduler.schedule(), clip=clip, ddim=True)
     own = {one.name: config[one.name] for one in fields(Lerobot) if one.name in config}
-    network = parse(Lerobot, own | {"diffusion": diffusion, "pixel_statistics": pixels}, str(folder / "config.json"))
+    network = parse(Lerobot, own | {"diffusion": diffusion}, str(folder / "config.json"))
     return ModelSpec(network, _space(config, statistics, clip), inputs=tuple(inputs))
 
 

@@ -69,9 +69,9 @@ def _read(path: Path, settings: ImportSettings) -> Imported:
         if stored := checkpoint.first_copy(*layout.MARKS):
             return layout.read(checkpoint, stored, settings)
     raise InputError(
-        f"{path} is not in a layout that dsrf knows (Rectified Flow, torchcfm's U-Net, diffusers, lerobot). Its tensors begin: "
-        f"{', '.join(list(checkpoint.tensors)[:4])}. Say how to build its network, with --factory MODULE:FUNCTION "
-        "and --shape."
+        f"{path} is not in a layout that dsrf knows (Rectified Flow, torchcfm's U-Net, diffusers, lerobot). "
+        f"Its tensors begin: {', '.join(list(checkpoint.tensors)[:4])}. Say how to build its network, "
+        "with --factory MODULE:FUNCTION and --shape."
     )
 
 

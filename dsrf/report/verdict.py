@@ -32,7 +32,8 @@ def verdict(content: Content) -> str:
         result += f". Its samples are far from the {_REFERENCES[content.reference]} ({evidence})"
     result += _conditioning(content, ours) + _task(content, ours)
     if content.policy and (latency := content.policy.latency):
-        result += f". One chunk takes {duration(latency.median)} on one CPU thread ({duration(latency.p99)} at the 99th percentile)"
+        result += f". One chunk takes {duration(latency.median)} on one CPU thread"
+        result += f" ({duration(latency.p99)} at the 99th percentile)"
     if content.novelty and content.novelty["copies"]:
         result += ". It appears to copy: its samples lie suspiciously near training rows"
     if ours.metric.endswith("_pixels"):

@@ -78,6 +78,8 @@ class BaseSettings(FlowSettings):
     """The share of the training rows that are set aside to pick the step whose weights are kept: early stopping."""
     noises: Count = added(1)
     """The noises and times that each row meets in a step. They share one pass of its encoder, such as a camera's."""
+    displacement: Fraction = added(0.0)
+    """For a policy: move the observed state by up to about this share of its range, and teach the way back."""
 
     def dropout_of(self, name: str) -> float:
         return self.label_dropout.get(name, _DROPOUT) if isinstance(self.label_dropout, dict) else self.label_dropout

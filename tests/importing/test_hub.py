@@ -2,7 +2,9 @@
 
 import fnmatch
 import json
+import runpy
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -101,3 +103,9 @@ def test_a_model_that_cannot_be_fetched_is_explained(hub, monkeypatch, kind, cau
     monkeypatch.setattr(huggingface_hub, "snapshot_download", fail)
     with pytest.raises(InputError, match=message):
         read_checkpoint("owner/model")
+
+
+def test_a_lerobot_policy_comes_with_its_processors(hub):
+    shutil.rmtree(hub.remote)
+    runpy.run_path(str(Path(__file__).with_name("test_lerobot.py")))["saved"](hub.remote)
+    assert read_checkpoint("owner/model").spec.space == read_checkpoint(hub.remote).spec.space

@@ -29,7 +29,7 @@ def back_to_back(origin: str, form: str, arrays: dict[str, Field]) -> Recording 
     """The episodes of `arrays`, if one of them is `episode_ends`."""
     if (key := next((name for name in arrays if name.rpartition("/")[2] == ENDS), None)) is None:
         return None
-    ends = np.concatenate(list(arrays[key].blocks()) or [[]]) if arrays[key].shape else np.empty(0)
+    ends = np.concatenate(list(arrays[key].blocks())) if any(arrays[key].shape[:1]) else np.empty(0)
     ends = ends[:, 0] if ends.shape[1:] == (1,) else ends
     is_whole = ends.ndim == 1 and ends.dtype.kind in "iuf" and len(ends) and (ends == ends.round()).all()
     if not is_whole or (np.diff(ends.astype(np.int64), prepend=0) < 0).any() or not ends[-1]:

@@ -120,7 +120,7 @@ def _slice(part: re.Match[str], shape: tuple[int, ...], flag: str) -> slice:
 
 
 def _broken_episodes(recording: Recording, parts: dict[str, Windows], skip_bad: bool) -> dict[int, str]:
-    broken = {}
+    broken: dict[int, str] = {}
     for key, part in parts.items():
         if (steps := part.provenance.dropped) and not skip_bad:
             raise InputError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -91,4 +92,5 @@ def _shrunk(frames: np.ndarray, factor: int) -> np.ndarray:
     count, channels, (height, width) = len(frames), frames.shape[3], (side // factor for side in frames.shape[1:3])
     rows = frames[:, : height * factor, : width * factor].reshape(count, height, factor, -1).sum(2, np.uint32)
     squares = rows.reshape(count, height, width, factor, channels)
-    return ((sum(squares[:, :, :, at] for at in range(factor)) + factor**2 // 2) // factor**2).astype(np.uint8)
+    sums = reduce(np.add, np.moveaxis(squares, 3, 0))  # NumPy's own sum is slow over so short an inner axis.
+    return ((sums + factor**2 // 2) // factor**2).astype(np.uint8)

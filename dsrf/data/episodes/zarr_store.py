@@ -55,7 +55,7 @@ def _root(path: Path) -> str | None:
         return None
     with zipfile.ZipFile(path) as archive:
         groups = [name.parts[:-1] for name in map(PurePosixPath, archive.namelist()) if name.name in _MARKS]
-    return "/".join(min(groups, key=len)) if groups else None
+    return min(map("/".join, groups), key=len, default=None)
 
 
 def _blocks(array: Any, origin: str) -> Iterator[np.ndarray]:

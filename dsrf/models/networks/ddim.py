@@ -24,7 +24,8 @@ class Ddim(nn.Module):
 
     def __init__(self, adapter: Adapter, steps: int) -> None:
         super().__init__()
-        assert adapter.diffusion and isinstance(schedule := adapter.diffusion.settings.schedule, Betas)
+        assert adapter.diffusion and isinstance(adapter.diffusion.settings.schedule, Betas)
+        schedule = adapter.diffusion.settings.schedule
         self.adapter, self.settings, self.steps = adapter, adapter.diffusion.settings, steps
         taken = min(steps, schedule.steps)  # Any further steps stand still.
         numbers = torch.arange(taken - 1, -1, -1) * (schedule.steps // taken)

@@ -11,4 +11,5 @@ def pixel_grid(height: int, width: int) -> Tensor:
 
 def keypoints(maps: Tensor, grid: Tensor) -> Tensor:
     """From `(n, K, H, W)` to `(n, 2 K)`."""
-    return (maps.float().flatten(2).softmax(2) @ grid).flatten(1)
+    weights = maps.flatten(2).flatten(0, 1).float().softmax(1)
+    return (weights @ grid).view(-1, 2 * maps.shape[1])

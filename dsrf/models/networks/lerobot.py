@@ -1,9 +1,9 @@
-"""lerobot's diffusion policy (Chi and others, 2023). Its layers have the names under which lerobot saves their weights."""
+"""lerobot's diffusion policy (Chi and others, 2023). Its layers have the names of lerobot's saved weights."""
 
 import itertools
 import math
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -26,8 +26,6 @@ class Lerobot:
 
     diffusion: Diffusion
     """What it predicts, and under which schedule."""
-    pixel_statistics: dict[str, tuple[tuple[float, ...], tuple[float, ...]]]
-    """For each camera, what is subtracted from each channel in [0, 1], and what it is then divided by."""
     down_dims: tuple[Count, ...]
     """This and the rest are as in its config.json."""
     kernel_size: Count
@@ -50,13 +48,14 @@ class _PolicyAdapter(Adapter):
     has_frozen_encoder = True
 
     def encode(self, inputs: InputBatch) -> Context:
-        return {"features": self.inner.observe(inputs)}  # type: ignore[operator]
+        return {"features": self.inner.observe(inputs)}
 
 
 class _Policy(nn.Module):
     def __init__(self, config: Lerobot, joints: int, inputs: Inputs) -> None:
         super().__init__()
-        self.config, self.names = config, [one.name for one in inputs]
+        self.names = [one.name for one in inputs]
+        self.cameras = [one.name for one in inputs if isinstance(one.codec, Frames)]
         frames = [one.codec.shape for one in inputs if isinstance(one.codec, Frames)]
         if frames and config.use_separate_rgb_encoder_per_camera:
             self.rgb_encoder: nn.Module = nn.ModuleList(_Camera(config, shape[2:]) for shape in frames)
@@ -68,16 +67,14 @@ class _Policy(nn.Module):
 
     def observe(self, inputs: InputBatch) -> Tensor:
         """The features of all inputs at the oldest step, then at the next, and so on."""
-        cameras, steps = list(self.config.pixel_statistics), []
+        steps = []
         for name, states in ((name, inputs.states[name]) for name in self.names):
-            if name not in cameras:
+            if name not in self.cameras:
                 steps.append(states.mT)
                 continue
             encoder = self.rgb_encoder
-            encoder = encoder[cameras.index(name)] if isinstance(encoder, nn.ModuleList) else encoder
-            centre, scale = (states.new_tensor(one).view(-1, 1, 1) for one in self.config.pixel_statistics[name])
-            frames = ((states.flatten(0, 1) + 1) / 2 - centre) / scale
-            steps.append(encoder(frames).unflatten(0, (-1, states.shape[1])))
+            encoder = encoder[self.cameras.index(name)] if isinstance(encoder, nn.ModuleList) else encoder
+            steps.append(encoder(states.flatten(0, 1)).unflatten(0, (-1, states.shape[1])))
         return torch.cat(steps, dim=2).flatten(1)
 
     def forward(self, x: Tensor, step: Tensor, features: Tensor) -> Tensor:
@@ -128,7 +125,8 @@ class _Unet(nn.Module):
         self.diffusion_step_encoder = nn.Sequential(
             _StepFeatures(size), nn.Linear(size, 4 * size), nn.Mish(), nn.Linear(4 * size, size)
         )
-        self.down_modules, self.up_modules = nn.ModuleList(), nn.ModuleList()
+        self.down_modules: Any = nn.ModuleList()
+        self.up_modules: Any = nn.ModuleList()
         for level, (before, width) in enumerate(itertools.pairwise((joints, *widths)), 1):
             halve = nn.Conv1d(width, width, 3, 2, 1) if level < len(widths) else nn.Identity()
             self.down_modules.append(nn.ModuleList([block(before, width), block(width, width), halve]))
@@ -140,12 +138,12 @@ class _Unet(nn.Module):
 
     def forward(self, h: Tensor, step: Tensor, features: Tensor) -> Tensor:
         condition, skips = torch.cat([self.diffusion_step_encoder(step), features], dim=1), []
-        for first, second, halve in self.down_modules:  # type: ignore[misc]
+        for first, second, halve in self.down_modules:
             skips.append(second(first(h, condition), condition))
             h = halve(skips[-1])
         for block in self.mid_modules:
             h = block(h, condition)
-        for first, second, double in self.up_modules:  # type: ignore[misc]
+        for first, second, double in self.up_modules:
             h = double(second(first(torch.cat([h, skips.pop()], dim=1), condition), condition))
         return self.final_conv(h)
 

@@ -18,8 +18,8 @@ from dsrf.models.spaces import Array, Frames, Observations
 from dsrf.settings import Count, Fraction, NonNegative, settings, tag
 
 _FREQUENCIES = 8
-_KEYPOINTS = 32
-_MAP_SIDE = 16  # A camera halves its frames until they are no larger than this.
+_KEYPOINTS = 16
+_MAP_SIDE = 32  # A camera halves its frames until they are no larger than this.
 _GRID_SCALE = 3.4  # Keypoints then vary about as much as the standardised inputs beside them.
 _SHIFT = 0.04  # Of half the frame.
 
@@ -32,9 +32,9 @@ class PolicyNet:
     """The MLP's width."""
     blocks: Count = 4
     """Its residual blocks."""
-    camera_width: Count = 32
+    camera_width: Count = 16
     """The channels of each camera's encoder."""
-    dropout: Fraction = 0.15
+    dropout: Fraction = 0.25
     """Dropout in the MLP while the base model trains."""
     change_noise: NonNegative = 0.3
     """The std of the noise on each observed change while the base model trains, as a share of that change's std."""
@@ -120,7 +120,7 @@ class _Camera(nn.Module):
         while max(sides) > _MAP_SIDE:
             self.shrink.append(nn.Conv2d(width, width, 3, stride=2, padding=1))
             sides = [-(side // -2) for side in sides]
-        self.blocks = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
+        self.blocks = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for _ in range(3))
         for weight in (weight for weight in self.parameters() if weight.dim() == 4):
             nn.init.kaiming_normal_(weight)
         self.maps = nn.Conv2d(width, _KEYPOINTS, 1)

@@ -14,8 +14,10 @@ from torch import Tensor
 from dsrf.data import Dataset
 from dsrf.devices import upload
 from dsrf.models.inputs import InputBatch
+from dsrf.models.spaces import Chunks
 from dsrf.models.spec import ModelSpec
 from dsrf.schema.inputs import LABEL
+from dsrf.training.flow.displacement import displace, draw_displacements
 from dsrf.training.settings import BaseSettings
 
 _TRANSPORT_GROUP = 128  # The assignment's cost grows as the cube of this.
@@ -94,7 +96,10 @@ class DataBatches:
 
     def _make(self, indices: np.ndarray, random: np.random.Generator, rows: slice) -> Batch:
         count, spec, values = len(indices), self.spec, self.data.inputs(indices[rows])
-        x1 = spec.states(self.data.take(indices[rows]), values, random)
+        real = self.data.take(indices[rows])
+        if isinstance(spec.space, Chunks) and (share := self.settings.displacement):
+            displace(spec.space, real, values, draw_displacements(spec.space, share, count, random)[rows])
+        x1 = spec.states(real, values, random)
         x0 = spec.source.draw(int(random.integers(2**63)), torch.arange(count)[rows], spec.space.shape)
         states = spec.batch(values).states
         if self.settings.flip:

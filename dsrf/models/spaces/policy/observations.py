@@ -12,10 +12,11 @@ from torch.nn.functional import avg_pool2d
 
 from dsrf.models.spaces.base import Codec
 from dsrf.models.spaces.policy.quaternions import find_quaternions, unit
-from dsrf.settings import Count, NonNegative, settings, tag
+from dsrf.settings import Count, NonNegative, Positive, settings, tag
 
 _MAX_LEVELS = 64
 _MAX_Z = 10.0
+_MIN_PIXEL_STD = 0.02
 _ROUNDING = 1e-6  # A column whose std is below this share of its size is a constant.
 
 
@@ -109,13 +110,24 @@ class Observations(Codec):
 
 @settings
 class Frames(Codec):
-    """A camera's uint8 rows `(history, H, W, C)` become states `(history, C, H / factor, W / factor)` in [-1, 1]."""
+    """A camera's uint8 rows `(history, H, W, C)` become states `(history, C, H / factor, W / factor)`.
+
+    Each channel is taken to [0, 1], less its `mean`, and over its `scale`.
+    """
 
     dims: tuple[Count, Count, Count, Count]
+    mean: tuple[float, ...]
+    scale: tuple[Positive, ...]
     factor: Count = 1
     name: Literal["frames"] = tag("frames")
 
     row_dtype = "uint8"
+
+    @classmethod
+    def fit(cls, sample: np.ndarray, dims: tuple[int, ...], factor: int) -> "Frames":
+        pixels = sample[:, -1].reshape(-1, dims[3]) / 255
+        scale = 2 * max(float(pixels.std(axis=0).mean()), _MIN_PIXEL_STD)
+        return cls(dims, tuple(pixels.mean(axis=0)), (scale,) * dims[3], factor)  # type: ignore[arg-type]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -127,10 +139,11 @@ class Frames(Codec):
         return self.dims
 
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
-        frames = rows.flatten(0, 1).float().permute(0, 3, 1, 2)
+        frames = rows.flatten(0, 1).permute(0, 3, 1, 2).contiguous().float()
         if frames.shape[1:] != self.shape[1:]:  # A dataset holds its frames at the smaller size already.
             frames = avg_pool2d(frames, self.factor)
-        return (frames / 127.5 - 1).unflatten(0, (-1, self.dims[0]))
+        mean, scale = (255 * frames.new_tensor(values).view(-1, 1, 1) for values in (self.mean, self.scale))
+        return ((frames - mean) / scale).unflatten(0, (-1, self.dims[0]))
 
     def dummy_rows(self, random: np.random.Generator, count: int) -> np.ndarray:
         return random.integers(256, size=(count, *self.dims), dtype=np.uint8)
