@@ -61,7 +61,17 @@ def array(folder, random):
     return {"data.path": str(folder / "array.npz"), "data.given": "goal", "network.width": 4}
 
 
-DATA = {"points": points, "images": images, "table": table, "array": array}
+def chunks(folder, random):
+    pose = np.hstack(
+        [np.arange(40)[:, None], np.cos(turn := np.arange(40)[:, None] / 20), np.sin(turn), np.zeros((40, 2))]
+    )
+    camera = random.integers(256, size=(40, 8, 8, 3), dtype=np.uint8)
+    np.savez(folder / "demos.npz", pose=pose, camera=camera, episode_ends=[20, 40])
+    windows = {"target": "pose", "given": "pose,camera", "history": 2, "horizon": 3}
+    return {"data.path": str(folder / "demos.npz"), "data": windows, "network.width": 20, "network.blocks": 1}
+
+
+DATA = {"points": points, "images": images, "table": table, "array": array, "chunks": chunks}
 
 
 def small_resnet(*arguments, **keywords):

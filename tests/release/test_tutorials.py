@@ -79,3 +79,12 @@ def test_checkerboard(follow):
     small = ["network.width=8", "train.iters=2", "reflow.iters=2", "pairs.count=32", "eval={count=32,nfe=[1,2]}"]
     follow("checkerboard", *small)
     assert Path("board/report/figures/paths-projected.png").exists()
+
+
+def test_policy(follow):
+    store, random = pytest.importorskip("zarr").open_group("pusht.zarr", mode="w"), np.random.default_rng(0)
+    for name, shape in {"action": (2,), "keypoint": (9, 2), "state": (5,)}.items():
+        store[f"data/{name}"] = random.uniform(0, 512, (200, *shape)).astype(np.float32)
+    store["meta/episode_ends"] = np.arange(25, 201, 25)
+    names = follow("policy", *BRIEF, "train.iters=2", "network={width=8,blocks=1}")
+    assert names["chunk"].shape == (16, 2) and Path("pusht/report/figures/samples.png").exists()
