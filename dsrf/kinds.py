@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -135,11 +135,13 @@ def _fit_history(given: Windows) -> Frames | Observations:
     sample = given.take(pick_rows(given, max(_MIN_FITTED, _FITTED_VALUES // math.prod(given.row_shape))))
     if given.kind == Frames.name:
         return Frames.fit(sample, given.given_shape, given.shrunk_by)
-    return Observations.fit(sample, given.at(0).batches(), given.step_dtype)
+    return Observations.fit(sample, given.at(0).batches(), given.step_dtype, given.quaternions)
 
 
 def _fit_chunks(data: Dataset) -> Chunks:
-    numbers = {name: given for name, given in data.conditions.items() if given.kind == Observations.name}
+    assert isinstance(data, Windows)
+    histories = {name: given for name, given in data.conditions.items() if isinstance(given, Windows)}
+    numbers = {name: given for name, given in histories.items() if given.kind == Observations.name}
 
     def take(rows: Any) -> tuple[Tensor, dict[str, Tensor]]:
         return torch.from_numpy(data.take(rows)), {
@@ -147,7 +149,12 @@ def _fit_chunks(data: Dataset) -> Chunks:
         }
 
     count = max(_MIN_FITTED, _FITTED_VALUES // sum(math.prod(one.row_shape) for one in (data, *numbers.values())))
-    space = fit_chunks(*take(pick_rows(data, count)), data.columns, map(take, split(range(len(data)), count)))
+    batches, observed = (
+        map(take, split(range(len(data)), count)),
+        {name: one.quaternions for name, one in numbers.items()},
+    )
+    space = fit_chunks(*take(pick_rows(data, count)), batches, data.quaternions, observed, data.step_dtype == "int64")
+    space = replace(space, columns=data.columns or space.columns, windows=data.settings)
     if sentence := describe_anchors(space):
         note(sentence)
     return space

@@ -24,7 +24,7 @@ from dsrf.models.networks import Lerobot
 from dsrf.models.spaces import Array, Space
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.run_folder import Run
-from dsrf.pipeline.runner import run_steps
+from dsrf.pipeline.runner import check_steps, run_steps
 from dsrf.planning.config import sections
 from dsrf.planning.layers import Changes
 from dsrf.planning.recipe import BASE, Step
@@ -59,7 +59,8 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
     job = Job.planned(run, None, settings, model, kept=sections(), afresh=not again)
     if not again:
         try_elsewhere(model)
-    run_steps(job, [Step("import", BASE)], adopt=True)
+    check_steps(job, steps := [Step("import", BASE)], model)
+    run_steps(job, steps, adopt=True)
     if doubt := prediction_warning(model) or time_direction_warning(model):
         warn(doubt)
     return run.model_path(BASE)

@@ -19,7 +19,7 @@ from typing import IO, cast
 from dsrf.data.dataset import Skipped
 from dsrf.data.limits import check_expansion, in_units
 from dsrf.errors import InputError
-from dsrf.store.atomic import DISK_FULL
+from dsrf.store.atomic import DISK_FULL, explained_write
 from dsrf.store.cache import cache_folder
 
 SYSTEM_FILE = "a hidden or system file"
@@ -68,7 +68,9 @@ def explained_read(origin: object, *errors: type[Exception]) -> Iterator[None]:
 
 def scratch_file() -> IO[bytes]:
     """A file in the cache that has no name, so that even a killed process leaves nothing behind."""
-    return tempfile.TemporaryFile(dir=cache_folder())
+    with explained_write(cache_folder()):
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        return tempfile.TemporaryFile(dir=cache_folder())
 
 
 def is_archive(path: Path) -> bool:

@@ -62,6 +62,8 @@ def open_data(settings: DataSettings) -> Dataset:
             return _told(open_windows(source, settings), settings)
     if settings.target and settings.array not in (None, settings.target):
         raise InputError(f"--target names {settings.target}, and data.array names {settings.array}. Leave one out.")
+    if settings.target and (recording := find_episodes(settings.path)) and recording.format in _ARRAY_FORMATS:
+        warn(f"{settings.path} holds episodes, but is read as plain rows. For a policy, give --history and --horizon.")
     plain = replace(settings, array=settings.array or settings.target, target=None)
     try:
         return _told(with_conditions(plain, _open) if plain.given else _open(plain), settings)
@@ -176,5 +178,5 @@ def _check_settings_apply(settings: DataSettings, dataset: Dataset) -> None:
             f"--target names an array or a field of episodes, and {settings.path} has neither. Leave it out. "
             "Of a table, all columns are generated but those that --given names."
         )
-    if settings.kind not in (None, dataset.kind):
+    if settings.kind not in (None, dataset.kind) and not settings.has_windows:
         raise InputError(f"data.kind is for files of arrays, and {settings.path} holds {dataset.kind}. Leave it out.")

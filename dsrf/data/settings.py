@@ -72,7 +72,10 @@ class DataSettings:
     sheet: str | int | None = added(None)
     """A workbook's sheet, by name or by position from 1. By default the fullest."""
     kind: Literal["images", "array"] | None = added(None)
-    """Read an array as pixels, or as it is. By default as pixels if its shape and its range could be theirs."""
+    """Read an array as pixels, or as it is. By default as pixels if its shape and its range could be theirs.
+
+    Of episodes, "array" leaves only uint8 fields as cameras.
+    """
     given: Annotated[str | None, BeforeValidator(_joined)] = added(None)
     """Each row's conditions, with commas between: columns of the table, other arrays of the file, files or folders."""
     target: str | None = added(None)
@@ -81,6 +84,8 @@ class DataSettings:
     """The newest steps of each given field that a policy sees. This or `horizon` cuts episodes into windows."""
     horizon: Count | None = added(None)
     """The steps of the target in each sample."""
+    quaternions: bool = added(True)
+    """Whether four neighbouring values of a step that always have unit length are a quaternion."""
 
     @property
     def has_windows(self) -> bool:

@@ -80,7 +80,9 @@ def training_data(path: Path) -> Path | None:
     dataset = read_json(folder / "train_config.json").get("dataset", {})
     hub = Path(os.environ.get("HF_HOME", "~/.cache/huggingface"), "lerobot")
     root = Path(dataset.get("root") or Path(os.environ.get("HF_LEROBOT_HOME", hub), str(dataset.get("repo_id"))))
-    return root.expanduser() if (root.expanduser() / "meta" / "info.json").is_file() else None
+    # A relative root starts where lerobot-train ran, which is mostly above its output.
+    places = (start / root.expanduser() for start in (Path(), *folder.absolute().parents))
+    return next((place for place in places if (place / "meta" / "info.json").is_file()), None)
 
 
 def _spec(folder: Path, config: Record, statistics: Statistics) -> ModelSpec:
@@ -100,13 +102,15 @@ def _spec(folder: Path, config: Record, statistics: Statistics) -> ModelSpec:
     diffusion = Diffusion.as_trained(scheduler.predicts(), scheduler.schedule(), clip=clip, ddim=True)
     own = {one.name: config[one.name] for one in fields(Lerobot) if one.name in config}
     network = parse(Lerobot, own | {"diffusion": diffusion}, str(folder / "config.json"))
-    return ModelSpec(network, _space(config, statistics, clip), inputs=tuple(inputs))
+    return ModelSpec(network, _space(config, statistics, clip, inputs), inputs=tuple(inputs))
 
 
-def _space(config: Record, statistics: Statistics, clip: float | None) -> Chunks:
+def _space(config: Record, statistics: Statistics, clip: float | None, inputs: list[Input]) -> Chunks:
     (joints,), steps, first = config["output_features"][_ACTION]["shape"], config["horizon"], config["n_obs_steps"] - 1
     centre, scale = statistics.outputs(_ACTION, joints)
     low, high = (tuple(centre + sign * clip * scale) if clip else (None,) * joints for sign in (-1, 1))
     mean, scales = (np.tile(values, (steps, 1)).tolist() for values in (centre, scale))
     dims, names = (min(config["n_action_steps"], steps - first), joints), (f"{_ACTION}[{at}]" for at in range(joints))
-    return Chunks(dims, tuple(names), mean, scales, low, high, first=first)
+    given = ",".join(one.name for one in inputs)
+    windows = {"target": _ACTION, "given": given, "history": first + 1, "horizon": dims[0], "max_size": None}
+    return Chunks(dims, tuple(names), mean, scales, low, high, windows=windows, first=first)

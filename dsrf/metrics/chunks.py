@@ -7,11 +7,10 @@ import numpy as np
 from dsrf.data.episodes.windows import Windows
 from dsrf.metrics.paired import SAMPLES_PER_CONDITION
 from dsrf.metrics.scores import Score, check_count, check_finite, check_shape, half
-from dsrf.models.spaces.policy.quaternions import find_quaternions, mean_rotation
+from dsrf.schema.rotations import mean_rotation
 
 _DRAWS = 16
 _MIN_EPISODES = 4
-_STUDIED_STEPS = 20_000
 
 
 class ChunkScorer:
@@ -25,8 +24,8 @@ class ChunkScorer:
 
     def __init__(self, reference: Windows, seed: int) -> None:
         self._reference, self._seed = reference, seed
-        steps = reference.some_steps(_STUDIED_STEPS).astype(np.float64)
-        self._quaternions = [slice(start, start + 4) for start in find_quaternions(steps)]
+        steps = reference.some_steps().astype(np.float64)
+        self._quaternions = [slice(start, start + 4) for start in reference.quaternions]
         std = steps.std(axis=0)
         for joints in self._quaternions:
             std[joints] = _facing(steps[:, joints], mean_rotation(steps[:, joints])).std(axis=0).max()

@@ -62,7 +62,12 @@ def require_inputs(data: Dataset | None, spec: ModelSpec) -> None:
         raise InputError("This model takes no condition. Leave --given out, or train a new model.")
     for one in spec.conditions:
         schema = one.schema()
-        if (rows := given.get(one.name)) is None:
+        if (rows := given.get(one.name)) is None and given:
+            raise InputError(
+                f"This model takes a condition, '{one.name}': {schema.describe()}. --given has only "
+                f"{', '.join(given)}. Add it, under that name in the data too."
+            )
+        if rows is None:
             raise InputError(
                 f"This model takes a condition, '{one.name}': {schema.describe()}. Give --data and --given."
             )

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -48,8 +49,10 @@ class TaskScore:
             raise InputError(f"{self.name} called the policy wrongly. {error}") from error
         except Exception as error:
             raise InputError(f"{self.name} raised {error!r}. Fix it, and run the same command to go on.") from error
-        values = np.ravel(result)
-        if values.dtype.kind not in "fiub" or not len(values) or not np.isfinite(values).all():
+        values = np.empty(0)
+        with suppress(TypeError, ValueError):
+            values = np.asarray(result, np.float64).ravel()
+        if not len(values) or not np.isfinite(values).all():
             raise InputError(f"{self.name} returned {result!r:.80}. Return a finite number, or one for each trial.")
         error_of_mean = float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else None
         return Score(TASK_SCORE, float(values.mean()), error_of_mean)

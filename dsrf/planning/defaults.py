@@ -28,6 +28,8 @@ class Rules:
     """A student starts afresh, so it has the network and the rates of the preset's own models, not of its teacher."""
     max_epochs: Count | None = None
     """The base model would overfit small data past this many epochs."""
+    min_iters: Count = 1
+    """It takes this many steps all the same."""
     min_share: Fraction = 1.0
     """Small data shortens the later stages as it does the first, down to this share."""
     max_batch_values: Count | None = None
@@ -96,7 +98,7 @@ def _for_data(table: Record, rules: Rules, shape: Shape, data: Dataset | None) -
     most = max(_MIN_BATCH, rules.max_batch_values // math.prod(shape)) if rules.max_batch_values else math.inf
     for section in ("train", "pairs", "reflow", "distill", "refine"):
         changes |= {f"{section}.batch_size": most} if table[section]["batch_size"] > most else {}
-    iters = max(1, (rules.max_epochs or 0) * rows // changes.get("train.batch_size", train["batch_size"]))
+    iters = max(rules.min_iters, (rules.max_epochs or 0) * rows // changes.get("train.batch_size", train["batch_size"]))
     if rows and rules.max_epochs and iters < train["iters"]:
         changes["train.iters"], share = iters, max(iters / train["iters"], rules.min_share)
         for section, key in (("pairs", "count"), ("reflow", "iters"), ("distill", "iters")) if share < 1 else ():

@@ -1,6 +1,5 @@
 """From a command's preset, file and flags to its plan."""
 
-import math
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from dsrf.data import BUILT_IN, Dataset, DataSettings, open_data
 from dsrf.data.given import absolute_given
 from dsrf.errors import InputError
 from dsrf.kinds import KINDS
-from dsrf.models.spaces import Array, Chunks, Frames, Images
+from dsrf.models.spaces import Array, Chunks, Images
 from dsrf.models.spec import ModelSpec
 from dsrf.planning.config import FINISHING, Config, config_class, sections
 from dsrf.planning.defaults import preset_defaults, read_preset
@@ -54,7 +53,7 @@ def make_plan(
     earlier = earlier if earlier and earlier.config.preset == preset else None
     old = earlier.request if earlier else ()
     request = [layer if layer.origin == EDIT else layer.only({"minutes", "recipe", *kept}) for layer in old] + new
-    imported = _dictated_by(base, keys_of(request))
+    imported = _dictated_by(base, request)
 
     defaults = earlier.defaults if earlier else [Layer("", read_preset(preset))]
     reading = _data_settings([*defaults, *request, *imported])
@@ -106,26 +105,25 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, Iterable) else str(value)
 
 
-def _dictated_by(base: ModelSpec | None, named: set[str]) -> tuple[Layer, ...]:
+def _dictated_by(base: ModelSpec | None, request: list[Layer]) -> tuple[Layer, ...]:
     if base is None:
         return ()
     changes: Record = {"network": None}
     if isinstance(space := base.space, Images):  # The model's size decides, whatever the preset would cap it at.
         changes["data"] = {"size": space.height if space.height == space.width else None, "max_size": None}
     if isinstance(space, Chunks):
-        changes |= _windows_of(base, named)
+        changes |= _windows_of(space, request)
     return (Layer("the imported model", changes | ({"data.kind": "array"} if isinstance(space, Array) else {})),)
 
 
-def _windows_of(policy: ModelSpec, named: set[str]) -> Record:
-    """How a policy's data is cut. The user may name the fields, as they need not be called what its inputs are."""
-    cameras = [one.codec for one in policy.inputs if isinstance(one.codec, Frames)]
-    names = {"data.target": "action", "data.given": ",".join(one.name for one in policy.inputs)}
-    return {key: value for key, value in names.items() if key not in named} | {
-        "data.history": policy.inputs[0].codec.row_shape[0],
-        "data.horizon": policy.space.row_shape[0],
-        "data.max_size": max((math.ceil(max(one.dims[1:3]) / one.factor) for one in cameras), default=None),
-    }
+def _windows_of(space: Chunks, request: list[Layer]) -> Record:
+    """How a policy's data is cut. Only the names of its fields are left to the user."""
+    named = fold(layer.only(["data"]) for layer in request)[0].get("data", {})
+    windows = {key: value for key, value in space.windows.items() if key not in named.keys() & {"target", "given"}}
+    for key in ("history", "horizon"):
+        if named.get(key, own := windows[key] or 1) != own:
+            warn(f"--{key} {named[key]} has no effect, since the base model's {key} is {own}.")
+    return {f"data.{key}": value for key, value in windows.items()}
 
 
 def _preset_for(request: list[Layer], device: str, base: ModelSpec | None) -> tuple[str, Dataset | None]:

@@ -228,6 +228,8 @@ def test_info_lists_the_fields_and_suggests_a_command_that_reads_them(tmp_path, 
         ({"state": np.zeros((30, 3))}, {}, "state in .* has 30 rows, but the episodes have 31 steps"),
         ({"episode_ends": np.array([9, 5, 31])}, {}, "rising whole numbers"),
         ({"state": np.array(["a"] * 31)}, {}, "Save numbers"),
+        ({"state": 5e6 + np.arange(31) / 30}, {}, "Subtract an origin"),
+        ({"camera": np.full((31, 8, 8, 1), 4000, np.uint16)}, {}, "no 8-bit pixels.*data.kind=array"),
         ({}, {"given": "stat"}, "no such field.*state"),
         ({}, {"given": "state[2:9]"}, r"has shape \(3,\)"),
         ({}, {"given": "camera[:2]"}, "takes no number"),
@@ -293,9 +295,22 @@ def test_a_missing_library_is_named(tmp_path, monkeypatch, form, library):
         dsrf.load_data(path, **WINDOWS)
 
 
-def test_target_alone_names_an_array(tmp_path):
+def test_settings_undo_the_guesses_of_a_camera_and_a_quaternion(tmp_path, monkeypatch):
+    monkeypatch.setenv("DSRF_CACHE", str(tmp_path / "not made yet"))
+    touch, turn = np.random.default_rng(0).normal(0, 9, (31, 8, 8, 3)), np.tile([0.6, 0, 0.8, 0], (31, 1))
+    path = as_npz(tmp_path / "demos", recorded() | {"touch": touch, "action": turn})
+    data = dsrf.load_data(path, **WINDOWS | {"given": "touch,camera"}, kind="array")
+    np.testing.assert_allclose(data.conditions["touch"][:][:, -1], touch, rtol=1e-6)
+    assert (data.conditions["camera"].kind, data.quaternions) == ("frames", (0,))
+    assert any("data.quaternions=false" in text for text in data.notes)
+    assert dsrf.load_data(path, **WINDOWS, quaternions=False).quaternions == ()
+
+
+def test_target_alone_names_an_array(tmp_path, messages):
     fields = recorded()
     np.savez(path := tmp_path / "rows.npz", **fields)
     np.testing.assert_array_equal(dsrf.load_data(path, target="action", given="state")[:], fields["action"])
+    dsrf.load_data(as_npz(tmp_path / "demos", fields), target="action")
+    assert sum("read as plain rows" in text for text in messages) == 1
     with pytest.raises(dsrf.InputError, match="marks none"):
         dsrf.load_data(path, **WINDOWS)

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 import dsrf
 from dsrf.importing import read_checkpoint
+from dsrf.importing.lerobot_folder import training_data
 from dsrf.models.networks.adapter import Adapter
 from dsrf.models.networks.ddim import for_steps
 from dsrf.models.networks.diffusion import Diffusion
@@ -176,3 +177,21 @@ def test_a_clipped_flow_heads_for_the_clipped_data():
     t, x = torch.linspace(0.05, 0.9, 50), torch.randn(50, 3, generator=torch.Generator().manual_seed(0))
     _, step, scale = adapter.diffusion.inputs(t)
     torch.testing.assert_close(x + (1 - t[:, None]) * adapter(t, x), Wavy()(scale[:, None] * x, step).clamp(-0.5, 0.5))
+
+
+def test_a_dataset_that_does_not_fit_is_refused_or_gets_a_warning(policy, tmp_path, messages):
+    fields = {name: np.full((40, rows.shape[2]), 9e3) for name, rows in policy.given.items()}
+    np.savez(path := tmp_path / "demos.npz", **fields, action=np.zeros((40, 2)), episode_ends=[40])
+    run = dsrf.Run(tmp_path / "run", "cpu")
+    with pytest.raises(dsrf.InputError, match=r"environment_state.*has only observation\.state"):
+        dsrf.import_model(run, policy.folder, {"data.path": path, "data.given": "observation.state"})
+    dsrf.import_model(run, policy.folder, {"data.path": path})
+    assert any("far outside the training range" in message.text for message in messages)
+
+
+def test_the_dataset_is_found_beside_the_training_output(policy, tmp_path):
+    (policy.folder / "train_config.json").write_text(json.dumps({"dataset": {"repo_id": "a/b", "root": "data/b"}}))
+    assert training_data(policy.folder) is None
+    (tmp_path / "data/b/meta").mkdir(parents=True)
+    (tmp_path / "data/b/meta/info.json").touch()
+    assert training_data(tmp_path / "train") == tmp_path / "data/b"

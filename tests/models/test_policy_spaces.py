@@ -9,12 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from dsrf.models.spaces import Frames, Observations
 from dsrf.models.spaces.policy.fitting import fit_chunks
-from dsrf.models.spaces.policy.quaternions import find_quaternions
+from dsrf.schema.rotations import find_quaternions
 
 
 def fitted(chunks, **histories):
     rows, values = torch.tensor(chunks).float(), {name: torch.tensor(one).float() for name, one in histories.items()}
-    return fit_chunks(rows, values, (), [(rows, values)]), rows, values
+    observed = {name: find_quaternions(one[:, -1]) for name, one in histories.items()}
+    return fit_chunks(rows, values, [(rows, values)], find_quaternions(chunks[:, 0]), observed), rows, values
 
 
 def poses(seed, scalar_first=False, count=300):
@@ -54,7 +55,7 @@ def test_a_pose_comes_back_as_the_same_rotation_whatever_its_signs(seed, scalar_
     assert torch.equal(space.decode_with(states, flipped), decoded)
     ours, theirs = (Rotation.from_quat(one[..., 3:].reshape(-1, 4)) for one in (decoded.numpy(), path[:, 2:]))
     assert (ours * theirs.inv()).magnitude().max() < 1e-3
-    codec = Observations.fit(values["pose"].numpy(), [values["pose"].numpy()], "float32")
+    codec = Observations.fit(values["pose"].numpy(), [values["pose"].numpy()], "float32", (3,))
     assert torch.equal(codec.encode(values["pose"]), codec.encode(flipped["pose"]))
 
 
@@ -79,6 +80,9 @@ def test_quaternions_are_told_from_their_lookalikes():
     assert find_quaternions(np.hstack([zeros, q.round(4), angles, q, zeros])) == (1, 7)
     assert find_quaternions(np.eye(4)[random.integers(4, size=50)]) == ()
     assert find_quaternions(np.hstack([np.sin(angles), np.cos(angles)])) == ()
+    assert find_quaternions(np.hstack([zeros, zeros, zeros, np.sign(angles[:, :1])])) == ()  # A gripper.
+    for turn, expected in ((np.linspace(-3, 3, 50)[:, None], ()), (np.linspace(-1, 1, 50)[:, None], (0,))):
+        assert find_quaternions(np.hstack([zeros, np.sin(turn), np.cos(turn), zeros])) == expected
 
 
 def test_a_constant_observation_has_no_effect_and_an_id_is_a_one_hot():

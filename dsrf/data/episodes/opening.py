@@ -8,13 +8,14 @@ import numpy as np
 from dsrf.data.dataset import Dataset, Skipped
 from dsrf.data.episodes import lerobot, named_arrays, zarr_store
 from dsrf.data.episodes.recording import Recording
-from dsrf.data.episodes.steps import read_steps, shrinking_factor
+from dsrf.data.episodes.steps import camera_shape, read_steps, shrinking_factor
 from dsrf.data.episodes.windows import Windows
 from dsrf.data.files import Location
 from dsrf.data.reading import SKIP_BAD
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
 from dsrf.schema.inputs import RESERVED
+from dsrf.schema.rotations import find_quaternions
 
 _PART = re.compile(r"(?P<name>.+)\[(?P<start>-?\d*)(?P<colon>:?)(?P<stop>-?\d*)\]")
 
@@ -34,9 +35,12 @@ def open_windows(source: Location, settings: DataSettings) -> Windows:
     conditions, parts, is_given = dict[str, Dataset](), {key: chunks}, False
     for text in dict.fromkeys(filter(None, map(str.strip, (settings.given or "").split(",")))):
         name, field, history = _windows(source, recording, text, "--given", settings)
-        if name in conditions or name in RESERVED:
-            clash = "another condition has" if name in conditions else "an export needs for itself"
-            raise InputError(f"--given would make an input named '{name}', a name that {clash}. Rename that field.")
+        if name in conditions:
+            raise InputError(
+                f"--given would make two inputs named '{name}'. Give that field whole, or one slice of it."
+            )
+        if name in RESERVED:
+            raise InputError(f"--given would make an input named '{name}', which an export needs. Rename that field.")
         conditions[name] = parts[field] = history
         is_given |= field == key and not set(history.columns).isdisjoint(chunks.columns)
     notes = [text for part in parts.values() for text in part.notes]
@@ -53,7 +57,10 @@ def open_windows(source: Location, settings: DataSettings) -> Windows:
             f"No episode of {recording.origin} has a step to learn from. Give --data longer or whole ones."
         )
     skipped = tuple(Skipped(f"episode {episode}", why) for episode, why in broken.items())
-    chunks = replace(chunks, notes=tuple(notes), skipped=skipped, _kind="chunks" if conditions else "array")
+    own = {key: getattr(settings, key) for key in ("target", "given", "history", "horizon", "max_size")}
+    chunks = replace(
+        chunks, settings=own, notes=tuple(notes), skipped=skipped, _kind="chunks" if conditions else "array"
+    )
     return chunks.subset(np.flatnonzero(has_window))
 
 
@@ -81,9 +88,9 @@ def _windows(
     part = None if text in recording.fields else _PART.fullmatch(text)
     key = recording.find(name := part["name"] if part else text, flag)
     field, steps = recording.fields[key], read_steps(source, recording, key, settings)
-    rows, shape = steps._rows, field.shape[1:]
+    rows, shape, frame = steps._rows, field.shape[1:], camera_shape(field, settings)
     numbered = [recording.short_name(key) + "".join(f"[{at}]" for at in place) for place in np.ndindex(shape[:2])]
-    joints = np.array([] if len(shape) > 2 or field.frame_shape else field.names or numbered)
+    joints = np.array([] if len(shape) > 2 or frame else field.names or numbered)
     if part:
         chosen = _slice(part, shape, flag) if len(joints) else slice(0)
         if not (rows := rows[:, chosen] if shape else rows[:, None][:, :0]).size:
@@ -98,17 +105,24 @@ def _windows(
         recording.format,
         columns=tuple(joints.ravel().tolist()),
         notes=steps.notes,
-        channels=None if field.frame_shape else "last" if rows.ndim > 1 else "none",
+        channels=None if frame else "last" if rows.ndim > 1 else "none",
         provenance=steps.provenance,
-        _kind="frames" if field.frame_shape else "observations",
+        _kind="frames" if frame else "observations",
         _digest=None if part else steps._digest,
         ends=recording.ends,
         offsets=range(1 - (settings.history or 1), 1),
-        step_shape=field.frame_shape or rows.shape[1:],
-        step_dtype="uint8" if field.frame_shape else "int64" if is_whole else "float32",
-        shrunk_by=shrinking_factor(field.frame_shape, settings.max_size) if field.frame_shape else 1,
+        step_shape=frame or rows.shape[1:],
+        step_dtype="uint8" if frame else "int64" if is_whole else "float32",
+        shrunk_by=shrinking_factor(frame, settings.max_size) if frame else 1,
     )
-    return name, key, windows
+    return name, key, _with_quaternions(windows, name) if settings.quaternions and not frame else windows
+
+
+def _with_quaternions(windows: Windows, name: str) -> Windows:
+    starts = find_quaternions(windows.some_steps())
+    places = " and ".join(f"{start} to {start + 3}" for start in starts)
+    guess = f"Values {places} of {name} are taken for a unit quaternion. --set data.quaternions=false undoes that."
+    return replace(windows, quaternions=starts, notes=(*windows.notes, *[guess] * bool(starts)))
 
 
 def _slice(part: re.Match[str], shape: tuple[int, ...], flag: str) -> slice:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 
@@ -11,10 +12,14 @@ from dsrf.data.cache import cached
 from dsrf.data.dataset import Dataset, Provenance
 from dsrf.data.episodes.recording import Field, Recording
 from dsrf.data.files import Location
-from dsrf.data.pixels import find_pixel_range, to_bytes
+from dsrf.data.pixels import AS_ARRAY, NoPixelsError, find_pixel_range, to_bytes
 from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
+
+_MIN_SIDE = 4
+_FAR = 1e4  # Nearer to 0, a column that float32 flattens is taken for a constant.
+_MAX_ROUNDING = 0.01  # Of a column's range.
 
 
 def read_steps(source: Location, recording: Recording, key: str, settings: DataSettings) -> Dataset:
@@ -29,13 +34,18 @@ def read_steps(source: Location, recording: Recording, key: str, settings: DataS
             f"{origin} has {field.shape[0]:,} rows, but the episodes have {recording.steps:,} steps. Save each field "
             "with one row for each step, and end episode_ends with their number."
         )
-    own = DataSettings(target=key, horizon=1)
-    own = replace(own, max_size=settings.max_size, pixel_range=settings.pixel_range) if field.frame_shape else own
+    own = DataSettings(target=key, horizon=1, kind="array")
+    if camera_shape(field, settings):
+        own = replace(own, kind=None, max_size=settings.max_size, pixel_range=settings.pixel_range)
     return cached(source, own, lambda source, own: _reading(recording, field, own, origin))
 
 
+def camera_shape(field: Field, settings: DataSettings) -> tuple[int, ...] | None:
+    return None if settings.kind == "array" and field.dtype != np.uint8 else field.frame_shape
+
+
 def shrinking_factor(frame: tuple[int, ...], max_size: int | None) -> int:
-    return min(math.ceil(max(frame[:2]) / max_size), *frame[:2]) if max_size else 1
+    return min(math.ceil(max(frame[:2]) / max_size), min(frame[:2]) // _MIN_SIDE) if max_size else 1
 
 
 def _reading(recording: Recording, field: Field, settings: DataSettings, origin: str) -> Reading:
@@ -45,11 +55,11 @@ def _reading(recording: Recording, field: Field, settings: DataSettings, origin:
         rows = np.concatenate(list(field.blocks()))
         each = list(zip(rows, recording.lengths, strict=True))
         field = replace(field, blocks=lambda: (np.broadcast_to(row, (count, *row.shape)) for row, count in each))
-    if not (shape := field.frame_shape):
+    if not (shape := camera_shape(field, settings)):
         reading.channels = "last"
-        reading.blocks = (block.astype(np.float32) for block in _finite(field, reading, origin))
+        reading.blocks = _as_float32(_finite(field, reading, origin), origin)
         return reading
-    black, white = settings.pixel_range or find_pixel_range(_finite(field, reading, origin), field.dtype, origin, [])
+    black, white = settings.pixel_range or _pixel_range(field, reading, origin)
     if (field.dtype, field.shape[1:], black, white) != (np.uint8, shape, 0, 255):
         reading.notes.append(
             f"{origin} is a camera, with {black:g} as black and {white:g} as white (data.pixel_range). "
@@ -59,6 +69,30 @@ def _reading(recording: Recording, field: Field, settings: DataSettings, origin:
     blocks = (to_bytes(block, black, white) for block in _finite(field, reading, origin))
     reading.blocks = (_shrunk(_channels_last(block, shape), factor) for block in blocks)
     return reading
+
+
+def _pixel_range(field: Field, reading: Reading, origin: str) -> tuple[float, float]:
+    with suppress(NoPixelsError):
+        if (found := find_pixel_range(_finite(field, reading, origin), field.dtype, origin, []))[1] <= 255:
+            return found
+    raise InputError(
+        f"{origin} has the shape of a camera's frames, but its values are no 8-bit pixels. Save it as uint8, which "
+        f"the export will take too, or keep its values as plain numbers with {AS_ARRAY}."
+    )
+
+
+def _as_float32(blocks: Iterator[np.ndarray], origin: str) -> Iterator[np.ndarray]:
+    low, high, lost = np.array(np.inf), np.array(-np.inf), np.array(0.0)
+    for block in blocks:
+        low, high = np.minimum(low, block.min(axis=0)), np.maximum(high, block.max(axis=0))
+        rounded = block.astype(np.float32)
+        lost = np.maximum(lost, np.abs(rounded - block).max(axis=0))
+        yield rounded
+    if ((np.abs(low) > _FAR) & (low < high) & (lost > _MAX_ROUNDING * (high - low))).any():
+        raise InputError(
+            f"{origin} has values near {np.abs(low).max():.3g} that vary too little for float32, in which a policy "
+            "works. Subtract an origin from them, in the data and on the robot."
+        )
 
 
 def _finite(field: Field, reading: Reading, origin: str) -> Iterator[np.ndarray]:

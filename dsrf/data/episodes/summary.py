@@ -35,11 +35,7 @@ def summary(recording: Recording) -> dict[str, Any]:
 
 def suggested_command(recording: Recording) -> str:
     """A policy for the field named "action", given the observations. With no such field, the first predicts itself."""
-    fields = {
-        recording.short_name(key): field
-        for key, field in recording.fields.items()
-        if field.dtype.kind in "fiub" and field.shape[0] == recording.steps
-    }
+    fields = {recording.short_name(key): field for key, field in recording.fields.items() if field.dtype.kind in "fiub"}
     marked = [recording.short_name(key) for key in recording.fields if key.startswith(("obs/", "observation."))]
     given = [name for name in fields if (name in marked if marked else not _BOOKKEEPING.fullmatch(name))]
     moving = [name for name in given if fields[name].dtype.kind == "f" and not fields[name].frame_shape]

@@ -12,6 +12,7 @@ from dsrf.data.dataset import Dataset
 from dsrf.data.paging import copy_rows
 
 _MAX_TASKS = 64
+_STUDIED_VALUES, _MIN_STUDIED = 2**20, 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +26,10 @@ class Windows(Dataset):
     step_dtype: str = field(kw_only=True)
     """These two describe a step as the robot gives it. The rows are float32, or frames that may be smaller."""
     shrunk_by: int = field(default=1, kw_only=True)
+    quaternions: tuple[int, ...] = field(default=(), kw_only=True)
+    """The first column of each unit quaternion."""
+    settings: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    """For the target: the data settings that cut it and its conditions."""
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -37,7 +42,9 @@ class Windows(Dataset):
     @cached_property
     def fingerprint(self) -> str:
         steps = Dataset.fingerprint.func(self)  # type: ignore[attr-defined]
-        return hashlib.sha256(f"{steps} {self.offsets}".encode() + self.ends.astype("<i8").tobytes()).hexdigest()
+        return hashlib.sha256(
+            f"{steps} {self.offsets} {self.quaternions}".encode() + self.ends.astype("<i8").tobytes()
+        ).hexdigest()
 
     @cached_property
     def episodes(self) -> np.ndarray:
@@ -55,9 +62,10 @@ class Windows(Dataset):
         """Windows of just the step at `offset`."""
         return replace(self, offsets=range(offset, offset + 1))
 
-    def some_steps(self, max_count: int) -> np.ndarray:
+    def some_steps(self) -> np.ndarray:
         """Evenly spaced steps of all the episodes, held out or not, as `(n, values)`."""
-        steps = copy_rows(self._rows, np.arange(0, len(self._rows), -(len(self._rows) // -max_count)))
+        stride = min(-(self._rows.size // -_STUDIED_VALUES), -(len(self._rows) // -_MIN_STUDIED))
+        steps = copy_rows(self._rows, np.arange(0, len(self._rows), stride))
         return steps.reshape(len(steps), -1)
 
     def held_out(self, share: float) -> np.ndarray:

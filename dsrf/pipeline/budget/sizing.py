@@ -97,7 +97,7 @@ class _Budget:
         others = sum(self._scaled.values()) - pairs
         self._pairs_share = min(1, others / pairs) if config.student and pairs and others else 1
         max_rows = (job.plan.rules.max_epochs or 0) * len(job.data or ()) or math.inf
-        self.max_training = max_rows / (config.train.iters * config.train.batch_size)
+        self.max_training = max(max_rows / config.train.batch_size, job.plan.rules.min_iters) / config.train.iters
 
     def seconds(self, factor: float) -> float:
         return self._fixed + sum(cost * self._own(key, factor) for key, cost in self._scaled.items())

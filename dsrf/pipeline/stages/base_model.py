@@ -9,11 +9,13 @@ from dsrf.devices import seeded
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import checksum_of, read_spec, save_model
 from dsrf.models.model import Model
+from dsrf.models.spaces import Chunks
 from dsrf.pipeline.budget.costs import Cost, Timer
-from dsrf.pipeline.datasets import Split
+from dsrf.pipeline.datasets import Split, require_inputs
 from dsrf.pipeline.stages.stage import Stage
 from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.planning.recipe import BASE
+from dsrf.schema.conditions import checked_condition
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 from dsrf.store.conflicts import refuse_changes
@@ -21,6 +23,8 @@ from dsrf.training.flow.batches import DataBatches, encoded
 from dsrf.training.flow.loss import FlowLoss
 from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.flow.validation import ValidatedTrainer
+
+_CHECKED_ROWS = 1000
 
 
 class Train(TrainingStage):
@@ -57,6 +61,13 @@ class Train(TrainingStage):
 
 class Import(Stage):
     kind, title, makes = "import", "import", "models"
+
+    def check(self, model: Model) -> None:
+        """A policy's dataset must have its inputs, and gets a warning if their units seem to be others."""
+        if isinstance(model.spec.space, Chunks) and (data := self.job.data):
+            require_inputs(data, model.spec)
+            for one in (one for one in model.spec.conditions if not one.schema().is_image):
+                checked_condition(data.conditions[one.name].take(pick_rows(data, _CHECKED_ROWS)), one.schema())
 
     def stored(self) -> Path | None:
         return path if (path := self.job.run.model_path(BASE)).exists() else None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import field
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -67,6 +68,10 @@ class Chunks(Space):
     high: tuple[float | None, ...]
     anchors: tuple[Anchor, ...] = ()
     rotations: tuple[Rotation, ...] = ()
+    is_whole: bool = False
+    """Whether the actions are integers, to which decoding rounds."""
+    windows: dict[str, str | int | None] = field(default_factory=dict, hash=False)
+    """The data settings that cut such chunks from episodes."""
     first: int = 0
     """The step of the state at which a row starts. An imported policy predicts more steps than it hands out."""
     name: Literal["chunks"] = tag("chunks")
@@ -125,6 +130,7 @@ class Chunks(Space):
         low = states.new_tensor([-math.inf if bound is None else bound for bound in self.low])
         high = states.new_tensor([math.inf if bound is None else bound for bound in self.high])
         actions = actions.maximum(low).minimum(high)
+        actions = actions.round() if self.is_whole else actions
         for rotation in self.rotations:
             actions = _with(actions, rotation, unit(actions[..., rotation.joints]))
         return actions.reshape(-1, *self.dims)

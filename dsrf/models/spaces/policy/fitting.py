@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dsrf.models.spaces.policy.chunks import Anchor, Chunks, Rotation
 from dsrf.models.spaces.policy.observations import column_range, newest_step
-from dsrf.models.spaces.policy.quaternions import find_quaternions, mean_rotation
+from dsrf.schema.rotations import mean_rotation
 
 MARGIN = 0.05
 """How far an action may lie beyond either end of the training range, as a share of that range."""
@@ -23,18 +23,25 @@ Values = Mapping[str, Tensor]
 
 
 def fit_chunks(
-    rows: Tensor, values: Values, columns: tuple[str, ...], batches: Iterable[tuple[Tensor, Values]]
+    rows: Tensor,
+    values: Values,
+    batches: Iterable[tuple[Tensor, Values]],
+    quaternions: tuple[int, ...],
+    observed: Mapping[str, tuple[int, ...]],
+    is_whole: bool = False,
 ) -> Chunks:
-    """`rows` are some chunks, and `values` their histories of numbers. `batches` holds all of both, for the range."""
+    """`rows` are some chunks, and `values` their histories of numbers. `batches` holds all of both, for the range.
+
+    `quaternions` has the first joint of each in the chunks, and `observed` the same for each history.
+    """
     actions = rows.double().numpy().reshape(*rows.shape[:2], -1)
     states = {name: newest_step(history).double().numpy() for name, history in values.items()}
-    observed = {name: find_quaternions(state) for name, state in states.items()}
-    rotations = tuple(_rotation(actions, joint, states, observed) for joint in find_quaternions(actions[:, 0]))
+    rotations = tuple(_rotation(actions, joint, states, observed) for joint in quaternions)
     turned = {rotation.joint + at for rotation in rotations for at in range(4)}
     anchors = tuple(anchor for anchor in _anchors(actions, states, observed) if anchor.joint not in turned)
     dims, joints = tuple(rows.shape[1:]), actions.shape[2]
-    names = columns if len(columns) == joints else tuple(f"joint {at}" for at in range(joints))
-    space = Chunks(dims, names, ((0.0,) * joints,) * dims[0], (), (), (), anchors, rotations)
+    names = tuple(f"joint {at}" for at in range(joints))
+    space = Chunks(dims, names, ((0.0,) * joints,) * dims[0], (), (), (), anchors, rotations, is_whole)
 
     # A quaternion's range is that of the signs which decoding gives it.
     low, high = column_range((_as_decoded(space, *batch) for batch in batches), joints)
@@ -42,7 +49,7 @@ def fit_chunks(
     scale = np.maximum(offsets.std(axis=0), _MIN_STD * offsets.std(axis=0).max(axis=0))
     for rotation in rotations:  # The real part of a small rotation follows from the rest, and needs no precision.
         scale[:, rotation.joint] = scale[:, rotation.joints].max(axis=1)
-    margin = MARGIN * (high - low)
+    margin = 0 if is_whole else MARGIN * (high - low)
     return replace(
         space,
         mean=offsets.mean(axis=0).tolist(),
@@ -57,12 +64,10 @@ def describe_anchors(space: Chunks) -> str | None:
     joints: dict[str, list[str]] = {}
     for anchor in space.anchors:
         joints.setdefault(anchor.input, []).append(space.columns[anchor.joint])
-    sentences = [f"{', '.join(names)} will be learned relative to the newest {name}." for name, names in joints.items()]
-    for rotation in space.rotations:
-        first, *_, last = space.columns[rotation.joints]
-        relative = f", and learned relative to the newest {rotation.input}" * bool(rotation.input)
-        sentences.append(f"{first} to {last} are taken for a unit quaternion{relative}.")
-    return " ".join(sentences) or None
+    for rotation in (rotation for rotation in space.rotations if rotation.input):
+        joints.setdefault(str(rotation.input), []).extend(space.columns[rotation.joints])
+    parts = [f"{', '.join(names)} will be learned relative to the newest {name}." for name, names in joints.items()]
+    return " ".join(parts) or None
 
 
 def _as_decoded(space: Chunks, rows: Tensor, values: Values) -> np.ndarray:
@@ -74,7 +79,7 @@ def _as_decoded(space: Chunks, rows: Tensor, values: Values) -> np.ndarray:
 
 
 def _anchors(
-    actions: np.ndarray, states: dict[str, np.ndarray], quaternions: dict[str, tuple[int, ...]]
+    actions: np.ndarray, states: dict[str, np.ndarray], quaternions: Mapping[str, tuple[int, ...]]
 ) -> Iterator[Anchor]:
     """For each joint, the observed column that its first step follows most closely, in whatever units and order."""
     places = [
@@ -100,7 +105,7 @@ def _anchors(
 
 
 def _rotation(
-    actions: np.ndarray, joint: int, states: dict[str, np.ndarray], quaternions: dict[str, tuple[int, ...]]
+    actions: np.ndarray, joint: int, states: dict[str, np.ndarray], quaternions: Mapping[str, tuple[int, ...]]
 ) -> Rotation:
     """Relative to whichever is nearest to the chunks: their mean, or an observed quaternion."""
     chunks = actions[..., joint : joint + 4]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from dsrf.models.spaces.base import Codec
-from dsrf.models.spaces.policy.quaternions import find_quaternions, unit
+from dsrf.models.spaces.policy.quaternions import unit
 from dsrf.settings import Count, NonNegative, Positive, settings, tag
 
 _MAX_LEVELS = 64
@@ -44,11 +44,13 @@ class Observations(Codec):
     name: Literal["observations"] = tag("observations")
 
     @classmethod
-    def fit(cls, sample: np.ndarray, steps: Iterable[np.ndarray], dtype: str) -> "Observations":
+    def fit(
+        cls, sample: np.ndarray, steps: Iterable[np.ndarray], dtype: str, quaternions: tuple[int, ...] = ()
+    ) -> "Observations":
         """`sample` holds some of the histories, and `steps` batches of all their steps."""
         newest = sample[:, -1].reshape(len(sample), -1)
         low, high = column_range(steps, newest.shape[1])
-        quaternions, levels = find_quaternions(newest), []
+        levels = []
         for start in quaternions:
             low[start : start + 4], high[start : start + 4] = -1, 1
         for at in np.flatnonzero((newest == newest.round()).all(axis=0)).tolist():
