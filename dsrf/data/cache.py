@@ -99,7 +99,7 @@ def _check_space(source: Location, needed: int, images: bool) -> None:
     if needed > (free := shutil.disk_usage(cache_folder()).free):
         raise InputError(
             f"{source.path} needs {in_units(needed)} in the cache {cache_folder()}, where {in_units(free)} are free. "
-            f"{_MOVE}{', or give a smaller --size' if images else ''}."
+            f"{_MOVE}{', or give a smaller --size or data.max_size' if images else ''}."
         )
 
 

@@ -69,8 +69,9 @@ class PairMaker:
         if data and settings.real and spec.classes and data.classes != spec.classes:
             _check_unlabelled(data, spec.can_hide(LABEL))
         self.model, self.seed, self.data = model, seed, data
-        is_plain = isinstance(settings.solver, Euler) and settings.correction is None
-        stepped = Model(spec, for_steps(model.network, settings.solver.steps)) if is_plain else model  # type: ignore[union-attr]
+        stepped = model
+        if isinstance(settings.solver, Euler) and settings.correction is None:
+            stepped = Model(spec, for_steps(model.network, settings.solver.steps))
         self.velocity = Guided(stepped, _guidance_scales(settings.guidance, spec))
         self._contexts = None if self.velocity.scales else contexts
         self.settings = dataclasses.replace(

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from dsrf.models.spaces import Frames, Observations
 from dsrf.models.spaces.policy.fitting import fit_chunks
 from dsrf.schema.rotations import find_quaternions
+from dsrf.training.flow.displacement import displace, draw_displacements
 
 
 def fitted(chunks, **histories):
@@ -101,3 +102,18 @@ def test_frames_are_encoded_alike_at_the_cameras_size_and_the_datasets():
     frames = codec.dummy_rows(np.random.default_rng(0), 4)
     small = frames[:, :, :8, :12].reshape(4, 2, 4, 2, 6, 2, 3).mean(axis=(3, 5))
     torch.testing.assert_close(codec.encode(torch.from_numpy(frames)), codec.encode(torch.from_numpy(small)))
+
+
+def test_a_displaced_chunk_leads_from_the_moved_state_back_to_its_path():
+    path = poses(0)
+    chunks = np.concatenate([path[:, 2:], 1000 * path[:, 2:, :1]], axis=2)  # Two joints follow one column.
+    space, rows, values = fitted(chunks, pose=path[:, :2])
+    moved, observed = rows.numpy().copy(), values["pose"].numpy().copy()
+    displace(space, moved, {"pose": observed}, draw_displacements(space, 0.03, len(moved), np.random.default_rng(0)))
+    np.testing.assert_allclose(np.diff(observed[..., :3], axis=1), np.diff(path[:, :2, :3], axis=1), atol=1e-5)
+    np.testing.assert_allclose(moved[..., 7], 1000 * moved[..., 0], atol=5)
+    np.testing.assert_allclose(np.linalg.norm(moved[..., 3:7], axis=2), 1, atol=1e-5)
+    gaps = np.concatenate([observed[:, 1:], moved[..., :7]], axis=1) - path[:, 1:]
+    for part in (gaps[..., :3], gaps[..., 3:]):
+        sizes = np.linalg.norm(part, axis=2).mean(axis=0)
+        assert (np.diff(sizes) < 0).all() and sizes[1] > 0.7 * sizes[0]

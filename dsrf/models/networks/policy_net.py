@@ -34,7 +34,7 @@ class PolicyNet:
     """Its residual blocks."""
     camera_width: Count = 16
     """The channels of each camera's encoder."""
-    dropout: Fraction = 0.25
+    dropout: Fraction = 0.3
     """Dropout in the MLP while the base model trains."""
     change_noise: NonNegative = 0.3
     """The std of the noise on each observed change while the base model trains, as a share of that change's std."""

@@ -66,11 +66,10 @@ class MakePairs(Stage):
         maker, size = self._maker(model, pairs), min(pairs.batch_size, pairs.count)
         seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
         disk = pairs.count * 8 * (math.prod(model.shape) + bool(model.spec.inputs))
-        return Cost(
-            [Work("pairs.count", pairs.count, seconds / size / workers.count())], self._encoding(model, timer), disk
-        )
+        work = Work("pairs.count", pairs.count, seconds / size / workers.count())
+        return Cost([work], self._encoding_seconds(model, timer), disk)
 
-    def _encoding(self, model: Model, timer: Timer) -> float:
+    def _encoding_seconds(self, model: Model, timer: Timer) -> float:
         if not (data := self.job.data) or not has_frozen_encoder(model):
             return 0
         rows = np.arange(min(model.batch_size, len(data)))

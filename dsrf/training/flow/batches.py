@@ -36,9 +36,8 @@ class Batch:
         def take(tensor: Tensor) -> Tensor:
             return upload(tensor[rows], device)
 
-        return Batch(
-            take(self.x0), take(self.x1), self.inputs.map(take), None if self.mask is None else take(self.mask)
-        )
+        mask = None if self.mask is None else take(self.mask)
+        return Batch(take(self.x0), take(self.x1), self.inputs.map(take), mask)
 
 
 class Batches(Protocol):

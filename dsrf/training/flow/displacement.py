@@ -21,9 +21,12 @@ def displace(space: Chunks, chunks: np.ndarray, values: Values, moves: np.ndarra
     actions = chunks.reshape(count, space.dims[0], -1)
     kept = np.exp(-np.arange(1, space.dims[0] + 1) / _recovery_steps(space))
     states = {name: values[name].reshape(count, values[name].shape[1], -1) for name in space.carried}
+    # Two joints may follow one column, as a gripper's fingers do.
+    shifts = {(anchor.input, anchor.column): moves[:, anchor.joint, None] / anchor.gain for anchor in space.anchors}
+    for (name, column), shift in shifts.items():
+        states[name][..., column] += shift
     for anchor in space.anchors:
-        states[anchor.input][..., anchor.column] += moves[:, anchor.joint, None] / anchor.gain
-        actions[..., anchor.joint] += moves[:, anchor.joint, None] * kept
+        actions[..., anchor.joint] += anchor.gain * shifts[anchor.input, anchor.column] * kept
     for rotation in space.rotations:
         if rotation.input:
             observed = states[rotation.input][..., rotation.column : rotation.column + 4]

@@ -88,7 +88,8 @@ class Chunks(Space):
 
     @property
     def carried(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(one.input for one in (*self.anchors, *self.rotations) if one.input))  # type: ignore[attr-defined]
+        names = [anchor.input for anchor in self.anchors] + [one.input for one in self.rotations if one.input]
+        return tuple(dict.fromkeys(names))
 
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
         return self.encode_with(rows, {}, random)

@@ -1,48 +1,29 @@
-"""The kinds of data. One record says how each is fitted, scored, refined and shown; `register_kind` adds another."""
+"""One record says how each kind of data is fitted, scored, refined and shown; `register_kind` adds another."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from dsrf.data import Dataset
 from dsrf.data.episodes.windows import Windows
 from dsrf.data.readers import READERS, Reader
 from dsrf.errors import InputError
+from dsrf.kinds.policy import fit_actions, fit_history
 from dsrf.metrics import Scorer, ScoreSettings
 from dsrf.metrics.arrays import ArrayScorer
 from dsrf.metrics.images import ImageScorer
 from dsrf.metrics.layers import RESNET50, Features, image_layers, state_features
 from dsrf.metrics.points import PointScorer
-from dsrf.metrics.scores import MIN_ROWS, pick_rows
+from dsrf.metrics.scores import MIN_ROWS
 from dsrf.metrics.tabular import TableScorer
-from dsrf.models.spaces import (
-    CODECS,
-    Array,
-    Chunks,
-    Codec,
-    Columns,
-    Frames,
-    Images,
-    Integers,
-    Observations,
-    Points,
-    Space,
-    Table,
-)
-from dsrf.models.spaces.policy.fitting import describe_anchors, fit_chunks
+from dsrf.models.spaces import CODECS, Array, Chunks, Codec, Columns, Images, Integers, Points, Space, Table
 from dsrf.models.spaces.table import fit_table
-from dsrf.progress import note
 from dsrf.report import samples
 from dsrf.schema.channels import channels_first
-from dsrf.workers import split
-
-_FITTED_VALUES, _MIN_FITTED = 2**21, 256
 
 
 @dataclass(frozen=True)
@@ -103,7 +84,7 @@ def fit_condition(given: Dataset) -> Codec:
     if given.kind == Integers.name:
         return Integers.fit(given.batches())
     if isinstance(given, Windows):
-        return _fit_history(given)
+        return fit_history(given)
     return (KINDS[given.kind].fit_condition or KINDS[given.kind].fit)(given)
 
 
@@ -129,35 +110,6 @@ def _fit_points(data: Dataset) -> Points:
     mean = origin + sum((batch - origin).sum(axis=0) for batch in data.batches(4096)) / len(data)
     variance = sum(np.square(batch - mean).sum(axis=0) for batch in data.batches(4096)) / len(data)
     return Points(tuple(mean), tuple(np.sqrt(variance)), data.columns)
-
-
-def _fit_history(given: Windows) -> Frames | Observations:
-    sample = given.take(pick_rows(given, max(_MIN_FITTED, _FITTED_VALUES // math.prod(given.row_shape))))
-    if given.kind == Frames.name:
-        return Frames.fit(sample, given.given_shape, given.shrunk_by)
-    return Observations.fit(sample, given.at(0).batches(), given.step_dtype, given.quaternions)
-
-
-def _fit_chunks(data: Dataset) -> Chunks:
-    assert isinstance(data, Windows)
-    histories = {name: given for name, given in data.conditions.items() if isinstance(given, Windows)}
-    numbers = {name: given for name, given in histories.items() if given.kind == Observations.name}
-
-    def take(rows: Any) -> tuple[Tensor, dict[str, Tensor]]:
-        return torch.from_numpy(data.take(rows)), {
-            name: torch.from_numpy(one.take(rows)) for name, one in numbers.items()
-        }
-
-    count = max(_MIN_FITTED, _FITTED_VALUES // sum(math.prod(one.row_shape) for one in (data, *numbers.values())))
-    batches, observed = (
-        map(take, split(range(len(data)), count)),
-        {name: one.quaternions for name, one in numbers.items()},
-    )
-    space = fit_chunks(*take(pick_rows(data, count)), batches, data.quaternions, observed, data.step_dtype == "int64")
-    space = replace(space, columns=data.columns or space.columns, windows=data.settings)
-    if sentence := describe_anchors(space):
-        note(sentence)
-    return space
 
 
 @lru_cache(1)  # Planning asks for it too.
@@ -207,7 +159,7 @@ for _kind in (
     ),
     Kind(
         Chunks,
-        _fit_chunks,
+        fit_actions,
         ("policy", "policy-gpu"),
         lambda data, settings, device, seed: ArrayScorer(data, settings, seed),
         samples.ARRAYS,
