@@ -5,7 +5,7 @@ import numpy as np
 from dsrf.models.spaces import Chunks
 from dsrf.schema.inputs import Values
 
-_RECOVERY = 0.08  # A displacement decays in the time that the demonstrations take to cross this share of their range.
+_RECOVERY = 0.08  # A displacement decays in the time that the fastest joint takes to cross this share of its range.
 _MIN_RECOVERY_STEPS = 4
 
 
@@ -47,4 +47,4 @@ def _recovery_steps(space: Chunks) -> float:
     moves = np.hypot(np.subtract(space.mean[-1], space.mean[0]), space.scale[-1])
     ranges, speeds = _ranges(space)[joints], moves[joints] / space.dims[0]
     crossings = ranges[speeds > 0] / speeds[speeds > 0]
-    return max(_MIN_RECOVERY_STEPS, _RECOVERY * float(np.median(crossings)) if len(crossings) else 0)
+    return max(_MIN_RECOVERY_STEPS, _RECOVERY * float(crossings.min()) if len(crossings) else 0)
