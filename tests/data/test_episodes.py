@@ -183,6 +183,12 @@ def test_a_slice_takes_some_values_and_a_field_may_have_one_row_for_each_episode
     assert data.columns == ("state[2]",)
 
 
+def test_a_target_of_any_shape_starts_later_if_it_is_given(tmp_path):
+    path = as_npz(tmp_path / "demos", {"grid": np.arange(31 * 8.0).reshape(31, 2, 2, 2)})
+    data = dsrf.load_data(path, target="grid", given="grid", horizon=1)
+    np.testing.assert_array_equal(data[0], data.conditions["grid"][0] + 8)
+
+
 def test_frames_shrink_by_their_mean_and_are_decoded_once(tmp_path, monkeypatch):
     fields = recorded()
     fields["camera"] = np.random.default_rng(0).integers(256, size=fields["camera"].shape, dtype=np.uint8)

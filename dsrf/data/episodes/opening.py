@@ -42,7 +42,8 @@ def open_windows(source: Location, settings: DataSettings) -> Windows:
         if name in RESERVED:
             raise InputError(f"--given would make an input named '{name}', which an export needs. Rename that field.")
         conditions[name] = parts[field] = history
-        is_given |= field == key and not set(history.columns).isdisjoint(chunks.columns)
+        are_other_slices = bool(chunks.columns) and set(history.columns).isdisjoint(chunks.columns)
+        is_given |= field == key and not are_other_slices
     notes = [text for part in parts.values() for text in part.notes]
     if is_given:
         notes.append(f"{settings.target} is also given, so each chunk starts one step after the newest observation.")

@@ -21,7 +21,7 @@ _FREQUENCIES = 8
 _KEYPOINTS = 16
 _MAP_SIDE = 32  # A camera halves its frames until they are no larger than this.
 _GRID_SCALE = 3.4  # Keypoints then vary about as much as the standardised inputs beside them.
-_SHIFT = 0.04  # Of half the frame.
+_SHIFT = 0.1  # Of half the frame.
 
 
 @settings
