@@ -12,11 +12,12 @@ import numpy as np
 import zarr
 
 import dsrf
+from dsrf.data import Dataset
 
 EPISODES = 20
 
 
-def gaps(path: Path, target: str, given: str, reference: dsrf.Dataset) -> str:
+def gaps(path: Path, target: str, given: str, reference: Dataset) -> str:
     data = dsrf.load_data(path, target=target, given=given, history=2, horizon=16)
     rows = np.arange(len(data))
     ours, theirs = ([one.take(rows), one.valid(rows), *one.inputs(rows).values()] for one in (data, reference))

@@ -58,8 +58,8 @@ class Job:
         the run's request.
         """
         earlier = None if afresh else read_plan(run)
-        _trust(run, changes)
         changes, spec = with_saved_frame(changes), imported.spec if imported else None
+        _trust(run, changes)
         if source and Path(source).absolute() == run.config_path.absolute():
             source = None
         if source is None and "data.path" not in changes:
@@ -150,9 +150,9 @@ def _goes_on(run: Run, earlier: Plan, path: str | None, is_imported: bool) -> bo
     return has_work and not (run.overwrite and is_other_data) and bool(earlier.imported) == is_imported
 
 
-def _trust(run: Run, changes: Changes | None) -> None:
+def _trust(run: Run, changes: Changes) -> None:
     run.named_code |= {
-        str(value) for key, value in Layer("", dict(changes or {})).assignments() if key == ("eval", "task")
+        str(value) for key, value in Layer("", dict(changes)).only(["eval"]).assignments() if key == ("eval", "task")
     }
 
 

@@ -66,9 +66,9 @@ def traced_once(models):
     """Tracing is most of an export's time, so each of `models` is traced once. Others are traced as usual."""
     known, graphs = {digest(model.state_dict(), {}) for model in models.values()}, {}
 
-    def cached(trace, model):
+    def cached(trace, model, *steps):  # The velocity of a known model is the same at any step count.
         if (weights := digest(model.state_dict(), {})) not in known:
-            return trace(model)
+            return trace(model, *steps)
         if (key := (trace, weights, model.spec.space, model.spec.inputs)) not in graphs:
             graphs[key] = ir.to_proto(trace(model).model)
         return SimpleNamespace(model=ir.from_proto(copy.deepcopy(graphs[key])))

@@ -1,5 +1,6 @@
 """`dsrf run`."""
 
+import shlex
 from typing import Annotated
 
 from typer import Option
@@ -72,7 +73,7 @@ def run(
             say("Means over the seeds, each with the standard deviation between them.\n")
             results.show_scores(scores)
         first = run / f"seed-{(o.listed(seeds) or [])[0]}"
-        finish(as_json, {"runs": run}, sample_command(first / "generator.onnx"), scores=scores)
+        finish(as_json, {"runs": run}, f"dsrf sample --run {shlex.quote(str(first))}", scores=scores)
     else:
         report = dsrf.run_all(workspace, preset, settings, model, export_onnx)
         if not as_json:

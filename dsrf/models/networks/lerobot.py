@@ -27,17 +27,27 @@ class Lerobot:
     diffusion: Diffusion
     """What it predicts, and under which schedule."""
     down_dims: tuple[Count, ...]
-    """This and the rest are as in its config.json."""
+    """The U-Net's channels at each level. This and the rest are as in its config.json."""
     kernel_size: Count
+    """The U-Net's kernel."""
     n_groups: Count
+    """The groups of its normalisations."""
     diffusion_step_embed_dim: Count
+    """The width of the step's embedding."""
     use_film_scale_modulation: bool
+    """Whether FiLM scales as well as shifts."""
     vision_backbone: Literal["resnet18", "resnet34", "resnet50", "resnet101", "resnet152"]
+    """The cameras' ResNet."""
     use_group_norm: bool
+    """Whether that has group normalisation in place of batch normalisation."""
     spatial_softmax_num_keypoints: Count
+    """The keypoints of each frame."""
     use_separate_rgb_encoder_per_camera: bool = False
+    """Whether each camera has its own encoder."""
     resize_shape: tuple[Count, Count] | None = None
+    """The size that frames are resized to."""
     crop_shape: tuple[Count, Count] | None = None
+    """The size of the central part that is then kept."""
     name: Literal["lerobot"] = tag("lerobot")
 
     def build(self, shape: Shape, inputs: Inputs = ()) -> Adapter:

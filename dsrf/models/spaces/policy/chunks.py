@@ -146,7 +146,7 @@ class Chunks(Space):
         for name in dict.fromkeys(anchor.input for anchor in self.anchors):
             own = {anchor.joint: anchor for anchor in self.anchors if anchor.input == name}
             joints = range(self.shape[1])
-            columns = newest_step(values[name])[:, [own[at].column if at in own else 0 for at in joints]]
+            columns = newest_step(values[name], [own[at].column if at in own else 0 for at in joints])
             total = total + columns[:, None] * like.new_tensor([own[at].gain if at in own else 0 for at in joints])
         return total
 

@@ -1,7 +1,7 @@
 """The histories that a policy is given, oldest step first."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -92,7 +92,7 @@ class Observations(Codec):
             parts.append((changes * (1 + changes.square()).pow(-0.25)).clamp(-_MAX_Z, _MAX_Z).flatten(1))
         if self.levels:
             columns, values = zip(*self.levels, strict=True)
-            parts.append((newest_step(rows)[:, list(columns)] == features.new_tensor(values)).float())
+            parts.append((newest_step(rows, columns) == features.new_tensor(values)).float())
         return torch.cat(parts, dim=1)
 
     def dummy_rows(self, random: np.random.Generator, count: int) -> np.ndarray:
@@ -151,9 +151,10 @@ class Frames(Codec):
         return random.integers(256, size=(count, *self.dims), dtype=np.uint8)
 
 
-def newest_step(rows: Tensor) -> Tensor:
-    """The last step of each history, as float32 `(n, columns)`."""
-    return rows[:, -1].float().reshape(-1, math.prod(rows.shape[2:]))
+def newest_step(rows: Tensor, columns: Sequence[int] | None = None) -> Tensor:
+    """The last step of each history, or some of its columns, as float32 `(n, columns)`."""
+    step = rows[:, -1].float().reshape(-1, math.prod(rows.shape[2:]))
+    return step if columns is None else step.index_select(1, torch.tensor(columns).to(step.device))
 
 
 def column_range(batches: Iterable[np.ndarray], columns: int) -> tuple[np.ndarray, np.ndarray]:
