@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dsrf.data.dataset import Dataset
 from dsrf.data.given import Source, split_given
 from dsrf.data.loading import open_data
 from dsrf.data.readers.named_arrays import LABEL_NAMES, as_labels
@@ -16,6 +17,7 @@ from dsrf.errors import InputError
 from dsrf.progress import note, reporting_to, warn
 from dsrf.schema.columns import Column
 from dsrf.schema.columns.frames import python_values
+from dsrf.schema.feeds import checked_conditions
 from dsrf.schema.inputs import CONDITION, LABEL, InputSchema
 
 
@@ -24,13 +26,8 @@ def read_conditions(text: str, inputs: Sequence[InputSchema]) -> dict[str, Any]:
 
     Each input takes the file or the array of its own name. The class takes an array that training would take as labels.
     """
-    conditions, files = [one for one in inputs if one.name != LABEL], []
-    for item in split_given(text, words_are_paths=True):
-        if isinstance(item, str):
-            wanted = "; ".join(one.describe() for one in conditions)
-            raise InputError(f"{item} does not exist. Give --given a file that holds {wanted}.")
-        files.append(item)
-    sources = _sources(files, inputs)
+    conditions = [one for one in inputs if one.name != LABEL]
+    sources = _sources(_files(text, "; ".join(one.describe() for one in conditions)), [one.name for one in inputs])
     if absent := [one for one in conditions if one.name not in sources]:
         raise InputError(
             f"--given holds nothing named '{absent[0].name}', which is {absent[0].describe()}. Give a file with an "
@@ -49,12 +46,62 @@ def read_conditions(text: str, inputs: Sequence[InputSchema]) -> dict[str, Any]:
     return values
 
 
-def _sources(files: list[Source], inputs: Sequence[InputSchema]) -> dict[str, Source]:
-    """A file of an input's name outranks an array of that name. `condition` otherwise takes the first file left."""
+def open_conditions(text: str, inputs: Sequence[InputSchema]) -> Dataset:
+    """A model's conditions as those of a dataset whose own rows mean nothing. Lacking labels, it has each in turn."""
+    values = checked_conditions(inputs, read_conditions(text, inputs))
+    count = max(map(len, values.values()))
+    values = {name: np.broadcast_to(rows, (count, *rows.shape[1:])) for name, rows in values.items()}
+    classes = next((tuple(one.space["names"]) for one in inputs if one.name == LABEL), ())
+    labels = values.pop(LABEL, np.arange(count) % max(1, len(classes))).copy()
+    kinds = {one.name: None if one.is_image else one.space["name"] for one in inputs}
+    conditions = {name: Dataset(rows, name, _kind=kinds[name]) for name, rows in values.items()}
+    name = ", ".join(dict.fromkeys(file.path.name for file in _files(text, "")))
+    rows = np.zeros((count, 1), np.float32)
+    return Dataset(rows, name, labels=labels if classes else None, classes=classes, conditions=conditions)
+
+
+def array_names(text: str) -> list[str]:
+    """The names of all that these files could give an input."""
+    return [name for name, _ in _named(_files(text, "the network's inputs"))]
+
+
+def read_arrays(text: str, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The arrays of these names, as they are stored, for a model that has yet to be described."""
+    if not names:
+        return {}
+    with reporting_to(None):
+        sources = _sources(files := _files(text, ", ".join(names)), names)
+    arrays = {name: rows for name, source in sources.items() if (rows := source.as_stored()) is not None}
+    if absent := [name for name in names if name not in arrays]:
+        held = ", ".join(name for file in files for name in file.arrays())
+        raise InputError(
+            f"--given holds no array named '{absent[0]}'{f', only {held}' * bool(held)}. "
+            f"Save each of {', '.join(names)} under its name, as np.savez does, or correct the name in --call."
+        )
+    if len({len(rows) for rows in arrays.values()} - {1}) > 1:
+        found = ", ".join(f"{name} has {len(rows):,}" for name, rows in arrays.items())
+        raise InputError(f"The conditions differ in length: {found}. Save each with one row for every sample.")
+    count = max(map(len, arrays.values()))
+    return {name: np.broadcast_to(arrays[name], (count, *arrays[name].shape[1:])) for name in names}
+
+
+def _files(text: str, wanted: str) -> list[Source]:
+    items = split_given(text, words_are_paths=True)
+    if words := [item for item in items if isinstance(item, str)]:
+        raise InputError(f"{words[0]} does not exist. Give --given a file that holds {wanted}.")
+    return [item for item in items if not isinstance(item, str)]
+
+
+def _named(files: list[Source]) -> list[tuple[str, Source]]:
+    """A file of a name outranks an array of that name."""
     wholes = [(file.array or file.path.stem, file) for file in files]
-    arrays = [(name, Source(file.path, name)) for file in files if not file.array for name in file.arrays()]
-    names, sources = [one.name for one in inputs], dict[str, Source]()
-    for name, source in wholes + arrays:
+    return wholes + [(name, Source(file.path, name)) for file in files if not file.array for name in file.arrays()]
+
+
+def _sources(files: list[Source], names: Sequence[str]) -> dict[str, Source]:
+    """An input takes what has its name. `condition` otherwise takes the first file left."""
+    sources: dict[str, Source] = {}
+    for name, source in _named(files):
         name = LABEL if name not in names and LABEL_NAMES.fullmatch(name) else name
         if name in names and not (source in files and len(source.arrays()) > 1 and not source.array):
             sources.setdefault(name, source)
@@ -81,6 +128,8 @@ def _read(source: Source, schema: InputSchema) -> tuple[Any, tuple[str, ...]]:
             )
         source = Source(source.path, fitting[0])
     rows = source.as_stored()
+    if rows is not None and schema.is_raw:
+        return rows[None] if rows.ndim == len(shape) else rows, ()
     if rows is None or (schema.space["name"] == "images" and rows.shape != shape):
         with reporting_to(None):
             found = open_data(replace(source.settings(), typed=False))

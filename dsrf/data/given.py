@@ -77,7 +77,7 @@ def split_given(text: str, words_are_paths: bool) -> list[Source | str]:
 
 def absolute_given(settings: DataSettings) -> str | None:
     """`settings.given`, with an absolute path for each file that it names."""
-    names_files = settings.given and settings.path and not settings.has_windows
+    names_files = settings.given and not settings.has_windows
     return ",".join(map(str, _items(settings))) if names_files else settings.given
 
 

@@ -12,6 +12,7 @@ from dsrf.diagnostics.mechanism import Mechanism, estimate, measure
 from dsrf.diagnostics.plane import Plane, survey
 from dsrf.errors import InputError
 from dsrf.models.model import Model
+from dsrf.models.networks.conditioning import encode_inputs
 from dsrf.ode.modes import evaluating
 from dsrf.progress import Task
 from dsrf.schema.feeds import Feed
@@ -80,8 +81,9 @@ def diagnose(model: Model, seed: int = 0, count: int | None = None, feed: Feed |
     if count < 3:
         raise InputError(f"A diagnosis needs at least 3 paths, not {count}. Raise --count.")
     with evaluating(model):
-        context = model.context(range(count), feed) or None
-        return diagnose_flow(Flow(model, seed, context), model.noise(seed, range(count)))
+        inputs = model.spec.batch((feed or model.spec.dummy_values)(range(count)), model.device)
+        flow = Flow(model, seed, encode_inputs(model.network, inputs) or None, inputs.mask)
+        return diagnose_flow(flow, model.spec.temperature * model.noise(seed, range(count), inputs))
 
 
 def diagnose_flow(flow: Flow, x0: Tensor) -> Diagnosis:

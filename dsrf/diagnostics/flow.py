@@ -26,6 +26,8 @@ class Flow:
     seed: int = 0
     labels: Labels | None = None
     """For a conditional `velocity(t, x, label)`: the labels that the rows of `x` take in turn."""
+    mask: Tensor | None = None
+    """For the rows of `x`: False on padding, where the velocity is 0."""
 
     @torch.no_grad()
     def __call__(self, t: float, x: Tensor) -> Tensor:
@@ -72,12 +74,14 @@ class Paths:
 
     states: np.ndarray
     divergence: np.ndarray
+    counted_share: float = 1.0
+    """The share of the states' values that are no padding."""
 
     @property
     def straightness(self) -> np.ndarray:
         """`(STEPS,)`: the mean of `(v - (x1 - x0))^2` over paths and coordinates. At 0, one Euler step is exact."""
         velocities = np.diff(self.states, axis=0) * STEPS
-        return np.square(velocities - (self.states[-1] - self.states[0])).mean(axis=(1, 2))
+        return np.square(velocities - (self.states[-1] - self.states[0])).mean(axis=(1, 2)) / self.counted_share
 
 
 def follow(flow: Flow, x0: Tensor) -> Paths:
@@ -86,7 +90,8 @@ def follow(flow: Flow, x0: Tensor) -> Paths:
         velocity, divergence = flow.with_divergence(step / STEPS, states[-1])
         states.append(states[-1] + velocity / STEPS)
         divergences.append(divergence)
-    return Paths(to_array(torch.stack(states).flatten(2)), to_array(torch.stack(divergences)))
+    share = 1.0 if flow.mask is None else float(flow.mask[: len(x0)].float().mean())
+    return Paths(to_array(torch.stack(states).flatten(2)), to_array(torch.stack(divergences)), share)
 
 
 def is_exact(x: Tensor) -> bool:

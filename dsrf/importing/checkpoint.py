@@ -15,8 +15,11 @@ from dsrf.importing.unpickling import read_file
 from dsrf.progress import note, warn
 
 Weights = dict[str, Tensor]
+Place = tuple[str | int, ...]
+"""The keys and the positions that lead to a tensor in a checkpoint's nested dictionaries and lists."""
 
 _LISTED = re.compile(r"(.*\.)\d+")
+_SCHEDULE_NAMES = ("betas", "alphas_cumprod", "beta_t", "alpha_bars", "alpha_bar", "alphas_bar")
 
 
 def under(prefix: str, tensors: Mapping[str, Tensor]) -> Weights:
@@ -32,7 +35,8 @@ class Checkpoint:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.tensors = {plain_name(name): tensor for name, tensor in _flatten(read_file(path))}
+        self.places = list(_flatten(read_file(path)))
+        self.tensors = {plain_name(".".join(map(str, place))): tensor for place, tensor in self.places}
         if not self.tensors:
             raise InputError(f"{path} holds no named tensors. Save the network's state_dict() with torch.save.")
 
@@ -59,12 +63,16 @@ class Checkpoint:
         prefixes, found = self.copies(names)
         return under(prefixes[0], self.tensors) if found == len(names) else {}
 
+    def whole_copies(self, trained: Sequence[str], parameters: Sequence[str]) -> list[Weights]:
+        """Each copy that has all the `trained` tensors, be it raw or an EMA."""
+        prefixes, found = self.copies(trained)
+        named = [under(prefix, self.tensors) for prefix in prefixes if found == len(trained)]
+        return named + [weights for _, weights in self._unnamed_emas(trained, parameters, prefixes)]
+
     def schedule(self) -> Tensor | None:
         """The betas or the alphas_cumprod that a diffusion model's trainer kept among its buffers."""
-        for name in ("betas", "alphas_cumprod"):
-            if stored := self.first_copy(name):
-                return stored[name]
-        return None
+        stored = (copy[name] for name in _SCHEDULE_NAMES if (copy := self.first_copy(name)))
+        return next(stored, None)
 
     def select(
         self,
@@ -158,11 +166,11 @@ def _equal(first: Weights, second: Weights) -> bool:
     return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
 
 
-def _flatten(content: Any, name: str = "") -> Iterator[tuple[str, Tensor]]:
-    if isinstance(content, Tensor) and name:
-        yield name.removesuffix("."), content
+def _flatten(content: Any, place: Place = ()) -> Iterator[tuple[Place, Tensor]]:
+    if isinstance(content, Tensor) and place:
+        yield place, content
     elif isinstance(content, Mapping):
         for key, value in content.items():
-            yield from _flatten(value, f"{name}{key}.")
+            yield from _flatten(value, (*place, key if isinstance(key, int) else str(key)))
     elif isinstance(content, list | tuple):
-        yield from _flatten(dict(enumerate(content)), name)
+        yield from _flatten(dict(enumerate(content)), place)

@@ -1,22 +1,25 @@
 """Folders that diffusers saves: a `UNet2DModel` alone, or a pipeline or training checkpoint that holds one."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from dsrf.errors import InputError
 from dsrf.importing.checkpoint import Checkpoint
 from dsrf.importing.imported import Imported, numbered_classes
-from dsrf.importing.options import ImportSettings
-from dsrf.importing.schedulers import Scheduler, read_diffusion
+from dsrf.importing.inputs import with_conventions
+from dsrf.importing.options import OWN_CALL, ImportSettings
+from dsrf.importing.schedulers import Scheduler, flow_time, read_diffusion
 from dsrf.importing.unpickling import read_json
 from dsrf.models.networks import Diffusers
+from dsrf.models.spaces import Array
 from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import load_weights
 from dsrf.progress import note
 
 _STEM = "diffusion_pytorch_model"
 WEIGHTS = [f"{_STEM}{variant}.{suffix}" for variant in ("", ".fp16", ".bf16") for suffix in ("safetensors", "bin")]
-_USE_FACTORY = "Wrap it in a module that takes only the time and the state, and import that with --factory."
+_USE_FACTORY = "Import it with a --factory that builds it, and name its arguments in --call."
 _AUTOENCODERS = ("vae", "vqvae", "movq", "vqgan")
 
 
@@ -25,7 +28,7 @@ def recognises(path: Path) -> bool:
 
 
 def read(path: Path, settings: ImportSettings) -> Imported:
-    settings.refuse("call", "heads", layout="a diffusers folder")
+    settings.refuse(*OWN_CALL, "heads", layout="a diffusers folder")
     if path.is_dir():
         require_pixels(path)
     file = path if path.is_file() else find_weights(path, settings.weights)
@@ -33,17 +36,23 @@ def read(path: Path, settings: ImportSettings) -> Imported:
     size = config.get("sample_size")
     height_width = (size, size) if isinstance(size, int) else size and tuple(size)
     space = settings.images(config.get("in_channels", 3), height_width)
-    inputs = numbered_classes(_class_count(config, settings))
+    inputs, conventions = with_conventions(numbered_classes(_class_count(config, settings)), settings)
     scheduler = _find_scheduler(file.parent)
-    if diffusion := read_diffusion(settings, scheduler):
-        spec = Diffusers(config, diffusion=diffusion)
+    # With no scheduler, it is a flow as diffusers has them.
+    stated = scheduler or Scheduler(file, {"_class_name": "FlowMatchEulerDiscreteScheduler"})
+    if diffusion := read_diffusion(settings, scheduler if settings.predicts == "noise" else stated):
+        spec = Diffusers(config, diffusion=diffusion, conventions=conventions)
+        space = replace(space, limits=diffusion.limits) if isinstance(space, Array) else space
     else:
-        spec = Diffusers(config, *_time_convention(scheduler.config if scheduler else {}, settings))
+        spec = Diffusers(config, *flow_time(settings, stated), conventions=conventions)
+        note(f"Reading the network as a flow, with --time-scale {spec.time_scale:g} --noise-at {spec.noise_at}.")
     network = spec.build(space.shape, inputs)
     checkpoint = Checkpoint(file)
     checkpoint.adopt_names(list(network.inner.state_dict()))
     load_weights(network.inner, checkpoint.tensors, "Use the config.json that was saved with these weights.")
-    return Imported("diffusers", ModelSpec(spec, space, inputs=inputs), network, file, file.parent.name)
+    return Imported(
+        "diffusers", ModelSpec(spec, space, inputs=inputs), network, checkpoint, file.parent.name, scheduler
+    )
 
 
 def places(choice: str) -> list[str]:
@@ -111,13 +120,5 @@ def _class_count(config: dict[str, Any], settings: ImportSettings) -> int:
         return 0
     if (settings.classes or 0) > rows:
         raise InputError(f"This UNet2DModel has {rows} class labels, so --classes cannot be {settings.classes}.")
-    return settings.classes or rows
-
-
-def _time_convention(scheduler: dict[str, Any], settings: ImportSettings) -> tuple[float, Literal[0, 1]]:
-    """A flow's time scale and its noise's end: as the user says, or the scheduler, or diffusers' flow matching."""
-    scale = settings.time_scale or scheduler.get("num_train_timesteps", 1000)
-    usual: Literal[0, 1] = 0 if scheduler.get("invert_sigmas") else 1
-    noise_at = usual if settings.noise_at is None else settings.noise_at
-    note(f"Reading the network as a flow, with --time-scale {scale:g} --noise-at {noise_at}.")
-    return scale, noise_at
+    is_last_null = settings.null.get("", settings.null.get("label")) == rows - 1
+    return settings.classes or rows - is_last_null

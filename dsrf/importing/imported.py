@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Self
 
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
+from dsrf.importing.checkpoint import Checkpoint
+from dsrf.importing.schedulers import Scheduler
 from dsrf.models.inputs import Input, class_input
 from dsrf.models.model import Model
 from dsrf.models.networks import Diffusers, External
@@ -23,8 +24,10 @@ class Imported:
     layout: str
     spec: ModelSpec
     network: nn.Module
-    file: Path | None = None
+    checkpoint: Checkpoint | None = None
     key: str = ""
+    scheduler: Scheduler | None = None
+    """That of a diffusers folder."""
 
     def model(self) -> Model:
         """A copy of the network as a model, frozen and in evaluation mode."""

@@ -11,7 +11,7 @@ from dsrf.errors import InputError
 from dsrf.importing.checkpoint import Checkpoint
 from dsrf.importing.imported import Imported
 from dsrf.importing.lerobot_statistics import Statistics, read_statistics
-from dsrf.importing.options import ImportSettings
+from dsrf.importing.options import OWN_CALL, SAMPLING, ImportSettings
 from dsrf.importing.schedulers import Scheduler
 from dsrf.importing.unpickling import read_json
 from dsrf.models.inputs import Input
@@ -51,8 +51,8 @@ def read_config(folder: Path) -> Record:
 
 
 def read(folder: Path, settings: ImportSettings) -> Imported:
-    flags = ("shape", "call", "time_scale", "noise_at", "weights", "heads", "predicts", "schedule", "classes")
-    settings.refuse(*flags, layout="a lerobot policy, whose folder says all")
+    flags = ("shape", "time_scale", "noise_at", "weights", "heads", "predicts", "schedule", "classes", "range")
+    settings.refuse(*flags, *OWN_CALL, *SAMPLING, layout="a lerobot policy, whose folder says all")
     config, checkpoint = read_config(folder), Checkpoint(folder / WEIGHTS)
     try:
         spec = _spec(folder, config, read_statistics(folder, config, checkpoint.tensors))
@@ -70,7 +70,7 @@ def read(folder: Path, settings: ImportSettings) -> Imported:
         f"{', '.join(one.name for one in spec.inputs)} it predicts {config['horizon']} actions, and hands out "
         f"{spec.space.row_shape[0]}. It samples by DDIM{', clipped at each step' * config['clip_sample']}."
     )
-    return Imported("lerobot", spec, network, folder / WEIGHTS)
+    return Imported("lerobot", spec, network, checkpoint)
 
 
 def training_data(path: Path) -> Path | None:
@@ -99,7 +99,7 @@ def _spec(folder: Path, config: Record, statistics: Statistics) -> ModelSpec:
             inputs.append(Input(name, Array((history, size), "last", tuple(centre), tuple(scale), low, high)))
     scheduler = Scheduler(folder / "config.json", {key: config[key] for key in _SCHEDULER_KEYS})
     clip = config["clip_sample_range"] if config["clip_sample"] else None
-    diffusion = Diffusion.as_trained(scheduler.predicts(), scheduler.schedule(), clip=clip, ddim=True)
+    diffusion = Diffusion.as_trained(scheduler.predicts(), scheduler.schedule(), clip and (-clip, clip), ddim=True)
     own = {one.name: config[one.name] for one in fields(Lerobot) if one.name in config}
     network = parse(Lerobot, own | {"diffusion": diffusion}, str(folder / "config.json"))
     return ModelSpec(network, _space(config, statistics, clip, inputs), inputs=tuple(inputs))

@@ -10,32 +10,33 @@ from torch.nn.parameter import is_lazy
 
 from dsrf.errors import InputError
 from dsrf.importing.checkpoint import Checkpoint, Weights
-from dsrf.importing.imported import Imported, numbered_classes
+from dsrf.importing.imported import Imported
+from dsrf.importing.inputs import read_inputs, with_conventions
 from dsrf.importing.names import plain_name
 from dsrf.importing.options import ImportSettings
-from dsrf.importing.schedulers import read_diffusion
-from dsrf.models.inputs import Input
+from dsrf.importing.schedulers import flow_time, read_diffusion
 from dsrf.models.networks import External
+from dsrf.models.spaces import Array, Points
 from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import require_fit
 from dsrf.progress import warn
-from dsrf.schema.inputs import CONDITION
 
 
 def adapt(module: nn.Module, settings: ImportSettings, checkpoint: Checkpoint | None = None) -> Imported:
     """`module` as a dsrf network, with the weights of `checkpoint` or else its own."""
     settings.refuse("heads", layout="a network of your own")
-    if settings.classes and settings.condition:
-        raise InputError("A network takes either a class or a condition. Leave out --classes or --given.")
     _require_storable(module)
     diffusion = read_diffusion(settings)
-    spec = External(
-        settings.factory, settings.call, diffusion=diffusion, conditional=bool(settings.classes or settings.condition)
-    )
+    call, space, inputs = read_inputs(settings)
+    inputs, conventions = with_conventions(inputs, settings)
+    conditional = bool(settings.classes or settings.condition)
+    spec = External(settings.factory, call, diffusion=diffusion, conditional=conditional, conventions=conventions)
     if not diffusion:
-        spec = replace(spec, time_scale=settings.time_scale or 1.0, noise_at=settings.noise_at or 0)
-    inputs = (Input(CONDITION, settings.condition),) if settings.condition else numbered_classes(settings.classes)
-    model_spec, network = ModelSpec(spec, settings.space(), inputs=inputs), spec.adapt(module)
+        time_scale, noise_at = flow_time(settings, None)
+        spec = replace(spec, time_scale=time_scale, noise_at=noise_at)
+    elif isinstance(space, Array | Points):
+        space = replace(space, limits=diffusion.limits)
+    model_spec, network = ModelSpec(spec, space, inputs=inputs), spec.adapt(module)
     if checkpoint is None:
         return Imported("module", model_spec, network)
     if not diffusion and settings.predicts is None and checkpoint.schedule() is not None:
@@ -43,7 +44,7 @@ def adapt(module: nn.Module, settings: ImportSettings, checkpoint: Checkpoint | 
             "The checkpoint holds a diffusion model's noise schedule, but its network is read as a flow. If it is "
             f"none, import it again with --predicts noise (or data, or v) --schedule {checkpoint.path}."
         )
-    return Imported("factory", model_spec, network, checkpoint.path, _load(module, checkpoint, settings.weights))
+    return Imported("factory", model_spec, network, checkpoint, _load(module, checkpoint, settings.weights))
 
 
 def _require_storable(module: nn.Module) -> None:
@@ -63,14 +64,13 @@ def _require_storable(module: nn.Module) -> None:
 def _load(module: nn.Module, checkpoint: Checkpoint, choice: str) -> str:
     """Load the chosen weights, and return the key that they lay under."""
     # The factory may wrap the trained network to fix its call, so the file may describe one of its submodules.
-    cores = list(_cores(module))
-    checkpoint.adopt_names([plain_name(name) for core in cores for name in core.state_dict(keep_vars=True)])
-    core = max(cores, key=lambda candidate: checkpoint.copies(_trained_names(candidate))[1])
+    checkpoint.adopt_names([plain_name(name) for core in cores(module) for name in core.state_dict(keep_vars=True)])
+    core = max(cores(module), key=lambda candidate: checkpoint.copies(trained_names(candidate))[1])
     load = partial(
         _load_into, core, remedy=f"Make the factory build the network that {checkpoint.path} was saved from."
     )
     parameters = [plain_name(name) for name, _ in core.named_parameters()]
-    key, weights = checkpoint.select(_trained_names(core), choice, parameters, require_usable=load)
+    key, weights = checkpoint.select(trained_names(core), choice, parameters, require_usable=load)
     load(weights)
     return key
 
@@ -103,13 +103,13 @@ def _converts(core: nn.Module, weights: Weights) -> bool:
     return not any(weight.isnan().any() for weight in parameters)
 
 
-def _cores(module: nn.Module) -> Iterator[nn.Module]:
+def cores(module: nn.Module) -> Iterator[nn.Module]:
     """`module`, then each deeper submodule that still holds all of its parameters."""
     total = len(list(module.parameters()))
     return (inner for inner in module.modules() if len(list(inner.parameters())) == total)
 
 
-def _trained_names(module: nn.Module) -> list[str]:
+def trained_names(module: nn.Module) -> list[str]:
     parameters = dict(module.named_parameters())
     trained = [name for name, parameter in parameters.items() if parameter.requires_grad]
     return [plain_name(name) for name in trained or parameters]

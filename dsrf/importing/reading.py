@@ -25,22 +25,7 @@ def read_checkpoint(path: str | Path, settings: ImportSettings | None = None) ->
 
     A factory in `settings` is called without further ado: the user named it, not a file.
     """
-    settings = settings or ImportSettings()
-    origin: dict[str, str] = {}
-    if hub.is_name(path):
-        path, origin = hub.download(str(path), settings)
-    else:
-        settings.refuse("revision", layout=f"{path}, which is no name on the Hugging Face hub")
-    try:
-        with torch.random.fork_rng(devices=[]):
-            imported = _read(Path(path), settings)
-            return _finish(imported, imported.network, origin)
-    except pydantic.ValidationError as error:
-        problem = error.errors()[0]
-        raise InputError(
-            f"{path} resembles a known layout, but its {problem['loc'][0]} cannot be {problem['input']!r}. "
-            "Build its network yourself, with --factory MODULE:FUNCTION and --shape."
-        ) from None
+    return read_source(path, settings or ImportSettings())[1]
 
 
 def wrap_module(module: nn.Module, settings: ImportSettings) -> Model:
@@ -50,14 +35,36 @@ def wrap_module(module: nn.Module, settings: ImportSettings) -> Model:
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"Reflow retrains the network, so it must be a torch.nn.Module, not {type(module).__name__}.")
-    settings.refuse("weights", "revision", layout="a module that already has its weights")
-    with torch.random.fork_rng(devices=[]):
-        return _finish(own_network.adapt(copy_or_refuse(module), settings), module, {})
+    return read_source(module, settings)[1]
+
+
+def read_source(path: str | Path | nn.Module, settings: ImportSettings) -> tuple[Imported, Model]:
+    """What was read, and its model."""
+    if isinstance(path, nn.Module):
+        settings.refuse("weights", "revision", layout="a module that already has its weights")
+        with torch.random.fork_rng(devices=[]):
+            imported = own_network.adapt(copy_or_refuse(path), settings)
+            return imported, _finish(imported, path, settings, {})
+    origin: dict[str, str] = {}
+    if hub.is_name(path):
+        path, origin = hub.download(str(path), settings)
+    else:
+        settings.refuse("revision", layout=f"{path}, which is no name on the Hugging Face hub")
+    try:
+        with torch.random.fork_rng(devices=[]):
+            imported = _read(Path(path), settings)
+            return imported, _finish(imported, imported.network, settings, origin)
+    except pydantic.ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(
+            f"{path} resembles a known layout, but its {problem['loc'][0]} cannot be {problem['input']!r}. "
+            "Build its network yourself, with --factory MODULE:FUNCTION and --shape."
+        ) from None
 
 
 def _read(path: Path, settings: ImportSettings) -> Imported:
     if settings.factory:
-        settings.space()  # A missing shape should not wait for a large file.
+        settings.dims()  # A missing shape should not wait for a large file.
         checkpoint = Checkpoint(diffusers_folder.find_weights(path, settings.weights) if path.is_dir() else path)
         return own_network.adapt(call_factory(settings.factory), settings, checkpoint)
     if policy := lerobot_folder.find(path):
@@ -75,11 +82,11 @@ def _read(path: Path, settings: ImportSettings) -> Imported:
     )
 
 
-def _finish(imported: Imported, original: nn.Module, origin: dict[str, str]) -> Model:
+def _finish(imported: Imported, original: nn.Module, settings: ImportSettings, origin: dict[str, str]) -> Model:
     record = {"stage": "import", "layout": imported.layout, **origin}
-    if imported.file:
-        with imported.file.open("rb") as file:
+    if imported.checkpoint:
+        with (path := imported.checkpoint.path).open("rb") as file:
             checksum = hashlib.file_digest(file, "sha256").hexdigest()
-        record |= {"checkpoint": imported.file.name, "checkpoint_sha256": checksum, "weights": imported.key}
-    spec = dataclasses.replace(imported.spec, lineage=(record,))
+        record |= {"checkpoint": path.name, "checkpoint_sha256": checksum, "weights": imported.key}
+    spec = dataclasses.replace(imported.spec, lineage=(record,), temperature=settings.temperature)
     return try_out(dataclasses.replace(imported, spec=spec), original)

@@ -59,7 +59,7 @@ def read(checkpoint: Checkpoint, stored: Weights, settings: ImportSettings) -> I
     )
     network = spec.build(space.shape)
     load_weights(network, renamed(dict(_as_linear(weights)), dict(_layer_names(network))), _REMEDY)
-    return Imported("rectified-flow", ModelSpec(spec, space), network, checkpoint.path, key)
+    return Imported("rectified-flow", ModelSpec(spec, space), network, checkpoint, key)
 
 
 def _levels(weights: dict[str, Tensor]) -> tuple[int, list[tuple[int, bool]]]:

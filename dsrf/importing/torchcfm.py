@@ -64,7 +64,7 @@ def read(checkpoint: Checkpoint, stored: Weights, settings: ImportSettings) -> I
     network = spec.build(space.shape, inputs)
     assert isinstance(network, Unet)
     load_weights(network, _converted(weights, network), _REMEDY)
-    return Imported("torchcfm", ModelSpec(spec, space, inputs=inputs), network, checkpoint.path, key)
+    return Imported("torchcfm", ModelSpec(spec, space, inputs=inputs), network, checkpoint, key)
 
 
 def _usual_heads(key: str) -> int | None:

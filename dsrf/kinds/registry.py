@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -20,7 +20,7 @@ from dsrf.metrics.layers import RESNET50, Features, image_layers, state_features
 from dsrf.metrics.points import PointScorer
 from dsrf.metrics.scores import MIN_ROWS
 from dsrf.metrics.tabular import TableScorer
-from dsrf.models.spaces import CODECS, Array, Chunks, Codec, Columns, Images, Integers, Points, Space, Table
+from dsrf.models.spaces import CODECS, Array, Chunks, Codec, Columns, Images, Integers, Masked, Points, Space, Table
 from dsrf.models.spaces.table import fit_table
 from dsrf.report import samples
 from dsrf.schema.channels import channels_first
@@ -168,3 +168,4 @@ for _kind in (
     ),
 ):
     register_kind(_kind)
+register_kind(replace(KINDS[Array.name], space=Masked))  # Only an import makes this space.

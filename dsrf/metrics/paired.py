@@ -1,21 +1,19 @@
 """Scores of a sample together with its condition."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from dsrf.data import Dataset
 from dsrf.metrics.coordinates import coordinates, some_values
-from dsrf.metrics.scores import Score, Scorer, check_count, check_finite, half
-
-SAMPLES_PER_CONDITION = 2
+from dsrf.metrics.scores import Score, Scorer
+from dsrf.metrics.two_samples import SAMPLES_PER_CONDITION, TwoSampleScorer, first_and_second
 
 _MAX_VALUES = 1024
-_DRAWS = 16
 
 
-class PairedScorer:
+class PairedScorer(TwoSampleScorer):
     """Takes two samples `x` and `x'` for each row `y` of `reference` in turn, drawn with that row's condition.
 
     - `energy_score`, the mean of `(|x - y| + |x' - y| - |x - x'|) / 2` in RMS distances. It is lowest for the true
@@ -26,10 +24,9 @@ class PairedScorer:
     The scores of `alone` follow, on the first sample of each two.
     """
 
-    primary = "energy_score"
-
     def __init__(self, reference: Dataset, alone: Scorer, seed: int) -> None:
-        self._reference, self._alone, self._seed = reference, alone, seed
+        super().__init__(seed)
+        self._reference, self._alone = reference, alone
         self._coordinates = coordinates(reference)
         self._width = self._vectors(reference[:1]).shape[1]
 
@@ -39,40 +36,65 @@ class PairedScorer:
 
     def score(self, features: Iterable[np.ndarray]) -> list[Score]:
         rows = np.concatenate(list(features))
-        distances = self._distances(rows)
-        halves = [_scores(distances[half(len(distances), self._seed, draw)]) for draw in range(_DRAWS)]
-        found = zip(_scores(distances), np.std(halves, axis=0, ddof=1), (None, None, 1.0), strict=True)
-        names = (self.primary, "condition_use", "spread_ratio")
-        scores = [
-            Score(name, value, float(error), best) for name, (value, error, best) in zip(names, found, strict=True)
-        ]
-        return scores + self._alone.score([rows[::SAMPLES_PER_CONDITION, self._width :]])
-
-    def replicates(self, features: np.ndarray, count: int = 16) -> np.ndarray:
-        distances = self._distances(features)
-        values = np.array([_scores(distances[half(len(distances), self._seed, draw)])[0] for draw in range(count)])
-        return values - values.mean() + _scores(distances)[0]
+        return super().score([rows]) + self._alone.score([rows[::SAMPLES_PER_CONDITION, self._width :]])
 
     def _distances(self, features: np.ndarray) -> np.ndarray:
-        """Three distances for each condition: to its real row, between its two samples, and to another's real row."""
-        check_count(len(features))
-        count, vectors = len(features) // SAMPLES_PER_CONDITION, features[:, : self._width]
-        check_finite(vectors)
-        used = self._reference.subset(np.arange(min(count, len(self._reference))))
+        first, second = first_and_second(features[:, : self._width])
+        used = self._reference.subset(np.arange(min(len(first), len(self._reference))))
         real = np.concatenate([self._vectors(rows) for rows in used.batches()])
-        own, other = (real[(np.arange(count) + shift) % len(real)] for shift in (0, 1))
-        first, second = vectors[: 2 * count : 2], vectors[1 : 2 * count : 2]
-
-        def distance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(x - y, axis=1).astype(np.float64) / math.sqrt(self._width)
-
-        to_own, to_other = ((distance(first, rows) + distance(second, rows)) / 2 for rows in (own, other))
-        return np.stack([to_own, distance(first, second), to_other], axis=1)
+        own, other = (real[(np.arange(len(first)) + shift) % len(real)] for shift in (0, 1))
+        to_own, to_other = ((_norms(first - rows) + _norms(second - rows)) / 2 for rows in (own, other))
+        return np.stack([to_own, _norms(first - second), to_other], axis=1) / math.sqrt(self._width)
 
     def _vectors(self, rows: np.ndarray) -> np.ndarray:
         return some_values(self._coordinates(rows), _MAX_VALUES).astype(np.float32)
 
 
-def _scores(distances: np.ndarray) -> tuple[float, float, float]:
-    own, between, other = distances.mean(axis=0).tolist()
-    return own - between / 2, 1 - own / other if other else 0.0, between / own if own else 1.0
+class MaskedScorer(TwoSampleScorer):
+    """The energy score and the spread ratio, over the values that `counted` marks in some rows of `reference`."""
+
+    def __init__(self, reference: Dataset, counted: Callable[[np.ndarray], np.ndarray | bool], seed: int) -> None:
+        super().__init__(seed)
+        self._reference, self._counted = reference, counted
+
+    def _distances(self, features: np.ndarray) -> np.ndarray:
+        first, second = first_and_second(features)
+        real = self._reference.take(rows := np.arange(len(first)) % len(self._reference))
+        counted, real = (self.embed(part) for part in (np.broadcast_to(self._counted(rows), real.shape), real))
+
+        def distance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return _norms(np.where(counted, x - y, 0)) / np.sqrt(counted.sum(axis=1).clip(min=1))
+
+        return np.stack([(distance(first, real) + distance(second, real)) / 2, distance(first, second)], axis=1)
+
+
+class TeacherScorer(TwoSampleScorer):
+    """Sets each sample against its teacher's, which `reference` holds for the same noise and the same condition.
+
+    - `teacher_gap`: the distance to that sample, over the distance between the teacher's two for one condition.
+    - `spread_ratio`: the distance between the model's two, over that between the teacher's.
+
+    Padding and observed values are equal on both sides, so they add nothing to either.
+    """
+
+    primary = "teacher_gap"
+
+    def __init__(self, reference: Dataset, seed: int) -> None:
+        super().__init__(seed)
+        self._reference = reference
+
+    def _distances(self, features: np.ndarray) -> np.ndarray:
+        theirs = self.embed(self._reference[: len(features)]).astype(np.float32)
+        (x, other_x), (y, other_y) = (
+            first_and_second(features[: len(theirs)].astype(np.float32)),
+            first_and_second(theirs),
+        )
+        return np.stack([(_norms(x - y) + _norms(other_x - other_y)) / 2, _norms(x - other_x), _norms(y - other_y)], 1)
+
+    def _scores(self, *means: float) -> dict[str, float]:
+        gap, ours, theirs = means
+        return {self.primary: gap / (theirs or 1), "spread_ratio": ours / theirs if theirs else 1.0}
+
+
+def _norms(differences: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(differences, axis=1).astype(np.float64)

@@ -34,7 +34,7 @@ class Generator(nn.Module):
 
     def states(self, noise: Tensor, inputs: InputBatch) -> Tensor:
         """The samples before they are decoded."""
-        return deque(self.path(noise, encode_inputs(self.network, inputs)), maxlen=1)[0]
+        return deque(self.path(self.spec.temperature * noise, encode_inputs(self.network, inputs)), maxlen=1)[0]
 
     def decode(self, states: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         return self.spec.space.decode_with(states, values)

@@ -47,16 +47,19 @@ class InputBatch:
     hidden: Mapping[str, Tensor] = field(default_factory=dict)
     context: Context = field(default_factory=dict)
     """What the network makes of the inputs, in place of their states, if that is known already."""
+    mask: Tensor | None = None
+    """It broadcasts to the flow's states, and is False where they are padding or are observed."""
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "InputBatch":
         """The batch with `function` applied to each tensor, such as one that takes some rows or moves them."""
         parts = (self.states, self.hidden, self.context)
-        return InputBatch(*({name: function(rows) for name, rows in part.items()} for part in parts))
+        states, hidden, context = ({name: function(rows) for name, rows in part.items()} for part in parts)
+        return InputBatch(states, hidden, context, None if self.mask is None else function(self.mask))
 
     def without(self, names: Iterable[str]) -> "InputBatch":
         """The batch with these inputs hidden in every row."""
         hidden = {name: self.states[name].new_ones(len(self.states[name]), dtype=torch.bool) for name in names}
-        return InputBatch(self.states, {**self.hidden, **hidden})
+        return InputBatch(self.states, {**self.hidden, **hidden}, mask=self.mask)
 
     def masked(self, name: str, fill: int = 0) -> Tensor:
         """An input's states, with `fill` in the hidden rows."""

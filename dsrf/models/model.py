@@ -17,6 +17,7 @@ from dsrf.models.networks.adapter import Adapter
 from dsrf.models.networks.conditioning import encode_inputs
 from dsrf.models.spaces import Frames
 from dsrf.models.spec import ModelSpec
+from dsrf.schema.axes import Lengths
 from dsrf.schema.classes import Label
 from dsrf.schema.columns.frames import to_pandas
 from dsrf.schema.feeds import Feed, requested_batches, whole
@@ -62,6 +63,10 @@ class Model(nn.Module):
         """The same network under a changed spec."""
         return Model(dataclasses.replace(self.spec, **changes), self.network).train(self.training)
 
+    def resized(self, lengths: Lengths) -> "Model":
+        """The same network, with noise and dummy inputs of these lengths on its free axes."""
+        return Model(self.spec.resized(lengths), self.network).train(self.training)
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.spec.space.shape
@@ -92,9 +97,17 @@ class Model(nn.Module):
             self.require_velocity()
         return steps
 
-    def noise(self, seed: int, rows: range) -> Tensor:
-        """The source draws that `seed` gives to `rows`."""
-        return self.spec.source.draw(seed, torch.arange(rows.start, rows.stop, device=self.device), self.shape)
+    def noise(self, seed: int, rows: range, inputs: InputBatch | None = None) -> Tensor:
+        """The source draws that `seed` gives to `rows`, at the lengths of their `inputs`.
+
+        Under a mask, the draws go to the values that count in their order, so that padding changes none of them.
+        """
+        shape = self.spec.state_shape(inputs.states) if inputs else self.shape
+        noise = self.spec.source.draw(seed, torch.arange(rows.start, rows.stop, device=self.device), shape)
+        if inputs is None or inputs.mask is None:
+            return noise
+        mask = inputs.mask.expand(noise.shape)
+        return noise.flatten(1).gather(1, (mask.flatten(1).cumsum(1) - 1).clamp(min=0)).view(noise.shape).where(mask, 0)
 
     def sample(
         self, count: int, seed: int = 0, label: Label = None, steps: int | None = None, given: Any = None
@@ -154,9 +167,8 @@ class Model(nn.Module):
 
     def decode(self, states: Tensor, values: Values) -> Tensor:
         """Rows from states. Those of a table carry its given columns, with all the digits that `values` has."""
-        return self.generator().decode(
-            states, {name: torch.from_numpy(values[name]).to(states.device) for name in self.spec.space.carried}
-        )
+        carried = {name: torch.from_numpy(values[name]).to(states.device) for name in self.spec.space.carried}
+        return self.generator().decode(states, carried)
 
     def calibrate(self, rows: Callable[[int], tuple[Tensor, InputBatch]]) -> None:
         """Show a new network, if it wants them, at most so many of the states that it will learn, with their inputs."""
@@ -165,7 +177,8 @@ class Model(nn.Module):
 
     @torch.no_grad()
     def _rows(self, rows: range, seed: int, steps: int | None, values: Values) -> np.ndarray:
-        states = self.generator(steps).states(self.noise(seed, rows), self.spec.batch(values, self.device))
+        inputs = self.spec.batch(values, self.device)
+        states = self.generator(steps).states(self.noise(seed, rows, inputs), inputs)
         return self.spec.space.numbered(self.decode(states, values).cpu().numpy(), rows.start)
 
     def _context_of(self, label: Tensor | None) -> Context:
@@ -173,11 +186,11 @@ class Model(nn.Module):
         if not inputs:
             return {}
         if label is None:
-            if isinstance(self.network, Adapter):
-                raise InputError(f"This imported network never learned to do without its {inputs[0].name}. Give one.")
+            if isinstance(self.network, Adapter) and (needed := [one for one in inputs if one.absence == "never"]):
+                raise InputError(f"This imported network never learned to do without its {needed[0].name}. Give one.")
             batch = self.spec.batch(self.spec.dummy_values(range(1)), self.device)
             return encode_inputs(self.network, batch.without(batch.states))
-        if len(inputs) > 1:
+        if len(inputs) > 1 or self.spec.raw_inputs:
             names = ", ".join(one.name for one in inputs)
             raise InputError(f"This model has the inputs {names}. Pass what model.encode makes of a dict of them.")
         parts = ({LABEL: label}, {}) if self.spec.classes else unpack_condition(label, inputs[0].codec.shape)

@@ -6,7 +6,7 @@ import torch
 
 from dsrf.models.model import Model
 from dsrf.models.networks import Diffusers, External, Lerobot, PolicyNet
-from dsrf.models.networks.diffusion import DiffusionFlow
+from dsrf.models.networks.adapter import Adapter
 from dsrf.models.weights import copy_network
 
 
@@ -14,7 +14,7 @@ def for_retraining(model: Model) -> Model:
     """A copy of `model` to train further. Its spec, not `model`'s, describes the weights that come of it.
 
     A diffusion model keeps its weights, but is read in a way that suits training, and so gives another velocity near
-    the ends of time. A policy loses its regularisation.
+    the ends of time. The owner's guidance is dropped, since the pairs hold it. A policy loses its regularisation.
     """
     copy, settings = Model(model.spec, copy_network(model.network)).eval(), model.spec.network
     if isinstance(settings, PolicyNet):
@@ -22,8 +22,12 @@ def for_retraining(model: Model) -> Model:
             plain = Model(dataclasses.replace(model.spec, network=settings.for_retraining()))
         plain.load_state_dict(model.state_dict())
         return plain.to(model.device).eval()
-    if not isinstance(settings, External | Diffusers | Lerobot) or not settings.diffusion:
+    if not isinstance(settings, External | Diffusers | Lerobot) or not isinstance(copy.network, Adapter):
         return copy
-    diffusion = settings.diffusion.for_retraining()
-    copy.network.diffusion = DiffusionFlow(diffusion).to(model.device).eval()
-    return copy.with_spec(network=dataclasses.replace(settings, diffusion=diffusion))
+    network = copy.network.unguided()
+    if isinstance(settings, External | Diffusers) and settings.conventions:
+        settings = dataclasses.replace(settings, conventions=network.conventions)
+    if settings.diffusion:
+        settings = dataclasses.replace(settings, diffusion=(diffusion := settings.diffusion.for_retraining()))
+        network = network.read_as(diffusion)
+    return Model(dataclasses.replace(model.spec, network=settings), network).eval()

@@ -12,9 +12,10 @@ from dsrf.errors import InputError
 from dsrf.models.inputs import Input, InputBatch
 from dsrf.models.networks import Network
 from dsrf.models.sources import Normal, Source
-from dsrf.models.spaces import AnySpace, Classes
+from dsrf.models.spaces import AnySpace, Classes, Masked, Raw
+from dsrf.schema.axes import Axes, Lengths, lengths_in, resized
 from dsrf.schema.inputs import LABEL, Values
-from dsrf.settings import Count, settings
+from dsrf.settings import Count, Positive, added, settings
 from dsrf.settings.parsing import nearest
 
 
@@ -37,6 +38,8 @@ class ModelSpec:
     """Whether its network was started afresh, in place of its teacher's."""
     loss_networks: tuple[str, ...] = ()
     """The feature networks that its losses used. A score on one of those would overstate its quality."""
+    temperature: Positive = added(1.0)
+    """The flow starts from the noise times this."""
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -47,6 +50,54 @@ class ModelSpec:
     def conditions(self) -> tuple[Input, ...]:
         """The inputs other than the class."""
         return tuple(one for one in self.inputs if one.name != LABEL)
+
+    @property
+    def raw_inputs(self) -> dict[str, Raw]:
+        """Those that an imported network takes as they are."""
+        return {one.name: one.codec for one in self.inputs if isinstance(one.codec, Raw)}
+
+    @property
+    def axes(self) -> Axes:
+        """The state's letters. Each is also that of some input, which gives its length."""
+        return self.space.axes if isinstance(self.space, Masked) else ()
+
+    @property
+    def has_fixed_size(self) -> bool:
+        """Whether it has neither masks nor free axes, as a student and refinement need."""
+        return not isinstance(self.space, Masked) and not self.other_lengths
+
+    @property
+    def own_lengths(self) -> dict[str, int]:
+        """The length of each free axis in the model's shapes and dummy inputs."""
+        codecs = self.raw_inputs.values()
+        return {letter: size for codec in codecs for letter, size in zip(codec.axes, codec.dims, strict=True) if letter}
+
+    @property
+    def other_lengths(self) -> dict[str, int]:
+        """For each free axis, a length to try beside its own: a shorter one if there is room."""
+        return {
+            letter: size - step if size - step >= max(2, step) else size + step
+            for codec in self.raw_inputs.values()
+            for letter, size, step in zip(codec.axes, codec.dims, codec.multiples, strict=True)
+            if letter
+        }
+
+    def lengths(self, values: Mapping[str, Any]) -> dict[str, int]:
+        """The length of each free axis in a batch of inputs."""
+        return lengths_in(values, {name: codec.axes for name, codec in self.raw_inputs.items()})
+
+    def state_shape(self, values: Mapping[str, Any]) -> tuple[int, ...]:
+        return resized(self.space.shape, self.axes, self.lengths(values)) if self.axes else self.space.shape
+
+    def resized(self, lengths: Lengths) -> "ModelSpec":
+        """The same model, whose shapes and dummy inputs have these lengths."""
+        inputs = tuple(dataclasses.replace(one, codec=one.codec.resized(lengths)) for one in self.inputs)
+        return dataclasses.replace(self, space=self.space.resized(lengths), inputs=inputs)
+
+    @property
+    def is_imported(self) -> bool:
+        """Whether it is a network that was trained elsewhere, or descends from one."""
+        return bool(self.lineage) and self.lineage[0]["stage"] == "import"
 
     @property
     def reflow_rounds(self) -> int:
@@ -77,7 +128,8 @@ class ModelSpec:
 
     def encode(self, tensors: Mapping[str, Tensor]) -> InputBatch:
         """The states of the inputs. It can be traced."""
-        return InputBatch({one.name: one.codec.encode(tensors[one.name]) for one in self.inputs})
+        states = {one.name: one.codec.encode(tensors[one.name]) for one in self.inputs}
+        return InputBatch(states, mask=self.space.counted(tensors))
 
     def batch(self, values: Values, device: torch.device | None = None) -> InputBatch:
         return self.encode(self.tensors(values, device))

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+import onnx_ir as ir
 import torch
 from torch import Tensor, nn
 
@@ -20,10 +21,12 @@ from dsrf.models.weights import copy_network
 
 # Group normalisation changes its form at opset 21, and older runtimes lack that kernel.
 OPSET = 18
+BATCH = "batch"
 
 _ROWS = range(3)  # An example of one row would fix the batch axis.
 
 _Function = Callable[..., Iterable[Tensor]]
+_Example = Callable[[Model], dict[str, Tensor]]
 
 
 class _Part(nn.Module):
@@ -44,13 +47,14 @@ def context_feeds(context: Context) -> dict[str, Tensor]:
 
 def trace_encoder(model: Model) -> torch.onnx.ONNXProgram:
     """From each input, as `input.NAME`, to the context. `model` is on the CPU and in evaluation mode."""
-    values = model.spec.tensors(model.spec.dummy_values(_ROWS))
+    names = [one.name for one in model.spec.inputs]
 
     def encode(network: nn.Module, *tensors: Tensor) -> Iterable[Tensor]:
-        context = encode_inputs(network, model.spec.encode(dict(zip(values, tensors, strict=True))))
+        context = encode_inputs(network, model.spec.encode(dict(zip(names, tensors, strict=True))))
         return [tensor.clone() for tensor in context.values()]
 
-    return _trace(model.network, encode, _input_feeds(values), list(context_feeds(model.context(_ROWS))))
+    outputs = list(context_feeds(model.context(_ROWS)))
+    return _trace(model, model.network, encode, lambda sized: _input_feeds(sized, names), outputs)
 
 
 def trace_velocity(model: Model, steps: int | None = None) -> torch.onnx.ONNXProgram:
@@ -58,49 +62,75 @@ def trace_velocity(model: Model, steps: int | None = None) -> torch.onnx.ONNXPro
 
     It also serves a distilled model, whose own `forward` refuses.
     """
-    context = model.context(_ROWS)
+    keys = list(model.context(_ROWS))
 
     def velocity(network: nn.Module, t: Tensor, x: Tensor, *tensors: Tensor) -> Iterable[Tensor]:
-        return [network(t, x, dict(zip(context, tensors, strict=True)))]
+        return [network(t, x, dict(zip(keys, tensors, strict=True)))]
 
-    example = {"t": torch.full((len(_ROWS),), 0.5), "x": torch.zeros(len(_ROWS), *model.shape)}
-    network = model.generator(steps).network if steps else model.network
-    return _trace(network, velocity, example | context_feeds(context), ["velocity"])
+    def example(sized: Model) -> dict[str, Tensor]:
+        state = {"t": torch.full((len(_ROWS),), 0.5), "x": torch.zeros(len(_ROWS), *sized.shape)}
+        return state | context_feeds(sized.context(_ROWS))
+
+    return _trace(model, model.generator(steps).network if steps else model.network, velocity, example, ["velocity"])
 
 
 def trace_decoder(model: Model) -> torch.onnx.ONNXProgram:
     """From `state`, and any input that the rows carry, to an export's outputs."""
-    space, state = model.spec.space, torch.zeros(len(_ROWS), *model.shape)
+    space = model.spec.space
+
+    def decode(state: Tensor, *tensors: Tensor) -> dict[str, Tensor]:
+        return space.outputs(space.decode_with(state, dict(zip(space.carried, tensors, strict=True))))
+
+    def example(sized: Model) -> dict[str, Tensor]:
+        return {"state": torch.zeros(len(_ROWS), *sized.shape)} | _input_feeds(sized, space.carried)
+
+    outputs = list(decode(*example(model).values()))
+    return _trace(model, nn.Identity(), lambda _, *tensors: decode(*tensors).values(), example, outputs)
+
+
+def _input_feeds(model: Model, names: Iterable[str]) -> dict[str, Tensor]:
     values = model.spec.tensors(model.spec.dummy_values(_ROWS))
-
-    def decode(network: nn.Module, state: Tensor, *tensors: Tensor) -> Iterable[Tensor]:
-        return space.outputs(space.decode_with(state, dict(zip(space.carried, tensors, strict=True)))).values()
-
-    example = {"state": state} | _input_feeds({name: values[name] for name in space.carried})
-    return _trace(nn.Identity(), decode, example, list(space.outputs(space.decode_with(state, values))))
-
-
-def _input_feeds(values: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {f"input.{name}": tensor for name, tensor in values.items()}
+    return {f"input.{name}": values[name] for name in names}
 
 
 def _trace(
-    network: nn.Module, function: _Function, example: dict[str, Tensor], outputs: list[str]
+    model: Model, network: nn.Module, function: _Function, example_for: _Example, outputs: list[str]
 ) -> torch.onnx.ONNXProgram:
-    """The first axis of each input may have any size."""
+    """The batch and each free axis may have any size, and are named in the result's inputs."""
+    example = example_for(model)
+    names = [{0: BATCH} for _ in example]
+    for letter, length in model.spec.other_lengths.items():
+        others = example_for(model.resized({letter: length})).values()
+        for own, tensor, other in zip(names, example.values(), others, strict=True):
+            own |= {axis: letter for axis in range(tensor.dim()) if tensor.shape[axis] != other.shape[axis]}
     try:
         with silence():
-            program = _capture(network, function, list(example.values()))
+            program = _capture(network, function, list(example.values()), names)
             exported = torch.onnx.export(
                 program, input_names=list(example), output_names=outputs, opset_version=OPSET, verbose=False
             )
     except Exception as error:  # An imported network may raise anything.
         raise InputError(
             f"PyTorch cannot export this network: {_root_cause(error)} Its forward pass must take any batch size "
-            "(x.shape[0], not len(x)), must not branch on a tensor's values, and must use operators that ONNX has."
+            f"{'and any length ' * bool(model.spec.other_lengths)}(x.shape[0], not len(x)), must not branch on a "
+            "tensor's values, and must use operators that ONNX has."
         ) from error
     assert exported is not None
+    _name_axes(exported.model.graph, names)
     return exported
+
+
+def _name_axes(graph: ir.Graph, names: list[dict[int, str]]) -> None:
+    """Any other size that varies becomes unknown, since its symbol may mean something else in another part."""
+    known = {
+        value.shape[axis]: name
+        for value, own in zip(graph.inputs, names, strict=True)
+        for axis, name in own.items()
+        if value.shape
+    }
+    for value in (*graph.inputs, *(output for node in graph.all_nodes() for output in node.outputs)):
+        if value.shape is not None:
+            value.shape = ir.Shape([size if isinstance(size, int) else known.get(size) for size in value.shape])
 
 
 @contextlib.contextmanager
@@ -120,13 +150,15 @@ def silence() -> Iterator[None]:
         logging.disable(level)
 
 
-def _capture(network: nn.Module, function: _Function, example: list[Tensor]) -> torch.export.ExportedProgram:
+def _capture(
+    network: nn.Module, function: _Function, example: list[Tensor], free: list[dict[int, str]]
+) -> torch.export.ExportedProgram:
     def capture(strict: bool) -> torch.export.ExportedProgram:
         # A copy, since a network that caches would be left holding the tracer's fake tensors.
         module = _Part(copy_network(network), function).eval()
-        batch = [{0: torch.export.Dim.DYNAMIC}] * len(example)
+        shapes = [dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in free]
         with torch.no_grad():
-            return torch.export.export(module, (example,), dynamic_shapes=(batch,), strict=strict)
+            return torch.export.export(module, (example,), dynamic_shapes=(shapes,), strict=strict)
 
     try:
         return capture(strict=False)

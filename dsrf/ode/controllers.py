@@ -26,7 +26,7 @@ class BaseSolver(ABC):
         """Size the first step of new rows."""
 
     @abstractmethod
-    def settle(self, batch: ActiveRows, proposal: Tensor, slopes: Tensor, t_stop: float) -> None:
+    def settle(self, field: Field, batch: ActiveRows, proposal: Tensor, slopes: Tensor, t_stop: float) -> None:
         """Move each row on or hold it back, and set its phase, in a solve that is corrected until `t_stop`."""
 
 
@@ -44,7 +44,7 @@ class EqualSteps(BaseSolver):
     def start(self, field: Field, batch: ActiveRows) -> None:
         batch.h.fill_(1 / self.steps)
 
-    def settle(self, batch: ActiveRows, proposal: Tensor, slopes: Tensor, t_stop: float) -> None:
+    def settle(self, field: Field, batch: ActiveRows, proposal: Tensor, slopes: Tensor, t_stop: float) -> None:
         batch.attempts.add_(batch.phase != kernels.Phase.FAILED)
         kernels.tick(batch.x, batch.t, batch.steps, batch.phase, proposal, self.steps, self.corrected(t_stop))
 
@@ -70,9 +70,18 @@ class ErrorControl(BaseSolver):
         t, x = torch.empty_like(batch.t), torch.empty_like(batch.x)
         kernels.combine(x, t, batch.x, batch.t, batch.h, batch.slope[None], (1.0,), 1.0)
         trial = torch.empty_like(x).copy_(field(t, x, batch.index))
-        kernels.first_step(batch.h, batch.x, batch.slope, trial, self.rtol, self.atol, self.order)
+        slope, trial = (_unpadded(field, batch, part) for part in (batch.slope, trial))
+        kernels.first_step(batch.h, batch.x, slope, trial, self.rtol, self.atol, self.order)
 
-    def settle(self, batch: ActiveRows, proposal: Tensor, slopes: Tensor, t_stop: float) -> None:
+    def settle(self, field: Field, batch: ActiveRows, proposal: Tensor, slopes: Tensor, t_stop: float) -> None:
         state = (batch.x, batch.slope, batch.t, batch.h, batch.steps, batch.attempts, batch.phase)
-        rule = (self.error_weights, self.rtol, self.atol, self.order, t_stop, self.max_steps)
-        kernels.control(*state, proposal, slopes, *rule)
+        weights = self.error_weights
+        if field.packing:  # The kernel's norm is over all values, so it gets the error ready made.
+            error = (slopes.new_tensor(weights)[:, None, None] * slopes).sum(dim=0)
+            slopes, weights = torch.stack([_unpadded(field, batch, error), slopes[-1]]), (1.0, 0.0)
+        kernels.control(*state, proposal, slopes, weights, self.rtol, self.atol, self.order, t_stop, self.max_steps)
+
+
+def _unpadded(field: Field, batch: ActiveRows, values: Tensor) -> Tensor:
+    """`values`, scaled so that their RMS is that of the values that count."""
+    return values * field.packing.gain[batch.index, None].sqrt() if field.packing else values

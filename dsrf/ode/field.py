@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dsrf.devices import is_out_of_memory
 from dsrf.errors import InputError
+from dsrf.ode.packing import Packing
 
 Velocity = Callable[..., Tensor]
 Labels = Tensor | Mapping[str, Tensor]
@@ -29,10 +30,15 @@ def tree_map(function: Callable[[Tensor], Tensor], labels: Labels) -> Labels:
 
 
 class Field:
-    """Evaluates a velocity on flat `(n, d)` states, in the memory layout and in the chunks that suit it."""
+    """Evaluates a velocity on flat `(n, d)` states, in the memory layout and in the chunks that suit it.
 
-    def __init__(self, velocity: Velocity, like: Tensor, labels: Labels | None = None) -> None:
-        self.velocity = velocity
+    With a `mask`, the states and the velocities that it takes and gives are packed.
+    """
+
+    def __init__(
+        self, velocity: Velocity, like: Tensor, labels: Labels | None = None, mask: Tensor | None = None
+    ) -> None:
+        self.velocity, self.packing = velocity, None if mask is None else Packing(mask, like)
         self.shape = tuple(like.shape[1:])
         self.size = math.prod(self.shape)
         self.labels = labels
@@ -46,10 +52,15 @@ class Field:
 
     def __call__(self, t: Tensor, x: Tensor, index: Tensor) -> Tensor:
         """v(t, x) as `(n, d)`, for states that belong to rows `index` of the problem. It may alias `x`."""
+        if self.packing is None:
+            return self._evaluate(t, x, index)
+        return self.packing.pack(self._evaluate(t, self.packing.unpack(x, index), index), index)
+
+    def _evaluate(self, t: Tensor, x: Tensor, index: Tensor) -> Tensor:
         labels = () if self.labels is None else (tree_map(lambda rows: rows[index], self.labels),)
         if self._in_pieces and len(x) > self.chunk:
             pieces = zip(*(part.split(self.chunk) for part in (t, x, index)), strict=True)
-            return torch.cat([self(*piece) for piece in pieces])
+            return torch.cat([self._evaluate(*piece) for piece in pieces])
         if len(self.shape) == 1:
             return self._checked(t, x, labels)
         shaped = x.view(len(x), *self.shape)

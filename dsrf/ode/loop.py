@@ -45,6 +45,7 @@ def integrate(
     first_row: int = 0,
     labels: Labels | None = None,
     batch_size: int | None = None,
+    mask: Tensor | None = None,
 ) -> Solution:
     """Solve dx/dt = velocity(t, x) from `x0` at t = 0 to t = 1, each row on its own.
 
@@ -59,15 +60,22 @@ def integrate(
         first_row: Row i draws as number `first_row + i`, so a job gives the same result however it is split.
         labels: A tensor `(n, ...)`, or a dict of them. If given, the call is `velocity(t, x, labels of those rows)`.
         batch_size: The most rows in flight; by default all. A waiting row takes the place of each that finishes.
+        mask: It broadcasts to `x0`, and is False on padding. The state is 0 there, and no error norm, divergence or
+            random draw depends on how much of it there is.
     """
     _check_problem(x0, first_row, labels, batch_size)
+    if mask is not None and (
+        mask.ndim > x0.ndim or any(a not in (1, b) for a, b in zip(mask.shape[::-1], x0.shape[::-1], strict=False))
+    ):
+        raise InputError(f"The mask has shape {tuple(mask.shape)}, but it must broadcast to x0's {tuple(x0.shape)}.")
     shape = tuple(x0.shape[1:])
     check_pairing(solver, correction, shape)
     correction = resolve_correction(correction, x0.device, shape)
     # TF32's error is far below that of plain fixed steps, but not below a tolerance or the gap between candidates.
     with evaluating(velocity), without_tf32() if solver.adaptive or correction else nullcontext():
-        field = Field(velocity, x0, None if labels is None else tree_map(lambda rows: rows.to(x0.device), labels))
-        return _Solve(field, x0, solver, correction, seed, first_row).run(batch_size or max(1, len(x0)))
+        field = Field(velocity, x0, None if labels is None else tree_map(lambda rows: rows.to(x0.device), labels), mask)
+        start = field.packing.pack(x0.reshape(len(x0), -1)).view(x0.shape) if field.packing else x0
+        return _Solve(field, start, solver, correction, seed, first_row).run(batch_size or max(1, len(x0)))
 
 
 def check_pairing(solver: BaseSolver, correction: BaseCorrection | None, shape: tuple[int, ...]) -> None:
@@ -108,7 +116,8 @@ class _Solve:
             self._refilling(capacity)
         attempts, ok = self.record.unbind()
         nfe = self.solver.start_evaluations + self.tableau.evaluations * attempts
-        return Solution(self.x1.view(self.x0.shape), nfe, ok.bool(), nfe + self.extra_passes)
+        x1 = self.field.packing.unpack(self.x1) if self.field.packing else self.x1
+        return Solution(x1.view(self.x0.shape), nfe, ok.bool(), nfe + self.extra_passes)
 
     def _in_lockstep(self, plan: EqualSteps, capacity: int) -> None:
         """Every step is known beforehand, so none waits for the device. A failed row stays in the batch."""
@@ -132,7 +141,7 @@ class _Solve:
 
     def _step(self, batch: ActiveRows, due: int) -> None:
         bend = self._open_step(batch, due)
-        self.solver.settle(batch, *self.tableau.propose(self.field, batch, bend), self.t_stop)
+        self.solver.settle(self.field, batch, *self.tableau.propose(self.field, batch, bend), self.t_stop)
 
     def _admit(self, rows: range) -> ActiveRows:
         """These rows of x0, ready for their first step."""

@@ -4,6 +4,7 @@ import dataclasses
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,8 +16,8 @@ from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.models.inputs import InputBatch
 from dsrf.models.model import Model
+from dsrf.models.networks.adapter import Adapter
 from dsrf.models.networks.ddim import for_steps
-from dsrf.models.spec import ModelSpec
 from dsrf.ode import Correction, Euler, Search, check_pairing, integrate, resolve_correction
 from dsrf.pairs.contexts import Contexts
 from dsrf.pairs.settings import PairSettings
@@ -49,7 +50,7 @@ class Pairs:
 class PairMaker:
     """A model with conditions is given those of the rows of `data` in turn: in `order`, or else in a random one.
 
-    `contexts` has those rows encoded already.
+    `contexts` has those rows encoded already. With a `noise_seed`, the noise is that which sampling draws for it.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class PairMaker:
         data: Dataset | None = None,
         order: np.ndarray | None = None,
         contexts: Contexts | None = None,
+        noise_seed: int | None = None,
     ) -> None:
         spec = model.spec
         model.require_velocity()
@@ -69,10 +71,14 @@ class PairMaker:
         if data and settings.real and spec.classes and data.classes != spec.classes:
             _check_unlabelled(data, spec.can_hide(LABEL))
         self.model, self.seed, self.data = model, seed, data
-        stepped = model
+        # Each round has its own noise, and none is the noise that `dsrf sample --seed` draws.
+        self._noise_seed = derive_seed(seed, "pairs", spec.reflow_rounds) if noise_seed is None else noise_seed
+        network, scales = model.network, _guidance_scales(settings.guidance, model)
+        if scales and isinstance(network, Adapter):  # The run's guidance replaces the import's.
+            network = network.unguided()
         if isinstance(settings.solver, Euler) and settings.correction is None:
-            stepped = Model(spec, for_steps(model.network, settings.solver.steps))
-        self.velocity = Guided(stepped, _guidance_scales(settings.guidance, spec))
+            network = for_steps(network, settings.solver.steps)
+        self.velocity = Guided(model if network is model.network else Model(spec, network), scales)
         self._contexts = None if self.velocity.scales else contexts
         self.settings = dataclasses.replace(
             settings,
@@ -133,10 +139,10 @@ class PairMaker:
                 yield self.model.decode(pairs.tensors["x1"], self._values(pairs.tensors)).numpy(), pairs.tally
 
     def _from_source(self, rows: range) -> dict[str, Tensor]:
-        # Each round has its own noise, and none is the noise that `dsrf sample --seed` draws.
-        x0 = self.model.noise(derive_seed(self.seed, "pairs", self.model.spec.reflow_rounds), rows)
-        x1, rest = self._solve(self.velocity, x0, self._references(rows), self._correction, rows.start)
-        return {"x0": x0, "x1": x1, **rest}
+        inputs = self._inputs(references := self._references(rows))
+        x0 = self.model.spec.temperature * self.model.noise(self._noise_seed, rows, inputs)
+        x1, outcome = self._solve(self.velocity, x0, inputs, self._correction, rows.start)
+        return {"x0": x0, "x1": x1, **outcome, **references}
 
     def _references(self, rows: range) -> dict[str, Tensor]:
         """Rows of "any class" are spread evenly. The others take the classes in turn, or that of their row of data."""
@@ -175,8 +181,9 @@ class PairMaker:
         first, last = numbers[0] // _BLOCK, numbers[-1] // _BLOCK
         blocks = torch.cat([self._real_states(block) for block in range(first, last + 1)])
         x1 = blocks[numbers - first * _BLOCK].to(self.model.device)
-        x0, rest = self._solve(Reversed(self.velocity), x1, self._references_to(indices))
-        return {"x0": x0, "x1": x1, **rest}
+        references = self._references_to(indices)
+        x0, outcome = self._solve(Reversed(self.velocity), x1, self._inputs(references))
+        return {"x0": x0, "x1": x1, **outcome, **references}
 
     def _real_states(self, block: int) -> Tensor:
         """A space may draw as it encodes, so real rows are encoded in blocks that no batch size moves."""
@@ -189,21 +196,22 @@ class PairMaker:
         self,
         velocity: nn.Module,
         start: Tensor,
-        references: dict[str, Tensor],
+        inputs: InputBatch,
         correction: Correction | None = None,
         first_row: int = 0,
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        solver, batch_size = self.settings.solver, self.settings.batch_size
-        context = self.velocity.encode(self._inputs(references))
-        solution = integrate(
-            velocity, start, solver, correction, self.seed, first_row=first_row, labels=context, batch_size=batch_size
+        solve = partial(integrate, first_row=first_row, batch_size=self.settings.batch_size, mask=inputs.mask)
+        solution = solve(
+            velocity, start, self.settings.solver, correction, self.seed, labels=self.velocity.encode(inputs)
         )
-        return solution.x1, {"ok": solution.ok, "nfe": solution.nfe, "passes": solution.passes, **references}
+        return solution.x1, {"ok": solution.ok, "nfe": solution.nfe, "passes": solution.passes}
 
 
-def _guidance_scales(guidance: float | dict[str, float], spec: ModelSpec) -> dict[tuple[str, ...], float]:
-    """One number hides all inputs together, and a table hides each on its own."""
+def _guidance_scales(guidance: float | dict[str, float], model: Model) -> dict[tuple[str, ...], float]:
+    """One number hides all inputs together, or those with a null if they were imported. A table hides each alone."""
+    spec, is_imported = model.spec, isinstance(model.network, Adapter)
     names = tuple(one.name for one in spec.inputs)
+    names = tuple(name for name in names if is_imported and spec.can_hide(name)) or names
     if guidance != 1 and not names:
         raise InputError(
             "pairs.guidance needs a conditional model. Use --conditional or --given, or set pairs.guidance=1."
@@ -212,9 +220,14 @@ def _guidance_scales(guidance: float | dict[str, float], spec: ModelSpec) -> dic
     scales = {(name,): scale for name, scale in guidance.items()} if isinstance(guidance, dict) else {names: guidance}
     scales = {hidden: scale for hidden, scale in scales.items() if scale != 1 and not spec.guidance_baked}
     if needed := [name for hidden in scales for name in hidden if not spec.can_hide(name)]:
+        remedy = (
+            f"import it again with --null {needed[0]}=VALUE"
+            if is_imported
+            else "train with train.label_dropout above 0"
+        )
         raise InputError(
             f"pairs.guidance hides the input '{needed[0]}', and this model never learned to do without. "
-            "Set pairs.guidance=1, or train with train.label_dropout above 0."
+            f"Set pairs.guidance=1, or {remedy}."
         )
     return scales
 

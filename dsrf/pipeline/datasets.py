@@ -29,6 +29,10 @@ class Split:
     training: Dataset
     held_out: Dataset | None
 
+    @property
+    def scored(self) -> Dataset:
+        return self.training if self.held_out is None else self.held_out
+
     @classmethod
     def of(cls, data: Dataset, holdout: float, purpose: str = "scores") -> "Split":
         if not holdout or data.toy:
@@ -55,6 +59,17 @@ def conform(data: Dataset, space: Space) -> Dataset:
     return data
 
 
+def with_raw_inputs(data: Dataset, conditions: Dataset, spec: ModelSpec) -> Dataset:
+    """`data` as samples of an imported network, each with its own row of the `conditions`."""
+    if len(data) != len(conditions):
+        raise InputError(
+            f"{data.name} has {len(data):,} rows, but --given has {len(conditions):,} conditions in {conditions.name}. "
+            "Give one condition for each row, in the same order."
+        )
+    space = spec.space.resized(spec.lengths(conditions.inputs([0])))
+    return replace(conform(data, space), conditions=conditions.conditions)
+
+
 def require_inputs(data: Dataset | None, spec: ModelSpec) -> None:
     """Refuse data whose conditions are not those that the model takes."""
     given = data.conditions if data else {}
@@ -68,9 +83,13 @@ def require_inputs(data: Dataset | None, spec: ModelSpec) -> None:
                 f"{', '.join(given)}. Add it, under that name in the data too."
             )
         if rows is None:
+            needs_data = not spec.is_imported or isinstance(spec.space, Chunks)
             raise InputError(
-                f"This model takes a condition, '{one.name}': {schema.describe()}. Give --data and --given."
+                f"This model takes a condition, '{one.name}': {schema.describe()}. "
+                f"Give {'--data and ' * needs_data}--given."
             )
+        if schema.is_raw:  # It was checked as it was read.
+            continue
         is_image = rows.kind in ("images", "frames")
         same_columns = not isinstance(one.codec, Columns) or rows.schema == one.codec.schema
         if rows.given_shape != schema.shape or is_image != schema.is_image or not same_columns:

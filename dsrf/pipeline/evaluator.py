@@ -17,29 +17,24 @@ from dsrf.kinds import make_scorer
 from dsrf.metrics import Score, Scorer
 from dsrf.metrics.chunks import ChunkScorer, last_actions
 from dsrf.metrics.features import architecture
-from dsrf.metrics.paired import SAMPLES_PER_CONDITION, PairedScorer
+from dsrf.metrics.paired import MaskedScorer, PairedScorer, TeacherScorer
+from dsrf.metrics.two_samples import SAMPLES_PER_CONDITION
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
-from dsrf.models.spaces import Array, Chunks
+from dsrf.models.spaces import Chunks, Masked
 from dsrf.models.spec import ModelSpec
-from dsrf.ode import RK45
-from dsrf.pairs.maker import PairMaker
-from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.datasets import Split, require_inputs
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.task_score import TaskScore
+from dsrf.pipeline.teacher_samples import matched_samples, own_samples
 from dsrf.planning.config import Config
 from dsrf.planning.recipe import BASE
 from dsrf.progress import Task, note
 from dsrf.report.content import ModelScore
-from dsrf.schema.channels import guess_channels
 from dsrf.schema.feeds import Feed
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
-
-_ACCURATE = RK45(rtol=1e-4, atol=1e-4)
-_STUDIED_ROWS = 256
 
 LAST_ACTION = "repeat-last-action"
 """The name of a policy's control among the scores."""
@@ -54,17 +49,22 @@ def refuse_own_features(network: str, config: Config) -> None:
 
 
 class Evaluator:
-    """Scores models against the run's reference: held-out rows, the data, or else the base model's own samples."""
+    """Scores models against the run's reference: held-out rows, the data, or else the base model's own samples.
 
-    def __init__(self, run: Run, config: Config, split: Split | None) -> None:
-        self.run, self.config, self.split = run, config, split
+    `given` has the conditions of a run with no data, and `spec` is that of the models to score.
+    """
+
+    def __init__(
+        self, run: Run, config: Config, split: Split | None, given: Split | None = None, spec: ModelSpec | None = None
+    ) -> None:
+        self.run, self.config, self.split, self.given, self._spec = run, config, split, split or given, spec
         self.seed = derive_seed(config.seed, "scores")
 
     def without_held_out(self) -> "Evaluator":
         """For making choices: had those seen the held-out rows, the final scores would flatter them."""
         if self.split is None or self.split.held_out is None:
             return self
-        return Evaluator(self.run, self.config, Split(self.split.training, None))
+        return Evaluator(self.run, self.config, Split(self.split.training, None), spec=self._spec)
 
     @property
     def kind(self) -> Literal["data", "held-out", "model"]:
@@ -72,13 +72,18 @@ class Evaluator:
 
     @cached_property
     def reference(self) -> Dataset:
-        if self.split is None:
-            return self._own_samples()
-        return self.split.training if self.split.held_out is None else self.split.held_out
+        if self.split:
+            return self.split.scored
+        model = self.run.load(self._base())
+        if self.given is None or (order := self.order(model.spec)) is None:
+            return own_samples(self.run, self.config, model)
+        return matched_samples(self.run, self.config, model, self.given.scored, order, self.seed)
 
     @cached_property
     def scorer(self) -> Scorer:
         """For samples of which nothing else is known."""
+        if self._spec and isinstance(self._spec.space, Masked):
+            raise InputError("Samples with masks or free lengths are scored with their conditions. Score the model.")
         return make_scorer(self.reference, self.config.eval, self.run.device, self.seed)
 
     def scorer_for(self, spec: ModelSpec) -> Scorer:
@@ -89,22 +94,30 @@ class Evaluator:
         """The reference's rows whose inputs the samples of a model with conditions are given, in turn."""
         if not spec.conditions:
             return None
-        require_inputs(self.reference if self.split else None, spec)
-        return np.random.default_rng(self.seed).permutation(len(self.reference)).repeat(SAMPLES_PER_CONDITION)
+        require_inputs(self.given.scored if self.given else None, spec)
+        return np.random.default_rng(self.seed).permutation(len(self._inputs)).repeat(SAMPLES_PER_CONDITION)
 
     def feed(self, spec: ModelSpec) -> Feed | None:
         order = self.order(spec)
-        return None if order is None else lambda rows: self.reference.inputs(order.take(rows, mode="wrap"))
+        return None if order is None else lambda rows: self._inputs.inputs(order.take(rows, mode="wrap"))
 
     @cached_property
     def partners(self) -> Dataset:
         """The rows of `order`, once each."""
-        return self.reference.shuffled(self.seed)
+        return self._inputs.shuffled(self.seed)
+
+    @property
+    def _inputs(self) -> Dataset:
+        return self.given.scored if self.given else self.reference
 
     @cached_property
     def _paired_scorer(self) -> Scorer:
+        if self.split is None:
+            return TeacherScorer(self.reference, self.seed)
         if isinstance(self.partners, Windows):
             return ChunkScorer(self.partners, self.seed)
+        if self._spec and isinstance(self._spec.space, Masked):
+            return MaskedScorer(self.partners, partial(_counted, self._spec, self.partners), self.seed)
         return PairedScorer(self.partners, self.scorer, self.seed)
 
     @cached_property
@@ -139,7 +152,11 @@ class Evaluator:
     @property
     def identity(self) -> str:
         """What tells one reference from another, without making it."""
-        return self.reference.fingerprint if self.split else read_spec(self._base())[1]
+        if self.split:
+            return self.reference.fingerprint
+        guidance = self.config.pairs.guidance
+        parts = [read_spec(self._base())[1], self.given and self._inputs.fingerprint, guidance != 1 and str(guidance)]
+        return " ".join(part for part in parts if isinstance(part, str))
 
     def _measure(self, path: Path, nfe: tuple[int, ...]) -> list[Record]:
         model, count, rows = self.run.load(path), self.config.eval.count, []
@@ -182,22 +199,7 @@ class Evaluator:
             raise InputError(f"{self.run.folder} has neither data nor a base model to score against. Give --data.")
         return self.run.model_path(BASE)
 
-    def _own_samples(self) -> Dataset:
-        note("There is no training data, so scores compare with the base model's own accurately solved samples.")
-        model = self.run.load(self._base())
-        settings = PairSettings(_ACCURATE, batch_size=self.config.pairs.batch_size, any_class=0.0)
-        maker = PairMaker(model, settings, derive_seed(self.config.seed, "reference"))
-        count = min(self.config.eval.count, self.config.eval.reference_count)
 
-        def solve() -> np.ndarray:
-            with Task("Solving the reference", count, "samples") as task:
-                parts = []
-                for rows, tally in maker.endpoints(range(count)):
-                    parts.append(rows)
-                    task.advance(tally.stop - tally.start)
-                return np.concatenate(parts)
-
-        rows = Results(self.run, "scores", "reference").get_array({**maker.origin, "count": count}, solve)
-        if isinstance(model.spec.space, Array):
-            return Dataset.of_arrays(rows, guess_channels(rows[:_STUDIED_ROWS]), "the base model's samples")
-        return Dataset.from_array(rows, "the base model's samples")
+def _counted(spec: ModelSpec, data: Dataset, rows: np.ndarray) -> np.ndarray | bool:
+    mask = spec.batch(data.inputs(rows)).mask
+    return True if mask is None else mask.numpy()

@@ -9,10 +9,11 @@ from pathlib import Path
 import torch
 
 from dsrf.data import Dataset, open_data
+from dsrf.data.condition_files import open_conditions
 from dsrf.errors import InputError
 from dsrf.models.model import Model
 from dsrf.models.spec import ModelSpec
-from dsrf.pipeline.datasets import Split, base_spec, conform, require_inputs
+from dsrf.pipeline.datasets import Split, base_spec, conform, require_inputs, with_raw_inputs
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.stored_plan import read_plan, with_saved_frame
@@ -108,8 +109,23 @@ class Job:
         return self.split.training if self.split else None
 
     @cached_property
+    def given(self) -> Split | None:
+        """The rows whose conditions a model is given: the data's, or for an imported one those of `--given` alone."""
+        if self.split or not (self.spec and self.spec.is_imported and self.spec.conditions):
+            return self.split
+        config = self.config()
+        if config.data.has_windows or not config.data.given:
+            return None
+        return Split.of(self._conditions(self.spec), config.holdout)
+
+    @property
+    def conditions(self) -> Dataset | None:
+        """The training rows of `given`."""
+        return self.given.training if self.given else None
+
+    @cached_property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.run, self.config(), self.split)
+        return Evaluator(self.run, self.config(), self.split, self.given, self.spec)
 
     def feed(self, spec: ModelSpec) -> Feed | None:
         """The inputs that scores give to a model. Only one with conditions needs the data for them."""
@@ -126,7 +142,7 @@ class Job:
     @cached_property
     def base_spec(self) -> ModelSpec:
         if self.imported:
-            require_inputs(self.data, self.imported.spec)
+            require_inputs(self.conditions, self.imported.spec)
             return self.imported.spec
         return base_spec(self.data, self.plan.config)
 
@@ -139,8 +155,14 @@ class Job:
         config = self.config()
         if config.data.path is None:
             return None
+        if self.spec and self.spec.raw_inputs and config.data.given:
+            data = data or open_data(replace(config.data, given=None))
+            return Split.of(with_raw_inputs(data, self._conditions(self.spec), self.spec), config.holdout)
         data = data or open_data(config.data)
         return Split.of(conform(data, self.spec.space) if self.spec else data, config.holdout)
+
+    def _conditions(self, spec: ModelSpec) -> Dataset:
+        return open_conditions(self.config().data.given or "", [one.schema() for one in spec.inputs])
 
 
 def _goes_on(run: Run, earlier: Plan, path: str | None, is_imported: bool) -> bool:

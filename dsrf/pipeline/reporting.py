@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import onnx
+import torch
 from google.protobuf.message import DecodeError
 
 from dsrf import workers
@@ -20,7 +21,7 @@ from dsrf.metrics.novelty import MAX_LOOKED_UP
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
-from dsrf.models.spaces import Chunks
+from dsrf.models.spaces import Chunks, Masked
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.policy_report import policy_content
@@ -86,6 +87,7 @@ def _content(job: Job, models: Sequence[Path], final: Path, scores: list[ModelSc
         exported=final.stem,
         export_path=str(run.export_path) if is_exported else None,
         reference=evaluator.kind,
+        has_seen_conditions=bool(evaluator.given and not evaluator.split and evaluator.given.held_out is None),
         count=config.eval.count,
         tuning=tuning.trials if tuning and tuning.metric == scores[0].metric else (),
         losses=[curve for path in models if (curve := _loss_curve(run, path.stem)).steps],
@@ -107,11 +109,22 @@ def _shown(evaluator: Evaluator, arms: list[Arm], final: Path, export: Path | No
     return {
         "pictures": pictures,
         "samples": list(_samples(run, evaluator, arms, count)),
-        "reference_rows": reference.take(pick_rows(reference, count)),
+        "reference_rows": _real_rows(evaluator, final, count),
         "partners": _partners(evaluator),
         "nearest": _nearest(run, evaluator, final),
         **_generalisation(run, evaluator, final),
     }
+
+
+def _real_rows(evaluator: Evaluator, final: Path, count: int) -> np.ndarray:
+    """The teacher's samples line up with the model's. So do masked rows, which are shown without their padding."""
+    reference, spec = evaluator.reference, read_spec(final)[0]
+    if evaluator.given and not evaluator.split:
+        return reference.take(range(min(count, len(reference))))
+    if not isinstance(spec.space, Masked) or (order := evaluator.order(spec)) is None:
+        return reference.take(pick_rows(reference, count))
+    rows = order[:count]
+    return spec.space.decode_with(torch.from_numpy(reference.take(rows)), spec.tensors(reference.inputs(rows))).numpy()
 
 
 def export_metadata(path: Path) -> Record:
@@ -152,6 +165,8 @@ def _draw(model: Model, evaluator: Evaluator, count: int, steps: int | None = No
 
 def _partners(evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray] | None:
     """The first condition that is a picture, if there is one, and the real rows that have it."""
+    if evaluator.split is None:
+        return None
     pictures = [given for given in evaluator.partners.conditions.values() if given.kind == "images"]
     return (pictures[0][:_NEAREST_SHOWN], evaluator.partners[:_NEAREST_SHOWN]) if pictures else None
 
@@ -181,7 +196,7 @@ def _nearest(run: Run, evaluator: Evaluator, final: Path) -> np.ndarray | None:
 
 
 def _generalisation(run: Run, evaluator: Evaluator, final: Path) -> dict[str, Any]:
-    if evaluator.split is None or evaluator.split.held_out is None:
+    if evaluator.split is None or evaluator.split.held_out is None or isinstance(read_spec(final)[0].space, Masked):
         return {}
     training, held_out = evaluator.split.training, evaluator.split.held_out
     rows = training.subset(pick_rows(training, evaluator.config.eval.count))

@@ -54,6 +54,10 @@ class Run:
     def export_path(self) -> Path:
         return self.folder / "generator.onnx"
 
+    @property
+    def owner_keys_path(self) -> Path:
+        return self.folder / "import" / "keys.safetensors"
+
     def model_path(self, name: str) -> Path:
         return self.folder / "models" / f"{name}.safetensors"
 

@@ -85,8 +85,8 @@ class Plan:
         table = fold(layers, self.shape)[0]
         if table["student"] and not fold(defaults)[0]["student"]:
             layers.append(self._unless_named(Layer("the student", self.rules.student_rates, switches=False)))
-        # Nothing learns the rows, so they all serve the scores. A policy's distillation does learn their observations.
-        if self.imported and not table["refine"] and "data.horizon" not in keys_of(self.imported):
+        # Nothing learns the rows, so they all serve the scores. A policy or bare conditions keep their holdout.
+        if self.imported and not table["refine"] and not {"data.horizon", "refine"} & keys_of(self.imported):
             layers.append(Layer("the imported model", {"holdout": 0}))
         return [*layers, *self.imported]
 

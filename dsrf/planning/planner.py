@@ -59,7 +59,8 @@ def make_plan(
     reading = _data_settings([*defaults, *request, *imported])
     if reading.path is None and base is None and not complete:
         raise InputError(f"The preset {preset} has no data of its own. Give --data PATH.")
-    data = data or (open_data(reading) if reading.path else None)
+    rows_alone = replace(reading, given=None) if base and base.raw_inputs else reading
+    data = data or (open_data(rows_alone) if reading.path else None)
     shape = base.space.shape if base else KINDS[data.kind].state_shape(data) if data else ()
 
     recipe = fold(layer.only(["recipe"]) for layer in request)[0].get("recipe")
@@ -113,6 +114,11 @@ def _dictated_by(base: ModelSpec | None, request: list[Layer]) -> tuple[Layer, .
         changes["data"] = {"size": space.height if space.height == space.width else None, "max_size": None}
     if isinstance(space, Chunks):
         changes |= _windows_of(space, request)
+    elif base.is_imported and base.conditions:
+        asked = fold(layer.only(["data", "refine"]) for layer in request)[0]
+        # Refinement needs real rows of one size. A user who asks for it all the same is told so.
+        if asked.get("refine") is None and not (base.has_fixed_size and asked.get("data", {}).get("path")):
+            changes["refine"] = None
     return (Layer("the imported model", changes | ({"data.kind": "array"} if isinstance(space, Array) else {})),)
 
 

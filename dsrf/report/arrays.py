@@ -9,7 +9,7 @@ from dsrf.report.arranging import tile
 from dsrf.report.panels import ACCENT, COLOURS, MUTED, PICTURE, PLOT, Sets, Sheet, axis_limits, bare, legend
 from dsrf.schema.channels import Channels, channels_first
 
-_MAX_CHANNELS = 4
+_MAX_CHANNELS, _MIN_BANDS = 4, 17
 _CURVES, _MAPS = 60, 4
 _MAX_CURVE_POINTS = 2000
 
@@ -50,7 +50,7 @@ def spectra(sets: Sets, channels: Channels) -> Sheet | None:
 def _states(rows: np.ndarray, channels: Channels) -> np.ndarray:
     """`(n, C, T)` or `(n, C, H, W)`."""
     states = channels_first(np.nan_to_num(rows.astype(np.float64), posinf=0, neginf=0), channels)
-    if states.ndim == 2:
+    if states.ndim == 2 or (states.ndim == 3 and min(states.shape[1:]) >= _MIN_BANDS):  # As a spectrogram is.
         return states[:, None]
     while states.ndim > 4:
         states = states[:, :, states.shape[2] // 2]

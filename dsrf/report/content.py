@@ -138,6 +138,8 @@ class Content:
     """TOML that repeats the run."""
     command: str = ""
     policy: PolicyContent | None = None
+    has_seen_conditions: bool = False
+    """In a run with no data: whether the scores' conditions are those that the model was retrained on."""
 
     def __post_init__(self) -> None:
         if not self.scores:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dsrf.errors import InputError
-from dsrf.models.spaces import Array, Images, Points, Table
+from dsrf.models.spaces import Array, Images, Masked, Points, Table
 from dsrf.report.arranging import as_rgb, fit_pca, tile, varying
 from dsrf.report.arrays import array_samples, spectra
 from dsrf.report.columns import closest_pair, each_column
@@ -47,7 +47,7 @@ def _draw_array(space: Array, samples: Sets, exported: Sets, reference: np.ndarr
     real = {} if reference is None else {"reference": reference}
     return [
         array_samples({**real, **samples}, space.channels, bool(real)),
-        spectra({**real, **exported}, space.channels),
+        None if isinstance(space, Masked) else spectra({**real, **exported}, space.channels),
     ]
 
 

@@ -12,6 +12,7 @@ _POOR_COVERAGE = 0.25  # Real images have a precision and a recall of 0.7 to 0.8
 _EASILY_DETECTED = 0.9
 _FAR_ABOVE_THE_FLOOR = 5
 _TOO_ALIKE = 0.7
+_MIN_STEP_COUNTS = 3
 
 
 def verdict(content: Content) -> str:
@@ -30,7 +31,7 @@ def verdict(content: Content) -> str:
         result += ": " + listed(clauses, ", and ")
     if evidence := _far_from_reference(content, ours):
         result += f". Its samples are far from the {_REFERENCES[content.reference]} ({evidence})"
-    result += _conditioning(content, ours) + _task(content, ours)
+    result += _worth(content, ours) + _conditioning(content, ours) + _task(content, ours)
     if content.policy and (latency := content.policy.latency):
         result += f". One chunk takes {duration(latency.median)} on one CPU thread"
         result += f" ({duration(latency.p99)} at the 99th percentile)"
@@ -43,6 +44,8 @@ def verdict(content: Content) -> str:
         caveat += ", and ± covers sampling noise alone"
     if content.reference == "model":
         caveat += "; the reference is the base model's own samples, not data"
+    if content.has_seen_conditions:
+        caveat += "; no conditions were held out, so it is scored on those that it learned, with fresh noise"
     if content.policy and content.reference == "data":
         caveat += "; no episode was held out, so the policy is scored on those that it learned"
     elif content.policy and content.policy.is_imported:
@@ -68,6 +71,26 @@ def _far_from_reference(content: Content, ours: ModelScore) -> str | None:
     if ours.metric == "swd" and ours.floor and ours.value > _FAR_ABOVE_THE_FLOOR * ours.floor:
         return f"{ours.value / ours.floor:.0f} times the floor"
     return None
+
+
+def _worth(content: Content, ours: ModelScore) -> str:
+    """The control that a one-step model has to beat is its teacher in a few steps."""
+    teacher = content.scores_of("base", ours.metric)
+    if ours.model == "base" or len(teacher) < _MIN_STEP_COUNTS:
+        return ""
+    if all(_relation(score, teacher[0]) == "within noise of" for score in teacher):
+        return ". base's own score hardly depends on its steps, so it cannot show how many of them this is worth"
+    better = next((at for at, score in enumerate(teacher) if score.value < ours.value), None)
+    if better is None:
+        return f". It is worth at least {steps(teacher[-1].nfe)} of base"
+    if not better:
+        return f". It is worth less than {steps(teacher[0].nfe)} of base ({number(teacher[0].value)})"
+    fewer, more = teacher[better - 1 : better + 1]
+    worth = fewer.nfe * (more.nfe / fewer.nfe) ** ((fewer.value - ours.value) / (fewer.value - more.value))
+    return (
+        f". It is worth about {steps(round(worth))} of base, which scores {number(fewer.value)} in {fewer.nfe} "
+        f"and {number(more.value)} in {more.nfe}"
+    )
 
 
 def _conditioning(content: Content, ours: ModelScore) -> str:

@@ -14,6 +14,7 @@ _METRICS = {
     "spread_error": "standard deviations' error",
     "correlation_error": "neighbours' correlation error",
     "energy_score": "energy score",
+    "teacher_gap": "gap to the teacher",
     "condition_use": "use of the condition",
     "spread_ratio": "spread ratio",
     "action_error": "action error",

@@ -11,12 +11,15 @@ from dsrf.progress import warn
 from dsrf.schema.channels import channels_first
 from dsrf.schema.columns import Column
 from dsrf.schema.inputs import CONDITION, InputSchema
+from dsrf.schema.raw import checked_raw
 
 _FAR = 0.25  # Of the training range, beyond either end.
 
 
 def checked_condition(given: Any, schema: InputSchema) -> np.ndarray:
     """`given` as rows of one input. Typed columns come as float64 cells, and all else in the input's dtype."""
+    if schema.is_raw:
+        return checked_raw(given, schema)
     values = _cells(given, schema.columns) if schema.columns else _numbers(given, schema)
     if not len(values):
         raise InputError("There are no conditions to sample for. Give at least one.")

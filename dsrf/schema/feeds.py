@@ -11,6 +11,7 @@ from dsrf.progress import warn
 from dsrf.schema.classes import Label, class_numbers
 from dsrf.schema.conditions import checked_condition
 from dsrf.schema.inputs import LABEL, InputSchema, Values
+from dsrf.schema.raw import without_padded_nan
 
 Feed = Callable[[range], Values]
 """Gives the inputs of some rows of samples."""
@@ -24,14 +25,10 @@ def requested_batches(
     classes = next((one for one in inputs if one.name == LABEL), None)
     if label is not None and classes is None:
         raise InputError("A label was given, but this model has no classes. Leave it out, or train with labels.")
-    values = _conditions(inputs, given)
+    values = checked_conditions(inputs, given)
     if LABEL in values and label is not None:
         raise InputError("Classes were given twice: among the conditions, and as --label. Leave one of them out.")
-    lengths = {name: len(rows) for name, rows in values.items()}
-    if len(set(lengths.values()) - {1}) > 1:
-        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise InputError(f"The conditions differ in length: {found}. Give each one value, or one for every row.")
-    conditions = max(lengths.values(), default=1)
+    conditions = max(map(len, values.values()), default=1)
     cycle = class_numbers(label, classes) if classes and LABEL not in values else None
 
     def feed(rows: range) -> Values:
@@ -41,6 +38,16 @@ def requested_batches(
 
     rows = range(whole("count", count * conditions, 1, below=2**32))  # A row's number is one word of a Philox counter.
     return ((part, feed(part)) for part in (rows[start : start + size] for start in rows[::size]))
+
+
+def checked_conditions(inputs: Sequence[InputSchema], given: Any) -> Values:
+    """The inputs in `given`, each with one row or with the same number as the others."""
+    values = _conditions(inputs, given)
+    lengths = {name: len(rows) for name, rows in values.items()}
+    if len(set(lengths.values()) - {1}) > 1:
+        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise InputError(f"The conditions differ in length: {found}. Give each one value, or one for every row.")
+    return without_padded_nan(values, [one for one in inputs if one.is_raw])
 
 
 def whole(name: str, value: int, least: int, below: int = 2**63) -> int:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dsrf.schema.axes import Axes, spelled
 from dsrf.schema.columns import Column
 
 LABEL = "label"
@@ -45,7 +46,19 @@ class InputSchema:
     def is_image(self) -> bool:
         return self.space["name"] in ("images", "frames")
 
+    @property
+    def is_raw(self) -> bool:
+        """Whether an imported network takes it as it is."""
+        return bool(self.space["name"] == "raw")
+
+    @property
+    def axes(self) -> Axes:
+        """A raw input's letters. On an axis that has one, any length will do in place of that in `shape`."""
+        return tuple(self.space.get("axes", ()))
+
     def describe(self) -> str:
+        if self.is_raw:
+            return f"{self.dtype} of shape ({spelled(self.shape, self.axes).replace(',', ', ')})"
         if self.columns:
             return f"the columns {', '.join(column.name for column in self.columns)}"
         kind = "uint8 images" if self.is_image else "numbers" if self.dtype == "float32" else "integers"

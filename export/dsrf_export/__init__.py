@@ -12,6 +12,7 @@ from dsrf_export.writers.tabular import write_table
 if TYPE_CHECKING:
     from dsrf_export.exporter import ExportReport, export_onnx
     from dsrf_export.runs import export_run
+    from dsrf_export.state_dict import export_state_dict
 
 __all__ = [
     "ExportReport",
@@ -19,6 +20,7 @@ __all__ = [
     "Sampler",
     "export_onnx",
     "export_run",
+    "export_state_dict",
     "read_metadata",
     "write_samples",
     "write_table",
@@ -27,6 +29,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # The writer imports torch, which a server does not have.
-    if home := {"ExportReport": "exporter", "export_onnx": "exporter", "export_run": "runs"}.get(name):
+    homes = {"ExportReport": "exporter", "export_onnx": "exporter", "export_run": "runs"}
+    if home := (homes | {"export_state_dict": "state_dict"}).get(name):
         return getattr(importlib.import_module(f"dsrf_export.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -25,6 +25,18 @@ _BATCHES = (slice(0, 1), slice(1, 8))
 
 
 class Reference:
+    """PyTorch's answers, which a graph must give. A model with free axes has them at two lengths."""
+
+    def __init__(self, model: Model, metadata: Metadata) -> None:
+        others = [model.resized(lengths)] if (lengths := model.spec.other_lengths) else []
+        self._answers = [_Answer(sized, metadata) for sized in (model, *others)]
+
+    def check(self, graph: Path | bytes, precision: str) -> float:
+        """The largest gap to PyTorch in the flow's own units, where the data has a std of about 1."""
+        return max(answer.check(graph, precision) for answer in self._answers)
+
+
+class _Answer:
     """PyTorch's answer for eight rows, which a graph must give in a batch of one and a batch of seven."""
 
     def __init__(self, model: Model, metadata: Metadata) -> None:
@@ -52,7 +64,6 @@ class Reference:
             self._allowed = np.maximum(self._allowed, np.max(nudged, axis=0))
 
     def check(self, graph: Path | bytes, precision: str) -> float:
-        """The largest gap to PyTorch in the flow's own units, where the data has a std of about 1."""
         try:
             onnx.checker.check_model(graph, full_check=True)
             session = Session(graph, threads=torch.get_num_threads())
@@ -76,6 +87,14 @@ class Reference:
                 "kept. Use a higher --precision."
             )
         return float(errors.max())
+
+
+def check_drawing(graph: Path, model: Model, metadata: Metadata) -> None:
+    """A graph with its noise inside can only be seen to run, and to draw anew each time."""
+    session, feeds = Session(graph, threads=torch.get_num_threads()), trial_feeds(model, metadata, range(8))
+    first, second = session.run(feeds), session.run(feeds)
+    if len(first) != 8 or first.tobytes() == second.tobytes():
+        raise DsrfError("With its noise inside, the graph gives the same samples twice. Export without --noise inside.")
 
 
 def measure_tradeoff(

@@ -18,7 +18,8 @@ from dsrf.schema.inputs import CONDITION
 from dsrf.settings import differences, to_record
 from dsrf.store.atomic import explained_write, replacing
 from dsrf.store.conflicts import refuse_changes
-from dsrf_export.checks import Reference, Score, measure_tradeoff
+from dsrf_export.checks import Reference, Score, check_drawing, measure_tradeoff
+from dsrf_export.graph.drawing import with_noise_inside
 from dsrf_export.graph.editing import cleaned, finished, scoped
 from dsrf_export.graph.folding import fold_time
 from dsrf_export.graph.fusing import fuse_channel_affines
@@ -61,20 +62,23 @@ def export_onnx(
     precision: str = "fp32",
     overwrite: bool = False,
     score: Score | None = None,
+    noise: str = "input",
 ) -> ExportReport:
     """Write `sample(noise)` with `steps` Euler steps inside, or with `velocity` the network's `v(t, x)` alone.
 
     The file takes the name `out` only once it has matched PyTorch. For fp16 and int8, `score(samples)` gives the
     `(metric, value)` to compare with fp32's; without it, the comparison is the RMS gap between their samples.
+    With `noise="inside"` the file draws its own noise, and is checked before the random node is added.
     """
     out = Path(out)
     # A copy, so that the caller's model keeps its device and its mode.
     model = copy_network(model).cpu().eval().requires_grad_(False) if isinstance(model, Model) else load_model(model)
     metadata = _describe(model, steps, velocity, precision)
+    _check_noise(noise, metadata)
     with explained_write(out):
-        existing = _same_export(out, metadata, overwrite)
+        existing = _same_export(out, replace(metadata, noise=noise), overwrite)
     reference = Reference(model, metadata)
-    if existing:
+    if existing and noise == "input":
         try:
             return _report(out, existing, reference.check(out, precision), reused=True)
         except DsrfError:
@@ -91,6 +95,9 @@ def export_onnx(
         temporary.write_bytes(parts.serialise(metadata))
         task.advance(1, "checking")
         parity_error = reference.check(temporary, precision)
+        if noise == "inside":
+            temporary.write_bytes(parts.serialise(metadata := replace(metadata, noise=noise)))
+            check_drawing(temporary, model, metadata)
         task.advance(1, "")
     return _report(out, metadata, parity_error, reused=False)
 
@@ -118,7 +125,17 @@ def _describe(model: Model, steps: int | None, velocity: bool, precision: str) -
         inputs=inputs,
         lineage=tuple(_without_folders(spec["lineage"])),
         model_sha256=checksum_of(model),
+        temperature=model.spec.temperature,
     )
+
+
+def _check_noise(noise: str, metadata: Metadata) -> None:
+    if noise not in ("input", "inside"):
+        raise InputError(f"--noise is input or inside, and not '{noise}'.")
+    if noise == "inside" and metadata.steps is None:
+        raise InputError("A velocity export takes no noise. Leave out either --noise or --velocity.")
+    if noise == "inside" and metadata.source["name"] != "normal":
+        raise InputError("--noise inside draws normal noise, and this model starts from a mixture. Leave it out.")
 
 
 def _without_folders(value: Any) -> Any:
@@ -154,7 +171,12 @@ def _same_export(out: Path, wanted: Metadata, overwrite: bool) -> Metadata | Non
 
 def _identity(metadata: Metadata) -> dict[str, object]:
     steps = metadata.steps or "none (velocity)"
-    return {"model": metadata.model_sha256[:16], "steps": steps, "precision": metadata.precision}
+    return {
+        "model": metadata.model_sha256[:16],
+        "steps": steps,
+        "precision": metadata.precision,
+        "noise": metadata.noise,
+    }
 
 
 @dataclass(frozen=True)
@@ -169,7 +191,7 @@ class _Parts:
     def of(cls, model: Model, steps: int | None) -> "_Parts":
         network = cleaned(trace_velocity(model, steps))
         if steps == 1:
-            fold_time(network)
+            fold_time(network, (model.spec.own_lengths, model.spec.other_lengths))
         fuse_channel_affines(network)
         encoder = scoped(trace_encoder(model), "encoder") if model.spec.inputs else onnx.GraphProto()
         return cls(encoder, finished(network), scoped(trace_decoder(model), "decoder"))
@@ -178,7 +200,8 @@ class _Parts:
         if metadata.steps is None:
             graph = velocity_graph(self.encoder, self.network.graph)
         else:
-            graph = sampler_graph(self.encoder, self.network.graph, metadata.steps, self.decoder)
+            graph = sampler_graph(self.encoder, self.network.graph, metadata.steps, self.decoder, metadata.temperature)
+            graph = with_noise_inside(graph) if metadata.noise == "inside" else graph
         opsets = [opset for opset in self.network.opset_import if not opset.domain]
         export = onnx.helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=opsets, producer_name="dsrf")
         export.metadata_props.add(key=KEY, value=metadata.to_json())
@@ -204,7 +227,7 @@ def _calibration(model: Model, metadata: Metadata) -> Iterator[Feeds]:
     chosen = set(np.linspace(0, generator.steps - 1, _TRIAL_STEPS).round())
     for start in range(0, _CALIBRATION_BATCHES * size, size):
         rows = range(start, start + size)
-        x, context = model.noise(1, rows), model.context(rows)
+        x, context = model.spec.temperature * model.noise(1, rows), model.context(rows)
         feeds = {name: tensor.numpy() for name, tensor in context_feeds(context).items()}
         for step, moved in enumerate(generator.path(x, context)):
             if step in chosen:

@@ -19,6 +19,7 @@ def export_run(
     steps: int | None = None,
     velocity: bool = False,
     precision: str = "fp32",
+    noise: str = "input",
 ) -> ExportReport:
     """Export a run's model, by default its newest. A lower precision is scored against the run's data.
 
@@ -27,10 +28,11 @@ def export_run(
     flow = run.load(run.find_model(model, velocity=velocity))
     if out is None:
         form = ["velocity"] if velocity else [f"{steps}steps"] * (flow.step_count(steps) != flow.step_count(None))
-        out = run.export_path.with_stem("-".join([run.export_path.stem, *form, *[precision] * (precision != "fp32")]))
+        form += [precision] * (precision != "fp32") + ["noise-inside"] * (noise == "inside")
+        out = run.export_path.with_stem("-".join([run.export_path.stem, *form]))
     (job := Job.within(run, flow.spec)).warn_of_changed_data()
     score = None if precision == "fp32" else _data_score(job, flow)
-    return export_onnx(flow, out, steps, velocity, precision, run.overwrite, score)
+    return export_onnx(flow, out, steps, velocity, precision, run.overwrite, score, noise)
 
 
 def _data_score(job: Job, model: Model) -> Score | None:

@@ -14,15 +14,24 @@ _PREVIEW_STEPS = 20
 def import_(
     checkpoint: Annotated[str, Argument(help="A checkpoint, a diffusers or lerobot folder, or OWNER/NAME on the hub.")],
     factory: Annotated[str | None, Option(metavar="MODULE:FUNCTION", help="Returns your own network.")] = None,
-    shape: Annotated[str | None, Option(metavar="C,H,W|D|...", help="The shape of one sample.")] = None,
-    call: Annotated[str | None, Option(metavar="t,x|x,t", help="The order of the network's arguments.")] = None,
+    shape: Annotated[
+        list[str] | None,
+        Option(metavar="C,H,W|D|80,T", help="The shape of one sample; a letter is free. NAME=SIZES is an input's."),
+    ] = None,
+    call: Annotated[
+        str | None, Option(metavar="x,A,t,KEY=B", help="The network's arguments: t, x, inputs by name, or None.")
+    ] = None,
     time_scale: Annotated[float | None, Option(help="The network's time runs from 0 to this.")] = None,
     noise_at: Annotated[int | None, Option(metavar="0|1", help="The end of its time where the noise lies.")] = None,
     weights: Annotated[str | None, Option(metavar="ema|raw|KEY", help="Which weights; by default ema.")] = None,
     heads: Annotated[int | None, Option(help="The attention heads of a torchcfm U-Net.")] = None,
     predicts: Annotated[str | None, Option(metavar="velocity|noise|data|v", help="What the network predicts.")] = None,
     schedule: Annotated[
-        str | None, Option(metavar="linear|scaled-linear|cosine|edm|FILE", help="A diffusion model's noise schedule.")
+        str | None,
+        Option(
+            metavar="NAME[:START,END,STEPS]|FILE",
+            help="A diffusion model's noise schedule: linear, scaled-linear, cosine or edm. A flow's is straight.",
+        ),
     ] = None,
     classes: Annotated[int | None, Option(help="The classes of a network that takes a label as well.")] = None,
     revision: Annotated[str | None, Option(help="The branch, tag or commit of a model on the hub.")] = None,
@@ -34,10 +43,34 @@ def import_(
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
     given: Annotated[
-        str | None, Option(metavar="NAME|PATH", help="The conditions of --data, for a network that takes one as well.")
+        list[str] | None,
+        Option(metavar="NAME|PATH", help="Real conditions, under the names in --call. May be repeated."),
     ] = None,
     parity: Annotated[
-        str | None, Option(metavar="FILE.npz", help="Your own sampler's noises and samples, which dsrf must reproduce.")
+        str | None,
+        Option(metavar="FILE.npz|MODULE:FUNCTION|none", help="Your own sampler or its samples, which dsrf must match."),
+    ] = None,
+    parity_steps: Annotated[int | None, Option(help="The steps that your sampler takes.")] = None,
+    mask: Annotated[
+        str | None, Option(metavar="NAME", help="The input that is 1 where a sample is no padding.")
+    ] = None,
+    observed: Annotated[
+        str | None, Option(metavar="VALUES,MASK", help="The inputs with the known values, which samples keep.")
+    ] = None,
+    temperature: Annotated[float | None, Option(help="Your sampler starts from the noise times this.")] = None,
+    clip: Annotated[
+        str | None, Option(metavar="LIMIT|LOW,HIGH|none", help="Your sampler clips the predicted data at each step.")
+    ] = None,
+    range_: Annotated[
+        str | None, Option("--range", metavar="LOW,HIGH", help="The data's range; for images by default -1,1.")
+    ] = None,
+    one_hot: Annotated[bool, Option("--one-hot", help="The network takes its class as a one-hot vector.")] = False,
+    null: Annotated[
+        list[str] | None, Option(metavar="[NAME=]VALUE|FILE", help='What means "no condition". May be repeated.')
+    ] = None,
+    guidance: Annotated[float | None, Option(help="Your scale of classifier-free guidance; 1 is none.")] = None,
+    guidance_interval: Annotated[
+        str | None, Option(metavar="LOW,HIGH", help="The network's times between which you guide.")
     ] = None,
 ) -> None:
     """Make a flow or a diffusion model that was trained elsewhere the base model of a run.
@@ -50,16 +83,21 @@ def import_(
     from dsrf.workers import split
     from dsrf_export.writers.forms import form_of
 
-    how = {"factory": factory, "shape": o.listed(shape), "call": call, "time_scale": time_scale}
+    shapes = {text.rpartition("=")[0] if text.count("=") == 1 else "": text for text in shape or ()}  # The last counts.
+    sizes = o.listed(o.joined([shapes[name] for name in sorted(shapes)]))
+    how: dict[str, object] = {"factory": factory, "shape": sizes, "call": call, "time_scale": time_scale}
     how |= {"noise_at": noise_at, "weights": weights, "heads": heads}
     how |= {"predicts": predicts, "schedule": schedule, "classes": classes, "revision": revision, "parity": parity}
+    how |= {"parity_steps": parity_steps, "mask": mask, "observed": observed, "temperature": temperature, "clip": clip}
+    how |= {"range": range_, "one_hot": one_hot or None, "null": o.joined(null)}
+    how |= {"guidance": guidance, "guidance_interval": guidance_interval}
     workspace = dsrf.Run(run, device, overwrite, trust_code=factory is not None)  # The user named it just now.
-    settings = o.changes(assignments, {"data.path": data, "data.given": given, "seed": seed})
+    settings = o.changes(assignments, {"data.path": data, "data.given": o.joined(given), "seed": seed})
     path = dsrf.import_model(workspace, checkpoint, settings, **o.changes(None, how))
     model, picture = workspace.load(path), run / "imported.png"
     count = 16 if len(model.shape) > 1 else 5000
     job = Job.within(workspace, model.spec)
-    needs_data = bool(model.spec.conditions) and job.split is None
+    needs_data = bool(model.spec.conditions) and job.given is None
     if is_leader():
         feed, parts = None if needs_data else job.feed(model.spec), []
         with Task("Drawing samples", count, "samples") as task:

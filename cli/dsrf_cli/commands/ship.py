@@ -24,15 +24,27 @@ def export(
     overwrite: o.Overwrite = False,
     trust_code: o.TrustCode = False,
     as_json: o.Json = False,
+    noise: Annotated[str, Option(metavar="input|inside", help="With inside, the file draws its own noise.")] = "input",
+    state_dict: Annotated[
+        Path | None, Option(metavar="PATH", help="Write an imported network's weights under their own keys.")
+    ] = None,
 ) -> None:
-    """Write a model as one ONNX file, checked against PyTorch.
+    """Write a model as one ONNX file, checked against PyTorch, or as weights for the code that it came from.
 
     Example: dsrf export --onnx --out generator.onnx
     """
     from dsrf.report.wording import file_size, metric_name, number
-    from dsrf_export import export_run
+    from dsrf_export import export_run, export_state_dict
 
-    made = export_run(dsrf.Run(run, "cpu", overwrite, trust_code), model, out, steps, velocity, precision)
+    workspace, written, facts = dsrf.Run(run, "cpu", overwrite, trust_code), dict[str, Any](), dict[str, Any]()
+    if state_dict:
+        weights = export_state_dict(workspace, state_dict, model)
+        written, facts = {"state_dict": weights.path}, {"temperature": weights.temperature, "call": weights.steps}
+        if not as_json:
+            say(weights.usage)
+        if not (onnx or out or steps or velocity) and (precision, noise) == ("fp32", "input"):
+            return finish(as_json, written, "", **facts)
+    made = export_run(workspace, model, out, steps, velocity, precision, noise)
     if not as_json:
         say(f"{file_size(made.size)}; the largest gap to PyTorch is {made.parity_error:.1e}.")
         if change := made.tradeoff:
@@ -40,8 +52,8 @@ def export(
             say(f"  size: {file_size(change.fp32_size)} -> {file_size(made.size)}")
             say(f"  samples a second on {change.provider}: {number(change.fp32_rate)} -> {number(change.rate)}")
             say(f"  {metric_name(change.metric)}: {number(change.fp32_score)} -> {number(change.score)}")
-    facts = {key: getattr(made, key) for key in ("size", "steps", "precision", "parity_error", "tradeoff")}
-    finish(as_json, {"export": made.path}, "" if velocity else sample_command(made.path), **facts)
+    facts |= {key: getattr(made, key) for key in ("size", "steps", "precision", "parity_error", "tradeoff")}
+    return finish(as_json, {"export": made.path, **written}, "" if velocity else sample_command(made.path), **facts)
 
 
 def sample_command(export: Path) -> str:

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from dsrf.importing.imported import Imported
-from dsrf.importing.trial import calls, gradients, state
+from dsrf.importing.trial import calls, gradients, lengths, state
 from dsrf.models.model import Model
 from dsrf.models.networks import External
 
@@ -25,5 +25,7 @@ def try_out(imported: Imported, original: nn.Module) -> Model:
             return model
         state.try_state(model, original)
         calls.try_rows(model)
+        imported = lengths.find_multiples(imported)
+        lengths.try_padding(imported.model())
         with torch.enable_grad():
             return gradients.try_gradients(imported)

@@ -15,9 +15,9 @@ from dsrf.models.spaces import Images
 from dsrf.progress import note, warn
 
 _CONVENTION = (
-    "dsrf passes a float32 time of shape (batch,) and a state of shape (batch, *shape), then a label with --classes or "
-    "a condition with --given, and expects a tensor like the state. Check --shape and --call, or wrap the network in a "
-    "module that is called so. For a diffusion model, give --predicts and --schedule."
+    "dsrf passes a float32 time of shape (batch,), a state of shape (batch, *shape) and any class or conditions, and "
+    "expects a tensor like the state. Check --shape and --call, or wrap the network in a module that is called so. "
+    "For a diffusion model, give --predicts and --schedule."
 )
 
 
@@ -57,7 +57,7 @@ def try_calls(model: Model) -> None:
             )
     if isinstance(model.spec.space, Images) and model.shape[0] not in (1, 3):
         warn(
-            f"Samples of {model.shape[0]} channels will be read as pixels in [-1, 1] and rounded to 8 bits. Check that "
+            f"Samples of {model.shape[0]} channels will be read as pixels and rounded to 8 bits. Check that "
             "--shape has the channels first. For latents or fields, import it again with --set data.kind=array."
         )
 
@@ -103,7 +103,8 @@ def _velocity(model: Model, rows: Probe) -> Tensor:
     except InputError:
         raise
     except Exception as error:
+        inputs = "".join(f", {one.name} as {one.schema().describe()}" for one in model.spec.conditions)
         raise InputError(
-            f"Called with a time of shape {tuple(rows.t.shape)} and a state of shape {tuple(rows.x.shape)}, the "
-            f"network raised {error!r}. {_CONVENTION}"
+            f"Called with a time of shape {tuple(rows.t.shape)} and a state of shape {tuple(rows.x.shape)}{inputs}, "
+            f"the network raised {error!r}. {_CONVENTION}"
         ) from error

@@ -27,7 +27,8 @@ def try_elsewhere(model: Model) -> None:
     if model.spec.network.factory:
         _try_in_new_process(model)
     if fault := _export_fault(model):
-        warn(f"dsrf export will fail on this network, unless you retrain a [student] instead. {fault}")
+        student = ", unless you retrain a [student] instead" * model.spec.has_fixed_size
+        warn(f"dsrf export will fail on this network{student}. {fault}")
 
 
 def _try_in_new_process(model: Model) -> None:
@@ -68,8 +69,8 @@ def _export_fault(model: Model) -> str | None:
         return str(error)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 4
-    for times in ((0.3,), (0.0, 0.2, 0.4, 0.6, 0.9)):
-        rows = probe(model, times)
+    for times, lengths in (((0.3,), {}), ((0.0, 0.2, 0.4, 0.6, 0.9), model.spec.other_lengths)):
+        rows = probe(model.resized(lengths), times)
         feeds = {name: part.numpy() for name, part in {"t": rows.t, "x": rows.x, **context_feeds(rows.context)}.items()}
         try:
             with silence():

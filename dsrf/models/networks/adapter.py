@@ -1,9 +1,11 @@
 """Someone else's module behind dsrf's `v(t, x, context)`."""
 
+import copy
+import dataclasses
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +13,16 @@ from torch.nn.parameter import is_lazy
 
 from dsrf.errors import InputError
 from dsrf.models.inputs import Context, InputBatch
+from dsrf.models.networks.calling import Conventions, bind
 from dsrf.models.networks.checkpointing import call_checkpointed
 from dsrf.models.networks.conditioning import NO_CONTEXT, InputEncoder, full_precision
 from dsrf.models.networks.diffusion import Diffusion, DiffusionFlow
+from dsrf.schema.inputs import LABEL
 
-Call = Literal["t,x", "x,t"]
+Predictor = Callable[[Tensor, Tensor], Tensor]
+"""A network's own prediction, from its own time and its own state."""
+
+_MASK = "(mask)"  # Its key in the context, which no input can have as its name.
 
 
 class Adapter(InputEncoder):
@@ -27,16 +34,19 @@ class Adapter(InputEncoder):
     def __init__(
         self,
         inner: nn.Module,
-        call: Call,
+        call: str,
         time_scale: float,
         noise_at: int,
         diffusion: Diffusion | None = None,
         checkpointed: bool = False,
+        conventions: Conventions | None = None,
     ) -> None:
         super().__init__()
         self.inner = inner._apply(_single_precision)
         self.call, self.time_scale, self.noise_at = call, time_scale, noise_at
-        self.checkpointed = checkpointed
+        self.checkpointed, self.conventions = checkpointed, conventions or Conventions()
+        for at, null in enumerate(self.conventions.nulls.values()):
+            self.register_buffer(f"null_{at}", torch.tensor(null), persistent=False)
         self.diffusion = None if diffusion is None else DiffusionFlow(diffusion)
         self.cpu()
         frozen = [name for name, parameter in self.named_parameters() if not parameter.requires_grad]
@@ -44,28 +54,68 @@ class Adapter(InputEncoder):
         self.frozen_names = frozen if len(frozen) < len(list(self.parameters())) else []
 
     def encode(self, inputs: InputBatch) -> Context:
-        """The module takes each input's states as a further argument."""
-        return inputs.states
+        """The module's further arguments. A hidden input is its null, and so is the label "any class"."""
+        context, hidden, classes = dict(inputs.states), dict(inputs.hidden), self.conventions.classes
+        if classes:
+            label = inputs.masked(LABEL, fill=classes)
+            hidden[LABEL] = label == classes
+            if self.conventions.one_hot:
+                context[LABEL] = (label[:, None] == torch.arange(classes, device=label.device)).float()
+        for name, null in self._nulls(context).items():
+            if name in hidden:
+                context[name] = null.where(hidden[name].view(-1, *[1] * (null.dim() - 1)), context[name])
+        return context if inputs.mask is None else context | {_MASK: inputs.mask}
 
     def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
-        predict: Callable[[Tensor, Tensor], Tensor] = partial(self.predict, context=context)
+        predict: Predictor = partial(self.predict, context=context)
         if self.checkpointed:
             predict = partial(call_checkpointed, self.inner, predict)
-        t = t.expand(x.shape[0])
+        velocity = self.velocity(predict, t.expand(x.shape[0]), x)
+        return velocity.where(context[_MASK], 0) if _MASK in context else velocity
+
+    def velocity(self, predict: Predictor, t: Tensor, x: Tensor) -> Tensor:
         if self.diffusion is not None:
             return self.diffusion(predict, t, x)
         velocity = predict((1 - t if self.noise_at else t) * self.time_scale, x)
         return -velocity if self.noise_at else velocity
 
     def predict(self, time: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
-        """The module's own prediction, at its own time."""
+        """The module's own prediction at its own time, guided as its owner guides it."""
+        x = x.where(context[_MASK], 0) if _MASK in context else x
+        prediction, conventions = self._call(time, x, context), self.conventions
+        if conventions.guidance == 1:
+            return prediction
+        push = (conventions.guidance - 1) * (prediction - self._call(time, x, {**context, **self._nulls(context)}))
+        if interval := conventions.interval:
+            push = push.where(((time > interval[0]) & (time < interval[1])).view(-1, *[1] * (x.dim() - 1)), 0)
+        return prediction + push
+
+    def unguided(self) -> Self:
+        """The same module and weights, without the owner's guidance."""
+        twin = copy.copy(self)
+        twin.conventions = dataclasses.replace(self.conventions, guidance=1.0, interval=None)
+        return twin
+
+    def read_as(self, diffusion: Diffusion) -> Self:
+        """The same module and weights, as a diffusion model of these settings."""
+        twin = copy.copy(self)
+        twin._modules = {**self._modules, "diffusion": DiffusionFlow(diffusion).to(next(self.parameters()).device)}
+        return twin.train(self.training)
+
+    def _nulls(self, context: Context) -> dict[str, Tensor]:
+        return {
+            name: self.get_buffer(f"null_{at}").to(context[name].dtype).expand(context[name].shape)
+            for at, name in enumerate(self.conventions.nulls)
+        }
+
+    def _call(self, time: Tensor, x: Tensor, context: Context) -> Tensor:
         # Copies, since the module may change its arguments in place or call `view` on them.
-        tensors = (time, x, *context.values())
-        time, state, *inputs = (tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors)
-        arguments = (time, state) if self.call == "t,x" else (state, time)
+        values = {**context, "t": time, "x": x}
+        copies = {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in values.items()}
+        arguments, keywords = bind(self.call, copies)
         # A network for points mostly feeds the bare time to a linear layer, where autocast would round it.
         with full_precision(x.device) if x.dim() == 2 else nullcontext():
-            output = self.inner(*arguments, *inputs)
+            output = self.inner(*arguments, **keywords)
         prediction = _prediction_in(output, x).to(x.dtype)
         if self.diffusion is not None and prediction.dim() > 1 and prediction.shape[1] == 2 * x.shape[1]:
             prediction = prediction[:, : x.shape[1]]  # The rest is a learned variance, which a flow has no use for.

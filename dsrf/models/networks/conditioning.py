@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding, interpolate
 
 from dsrf.models.inputs import Context, Input, InputBatch
-from dsrf.models.spaces import Classes, Integers
+from dsrf.models.spaces import Classes, Integers, Raw
 
 Shape = tuple[int, ...]
 Inputs = Sequence[Input]
@@ -62,7 +62,11 @@ def encode_inputs(network: nn.Module, inputs: InputBatch) -> Context:
 
 def input_embedding(inputs: Inputs, width: int) -> "InputEmbedding":
     """The layer that adds an embedding of each input to `(batch, width)` features."""
-    layers: dict[type, type[InputEmbedding]] = {Classes: _ClassEmbedding, Integers: _IntegerEmbedding}
+    layers: dict[type, type[InputEmbedding]] = {
+        Classes: _ClassEmbedding,
+        Integers: _IntegerEmbedding,
+        Raw: _RawEmbedding,
+    }
     parts = [layers.get(type(one.codec), _ConditionEmbedding)(one, width) for one in inputs]
     return parts[0] if len(parts) == 1 else _Sum(parts)
 
@@ -142,12 +146,27 @@ class _IntegerEmbedding(_ConditionEmbedding):
         return torch.cat([value, embedding(offsets.clamp(0, len(self.tokens) - 1), self.tokens).mT], dim=1)
 
 
+class _RawEmbedding(_ConditionEmbedding):
+    """For the student of an imported network: its input, flat and standardised."""
+
+    def __init__(self, source: Input, width: int) -> None:
+        assert isinstance(source.codec, Raw)
+        super().__init__(source, width, (math.prod(source.codec.shape),))
+        self.codec = source.codec
+
+    def features(self, states: Tensor) -> Tensor:
+        return (states[..., None].flatten(1).float() - self.codec.mean) / (self.codec.std or 1)
+
+
 class ConcatConditions(InputEncoder):
     """Resizes each condition that has the state's rank, and concatenates it to the state on the channel axis."""
 
     def __init__(self, shape: Shape, inputs: Inputs) -> None:
         super().__init__()
-        self.sides, self.shapes = shape[1:], {one.name: one.codec.shape for one in inputs}
+        self.sides, self.shapes = (
+            shape[1:],
+            {one.name: one.codec.shape for one in inputs if not isinstance(one.codec, Raw)},
+        )
         self.shapes = {name: own for name, own in self.shapes.items() if len(own) == len(shape)}
         self.channels = shape[0] + sum(own[0] for own in self.shapes.values())
 

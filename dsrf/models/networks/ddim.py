@@ -20,15 +20,22 @@ def for_steps(network: nn.Module, steps: int) -> nn.Module:
 
 
 class Ddim(nn.Module):
-    """Each Euler step lands where that step of diffusers' `DDIMScheduler` does, under its default spacing."""
+    """Each Euler step lands where that step of diffusers' `DDIMScheduler` does, by default under its own defaults.
 
-    def __init__(self, adapter: Adapter, steps: int) -> None:
+    With `trailing`, the first step starts at the schedule's last. With `follows_clip`, the predicted noise is computed
+    again from the clipped data, as it is in DDPM's sampler and in the flow.
+    """
+
+    def __init__(self, adapter: Adapter, steps: int, trailing: bool = False, follows_clip: bool = False) -> None:
         super().__init__()
         assert adapter.diffusion and isinstance(adapter.diffusion.settings.schedule, Betas)
         schedule = adapter.diffusion.settings.schedule
         self.adapter, self.settings, self.steps = adapter, adapter.diffusion.settings, steps
         taken = min(steps, schedule.steps)  # Any further steps stand still.
         numbers = torch.arange(taken - 1, -1, -1) * (schedule.steps // taken)
+        if trailing:
+            numbers = (torch.arange(taken, 0, -1) * (schedule.steps / taken)).round().long() - 1
+        self.follows_clip = follows_clip
         signal = torch.cat([schedule.signal()[numbers], torch.ones(1)])
         noise = (1 - signal**2).sqrt()
         self.table = torch.stack(
@@ -47,6 +54,7 @@ class Ddim(nn.Module):
         else:
             data = prediction if self.settings.predicts == "data" else signal * x - noise * prediction
             epsilon = (x - signal * data) / noise
-        if clip := self.settings.clip:
-            data = data.clamp(-clip, clip)
+        if limits := self.settings.limits:
+            data = data.clamp(*limits)
+            epsilon = (x - signal * data) / noise if self.follows_clip else epsilon
         return (next_signal * data + next_noise * epsilon - x) * (moves * self.steps)

@@ -6,10 +6,12 @@ from typing import Any, Literal
 from torch import nn
 
 from dsrf.errors import InputError
-from dsrf.models.networks.adapter import Adapter, Call
+from dsrf.models.networks.adapter import Adapter
+from dsrf.models.networks.calling import Conventions
 from dsrf.models.networks.conditioning import Inputs
 from dsrf.models.networks.diffusion import Diffusion
 from dsrf.models.networks.factories import call_factory, is_trusted
+from dsrf.models.spaces import Raw
 from dsrf.schema.inputs import LABEL
 from dsrf.settings import Positive, added, settings, tag
 
@@ -20,8 +22,8 @@ class External:
 
     factory: str | None = None
     """MODULE:FUNCTION, which returns the module. None for a module that was handed over in Python."""
-    call: Call = "t,x"
-    """The order of the module's arguments."""
+    call: str = "t,x"
+    """The module's arguments in order, as `--call` takes them."""
     time_scale: Positive = 1.0
     """The module's time runs between 0 and this."""
     noise_at: Literal[0, 1] = 0
@@ -33,9 +35,11 @@ class External:
     """The module takes the class's number, or a condition, as a third argument."""
     checkpointed: bool = added(False)
     """The module uses a form of activation checkpointing that allows only one plain backward pass."""
+    conventions: Conventions | None = added(None)
+    """One-hot classes, the values that mean "no condition", and guidance."""
 
     def build(self, shape: tuple[int, ...], inputs: Inputs = (), trust_code: bool = False) -> nn.Module:
-        _require_taken(inputs, self.conditional)
+        _require_taken([one for one in inputs if not isinstance(one.codec, Raw)], self.conditional)
         if self.factory is None:
             raise InputError(
                 "This model was made from a PyTorch module in Python, so its file holds the weights but not the "
@@ -51,7 +55,8 @@ class External:
         return self.adapt(call_factory(self.factory))
 
     def adapt(self, module: nn.Module) -> Adapter:
-        return Adapter(module, self.call, self.time_scale, self.noise_at, self.diffusion, self.checkpointed)
+        time = (self.time_scale, self.noise_at, self.diffusion)
+        return Adapter(module, self.call, *time, self.checkpointed, self.conventions)
 
 
 @settings
@@ -67,6 +72,8 @@ class Diffusers:
     name: Literal["diffusers"] = tag("diffusers")
     diffusion: Diffusion | None = added(None)
     """For a diffusion model, in place of `time_scale` and `noise_at`: what it predicts, and under which schedule."""
+    conventions: Conventions | None = added(None)
+    """The label that means "no class", and guidance."""
 
     def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> Adapter:
         takes_class = any(map(self.config.get, ("num_class_embeds", "class_embed_type")))
@@ -86,7 +93,7 @@ class Diffusers:
         return self.adapt(unet)
 
     def adapt(self, module: nn.Module) -> Adapter:
-        return Adapter(module, "x,t", self.time_scale, self.noise_at, self.diffusion)
+        return Adapter(module, "x,t", self.time_scale, self.noise_at, self.diffusion, conventions=self.conventions)
 
 
 def _require_taken(inputs: Inputs, conditional: bool) -> None:

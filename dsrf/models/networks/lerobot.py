@@ -51,7 +51,7 @@ class Lerobot:
     name: Literal["lerobot"] = tag("lerobot")
 
     def build(self, shape: Shape, inputs: Inputs = ()) -> Adapter:
-        return _PolicyAdapter(_Policy(self, shape[1], inputs), "x,t", 1.0, 0, self.diffusion)
+        return _PolicyAdapter(_Policy(self, shape[1], inputs), "x,t,features", 1.0, 0, self.diffusion)
 
 
 class _PolicyAdapter(Adapter):

@@ -11,7 +11,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from dsrf.settings import Count, Fraction, Positive, settings, tag
+from dsrf.settings import Count, Fraction, Positive, added, settings, tag
 
 _COSINE_OFFSET, _COSINE_MAX_BETA = 0.008, 0.999  # From Nichol and Dhariwal, "Improved DDPM".
 
@@ -33,6 +33,8 @@ class Betas:
     step_scale: Positive = 1.0
     """The network is told the step's number times this."""
     name: Literal["betas"] = tag("betas")
+    snr_shift: Positive = added(1.0)
+    """Each step's signal-to-noise ratio is divided by this."""
 
     def times(self) -> Tensor:
         """The flow's time at each step, in float64. It falls, since step 0 is nearest the data."""
@@ -41,7 +43,8 @@ class Betas:
 
     def signal(self) -> Tensor:
         """The factor `a` on the data at each step, in float64."""
-        a = (1 - self._betas()).cumprod(0).sqrt()
+        kept = (1 - self._betas()).cumprod(0)
+        a = (kept / (self.snr_shift + (1 - self.snr_shift) * kept)).sqrt()
         return (a - a[-1]) * a[0] / (a[0] - a[-1]) if self.zero_terminal_snr else a
 
     def _betas(self) -> Tensor:
@@ -78,4 +81,18 @@ class Sigmas:
         return 1 / (1 + torch.tensor([self.sigma_min, self.sigma_max], dtype=torch.float64))
 
 
-Schedule = Annotated[Betas | Sigmas, Field(discriminator="name")]
+@settings
+class Straight:
+    """A flow's own path, for a network that predicts one of its ends in place of the velocity."""
+
+    time_scale: Positive = 1.0
+    """The network's time runs between 0 and this."""
+    noise_at: Literal[0, 1] = 0
+    """The end of that time at which the noise lies."""
+    name: Literal["straight"] = tag("straight")
+
+    def times(self) -> Tensor:
+        return torch.tensor([1, 0], dtype=torch.float64)
+
+
+Schedule = Annotated[Betas | Sigmas | Straight, Field(discriminator="name")]

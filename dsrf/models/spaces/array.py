@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dsrf.models.spaces.base import Space
 from dsrf.schema.channels import Channels, channels_first
-from dsrf.settings import Count, NonNegative, settings, tag
+from dsrf.settings import Count, NonNegative, added, settings, tag
 
 
 @settings
@@ -26,6 +26,8 @@ class Array(Space):
     high: tuple[float, ...]
     """Each channel's range in the training rows. Samples may leave it."""
     name: Literal["array"] = tag("array")
+    limits: tuple[float, float] | None = added(None)
+    """Samples are clipped to these, as an imported model's own sampler clips them."""
 
     mixed_precision: ClassVar[bool] = True
 
@@ -68,7 +70,7 @@ class Array(Space):
         rows = states * self._by_channel(states, self.scale) + self._by_channel(states, self.mean)
         if self.channels != "first":
             rows = rows[:, 0] if self.channels == "none" else rows.movedim(1, -1)
-        return rows.contiguous()
+        return (rows.clamp(*self.limits) if self.limits else rows).contiguous()
 
     def mask(self, valid: Tensor) -> Tensor:
         return super().mask(valid) if self.channels == "first" else super().mask(valid).transpose(1, 2)

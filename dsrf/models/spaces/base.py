@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from dsrf.schema.axes import Lengths
 
 
 class Codec(ABC):
@@ -30,6 +32,10 @@ class Codec(ABC):
     def row_dtype(self) -> str:
         """The dtype in which an export takes the rows."""
         return "float32"
+
+    def resized(self, lengths: Lengths) -> Self:
+        """The codec of rows whose free axes, if it has any, have these lengths."""
+        return self
 
     @abstractmethod
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
@@ -74,6 +80,10 @@ class Space(Codec):
     def mask(self, valid: Tensor) -> Tensor:
         """`valid` `(n, steps)` marks places on the rows' first axis. The result marks them in the states."""
         return valid.view(*valid.shape, *[1] * (len(self.shape) - 1))
+
+    def counted(self, values: Mapping[str, Tensor]) -> Tensor | None:
+        """Which values of the states are generated for these inputs, if not all. It broadcasts to the states."""
+        return None
 
     def numbered(self, rows: np.ndarray, first: int) -> np.ndarray:
         """A decoded batch that starts at the row `first`. A table's ids count on from there."""

@@ -7,17 +7,21 @@ import torch
 from torch import Tensor
 
 from dsrf.models.spaces.base import Space
-from dsrf.settings import Count, settings, tag
+from dsrf.settings import Count, added, settings, tag
+
+USUAL_RANGE = (-1.0, 1.0)
 
 
 @settings
 class Images(Space):
-    """uint8 rows `(H, W, C)` become states `(C, H, W)` in [-1, 1]."""
+    """uint8 rows `(H, W, C)` become states `(C, H, W)` in `range`."""
 
     channels: Count
     height: Count
     width: Count
     name: Literal["images"] = tag("images")
+    range: tuple[float, float] = added(USUAL_RANGE)
+    """The states of black and white. Only an imported network has others than the usual."""
 
     mixed_precision: ClassVar[bool] = True
     mirrorable: ClassVar[bool] = True
@@ -32,11 +36,20 @@ class Images(Space):
         return (self.height, self.width, self.channels)
 
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
-        return rows.permute(0, 3, 1, 2).contiguous().float() / 127.5 - 1
+        return rows.permute(0, 3, 1, 2).contiguous().float() / self._levels + self.range[0]
 
     def decode(self, states: Tensor) -> Tensor:
         # The cast comes last, because TensorRT has uint8 only as an output.
-        return ((states + 1) * 127.5).round().clamp(0, 255).permute(0, 2, 3, 1).to(torch.uint8)
+        return ((states - self.range[0]) * self._levels).round().clamp(0, 255).permute(0, 2, 3, 1).to(torch.uint8)
+
+    def in_usual_range(self, states: Tensor) -> Tensor:
+        """As feature networks take them."""
+        return states if self.range == USUAL_RANGE else (states - self.range[0]) * (self._levels / 127.5) - 1
+
+    @property
+    def _levels(self) -> float:
+        """The grey levels in one unit of the states."""
+        return 255 / (self.range[1] - self.range[0])
 
     def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         return super().normalized_error(rows, others) / 127.5

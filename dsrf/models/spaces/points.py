@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from dsrf.models.spaces.base import Space
-from dsrf.settings import NonNegative, settings, tag
+from dsrf.settings import NonNegative, added, settings, tag
 
 
 @settings
@@ -17,6 +17,8 @@ class Points(Space):
     scale: tuple[NonNegative, ...]
     columns: tuple[str, ...] = ()
     name: Literal["points"] = tag("points")
+    limits: tuple[float, float] | None = added(None)
+    """Samples are clipped to these, as an imported model's own sampler clips them."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -30,7 +32,8 @@ class Points(Space):
         return (rows - rows.new_tensor(self.mean)) / rows.new_tensor([scale or 1 for scale in self.scale])
 
     def decode(self, states: Tensor) -> Tensor:
-        return states * states.new_tensor(self.scale) + states.new_tensor(self.mean)
+        rows = states * states.new_tensor(self.scale) + states.new_tensor(self.mean)
+        return rows.clamp(*self.limits) if self.limits else rows
 
     def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         return super().normalized_error(rows, others) / [scale or 1 for scale in self.scale]

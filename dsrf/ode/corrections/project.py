@@ -38,7 +38,8 @@ class Project(BaseCorrection):
     def apply(self, field: Field, due: DueRows) -> Corrected:
         v, divergence = trace(field, due.t, due.x, due.index)
         u = kernels.normal(due.seed, due.rows, field.size, kernels.Stream.DIRECTION, due.steps).to(due.x.dtype)
-        u /= u.norm(dim=1, keepdim=True)
+        u = u * field.packing.front[due.index] if field.packing else u
+        u /= u.norm(dim=1, keepdim=True).clamp(min=1e-30)
         _, nearby = trace(field, due.t, due.x + self.h * u, due.index)
         # A unit vector along which |div v| falls, or zero where none is seen.
         descent = -(divergence.sign() * (nearby - divergence).sign()).nan_to_num()[:, None] * u

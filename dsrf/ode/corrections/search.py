@@ -103,7 +103,7 @@ class Search(BaseCorrection):
             x, moves = due.x[row], states[:, row] - due.x[row]
             for number, probe in enumerate(self._probes(field, due, x, 0, row)):
                 own_v[row], form, slope = linearised_form(field, due.t[row], x, due.index[row], probe, self._bf16)
-                samples[:, row, number] = self._as_samples(field, form + (moves * slope).sum(dim=2))
+                samples[:, row, number] = self._as_samples(field, form + (moves * slope).sum(dim=2), due.index[row])
 
         field.in_chunks(len(rows), predict)
         x, _ = self._select(states, states, samples)
@@ -122,7 +122,7 @@ class Search(BaseCorrection):
             x = states[at]
             probes = self._probes(field, due, x, 0 if self.shared_probes else candidate * self.probes, row)
             velocities[at], forms = quadratic_forms(field, due.t[row], x, due.index[row], probes, self._bf16)
-            samples[at] = self._as_samples(field, forms)
+            samples[at] = self._as_samples(field, forms, due.index[row, None])
 
         field.in_chunks(len(places), work)
 
@@ -133,8 +133,9 @@ class Search(BaseCorrection):
         rows, steps, stream = due.rows[row], due.steps[row], kernels.Stream.PROBE
         return (kernels.signs(due.seed, rows, field.size, stream, steps, first + i) for i in range(self.probes))
 
-    def _as_samples(self, field: Field, forms: Tensor) -> Tensor:
-        """Scale z' J z so that its mean over the probes estimates div / d."""
+    def _as_samples(self, field: Field, forms: Tensor, index: Tensor) -> Tensor:
+        """Scale z' J z, of the rows `index`, so that its mean over the probes estimates div / d."""
+        forms = forms * field.packing.gain[index] if field.packing else forms
         return forms if field.size <= self.probes else forms / field.size
 
     def _over_budget(self, own_samples: Tensor) -> Tensor:

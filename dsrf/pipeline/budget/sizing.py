@@ -142,19 +142,19 @@ def _affordable(job: Job, seconds: float) -> Job:
         # So few pairs are only a start, so they need refinement on data. On a GPU, small batches would save little.
         suits = config.distill and config.refine and job.split and job.run.device.type == "cpu"
         small = _with(job, plan.rules.small_batches if suits else {})
-        if "student" in plan.named or fits(small, 1):
+        if "student" in plan.named or fits(small, 1) or not model.spec.has_fixed_size:
             job = small
         else:
             note("The base model is too slow to retrain in this time, so a student learns from its pairs.")
             job = _with(job, {"student": plan.rules.student})
-    nfe = config.eval.nfe
-    scoring = min(MIN_SCORED, config.eval.count) * sum(nfe)
-    if len(nfe) > 1 and "eval.nfe" not in plan.named and scoring > _MAX_SHARE_BASE_SCORES * passes:
+    nfe, most = sorted(config.eval.nfe), _MAX_SHARE_BASE_SCORES * passes / min(MIN_SCORED, config.eval.count)
+    kept = [steps for at, steps in enumerate(nfe) if not at or sum(nfe[: at + 1]) <= most]
+    if kept != nfe and "eval.nfe" not in plan.named:
         note(
             f"The base model is too slow to score in {max(nfe)} steps in this time. "
             f"Afterwards, `dsrf eval --model base --nfe {max(nfe)}` does that."
         )
-        job = _with(job, {"eval.nfe": [min(nfe)]})
+        job = _with(job, {"eval.nfe": kept})
     return job
 
 

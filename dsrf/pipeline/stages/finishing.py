@@ -11,18 +11,19 @@ from dsrf.metrics.features import load_extractor
 from dsrf.metrics.novelty import MAX_LOOKED_UP
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
+from dsrf.models.spaces import Masked
 from dsrf.pipeline.budget.costs import MIN_SCORED, Cost, Timer, Work
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.reporting import Report, export_metadata, report_on
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.stages.retraining import starting_model
 from dsrf.pipeline.stages.stage import Stage, stage_of
+from dsrf.pipeline.teacher_samples import PASSES_PER_MATCHED_SAMPLE, PASSES_PER_SAMPLE
 from dsrf.progress import warn
 from dsrf.report.content import ModelScore
 
 _EXPORT_SECONDS = _REPORT_SECONDS = 10
 _SCORING_SHARE = 0.1
-_PASSES_PER_ACCURATE_SAMPLE = 60
 _TIMED_ROWS = 64
 
 
@@ -44,7 +45,8 @@ class Export(Stage):
             about, earlier = export_metadata(run.export_path), results.stored()
             is_wanted = (about.get("model_sha256"), about.get("steps")) == (checksum, spec.distilled_steps or 1)
             is_outdated = earlier and about.get("model_sha256") == earlier["key"]["model"] != checksum
-            if run.export_path.exists() and not ((is_wanted or is_outdated) and about["precision"] == "fp32"):
+            is_plain = (about.get("precision"), about.get("noise", "input")) == ("fp32", "input")
+            if run.export_path.exists() and not ((is_wanted or is_outdated) and is_plain):
                 names = (run.export_path.with_stem(f"generator-replaced-{number}") for number in itertools.count(1))
                 kept = run.export_path.rename(next(name for name in names if not name.exists()))
                 warn(f"{run.export_path} was not this run's own export, so it is kept as {kept.name}.")
@@ -61,8 +63,8 @@ class Scores(Stage):
     def check(self, model: Model) -> None:
         _ = self.job.evaluator.task
         if self.job.split:
-            _ = self.job.evaluator.scorer
-        else:
+            _ = self.job.evaluator.scorer_for(model.spec)
+        elif not self.job.given:
             load_extractor(self.config.eval.features, self.config.eval.weights, self.config.eval.size)
 
     def run(self) -> list[ModelScore]:
@@ -77,8 +79,8 @@ class Scores(Stage):
             later_pass = timer.seconds_per_pass(starting_model(model, self.config), scoring.count)
         each, fixed = sum(scoring.nfe) * base_pass + sum(later) * later_pass, 0.0
         if split is None:
-            each += _PASSES_PER_ACCURATE_SAMPLE * base_pass
-        else:
+            each += (PASSES_PER_MATCHED_SAMPLE if job.given else PASSES_PER_SAMPLE) * base_pass
+        elif not isinstance(model.spec.space, Masked):
             scorer, has_held_out = job.evaluator.scorer, split.held_out is not None
             rows = split.training.take(np.arange(_TIMED_ROWS) % len(split.training))
             scorer.embed(rows)

@@ -80,8 +80,8 @@ class MakePairs(Stage):
         return self.job.run.pairs_path(self.step.name)
 
     def _maker(self, model: Model, settings: PairSettings, is_trial: bool = True) -> PairMaker:
-        data = self.job.data if settings.real or model.spec.conditions else None
-        if model.spec.conditions:
+        data = self.job.data if settings.real else self.job.conditions if model.spec.conditions else None
+        if model.spec.conditions and (data or not settings.real):
             require_inputs(data, model.spec)
         contexts = None
         if data and has_frozen_encoder(model):

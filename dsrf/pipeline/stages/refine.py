@@ -43,6 +43,10 @@ class Refine(TrainingStage):
     def check(self, model: Model) -> None:
         super().check(model)
         data, classes = self.job.data, model.spec.classes
+        if not model.spec.has_fixed_size:
+            raise InputError("Refinement's features take no masks or free lengths. Give --set refine=none.")
+        if model.spec.conditions and not data and self.job.given:
+            raise InputError("Refinement needs the real row of each condition. Give --data, or --set refine=none.")
         if data and classes and data.classes != classes:
             raise InputError(
                 f"Refinement matches a conditional model class by class, and {data.name} lacks this model's classes. "

@@ -14,6 +14,7 @@ from dsrf.models.files import read_spec
 from dsrf.models.inputs import InputBatch
 from dsrf.models.model import Model
 from dsrf.models.retraining import for_retraining
+from dsrf.models.spaces import Images
 from dsrf.pairs.contexts import Contexts, dummy_contexts, has_frozen_encoder
 from dsrf.pairs.reader import PairReader
 from dsrf.pipeline.datasets import fitted_network
@@ -33,6 +34,8 @@ def starting_model(parent: Model, config: Config) -> Model:
     """A copy of `parent` to train further; or the run's student, afresh, if `parent` is still its teacher."""
     if config.student is None or parent.spec.is_student:
         return for_retraining(parent)
+    if not parent.spec.has_fixed_size:
+        raise InputError("A student has one of dsrf's networks, which take no masks or free lengths. Set student=none.")
     spec = dataclasses.replace(parent.spec, network=fitted_network(config.student, parent.spec.space), is_student=True)
     with seeded(torch.device("cpu"), derive_seed(config.seed, "student")):
         return for_retraining(Model(spec)).to(parent.device)
@@ -65,7 +68,7 @@ class Reflow(TrainingStage):
             batches = PairBatches(1 << 16, partial(_dummy_pairs, model, dummy_contexts(model) if is_frozen else None))
         else:
             encoder = self.job.run.load(self.parent) if is_frozen else None
-            reader = PairReader(self._coupling, spec, lambda: self.job.data, encoder)
+            reader = PairReader(self._coupling, spec, lambda: self.job.conditions, encoder)
             batches = PairBatches(len(reader), reader.take)
             if is_new:
                 model.calibrate(lambda count: reader.take(np.arange(min(count, len(reader))))[1:])
@@ -102,7 +105,10 @@ class Distill(Reflow):
 
     def _loss(self, model: Model) -> FlowLoss:
         name, size = self.settings.perceptual, self.settings.perceptual_size
-        return FlowLoss(self.settings, load_extractor(name, size=size).to(model.device) if name else None)
+        if not name or not isinstance(space := model.spec.space, Images):
+            return FlowLoss(self.settings)
+        extractor = load_extractor(name, size=size).to(model.device)
+        return FlowLoss(self.settings, lambda states: extractor(space.in_usual_range(states)))
 
 
 def _dummy_pairs(model: Model, contexts: Contexts | None, indices: np.ndarray) -> tuple[Tensor, Tensor, InputBatch]:

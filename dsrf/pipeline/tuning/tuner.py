@@ -54,6 +54,8 @@ def tune_model(
 
     With `settled`, a stored one stands even if the scores' features have changed, or its choice is in `config` by now.
     """
+    if evaluator.given and not evaluator.split:
+        raise InputError("Tuning needs the real row of each condition. Give --data, or do without tuning.")
     results, evaluator = Results(evaluator.run, "tuning", name), evaluator.without_held_out()
     # Counts and batch sizes stay out of the key: a new choice would be refused by the pairs made with the old one.
     key: Record = {"model": model.sha256, "reference": evaluator.identity, "seed": config.seed}

@@ -1,6 +1,7 @@
 """What training minimises: the error of `v(t, x_t)` against `x1 - x0`, where `x_t = (1 - t) x0 + t x1`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +25,8 @@ _LOGIT_STD = 1.2
 @dataclass(frozen=True)
 class FlowLoss:
     settings: FlowSettings
-    features: nn.Module | None = None
-    """The network of a distillation's perceptual loss."""
+    features: Callable[[Tensor], Tensor] | None = None
+    """The features of states, for a distillation's perceptual loss."""
 
     def draw_times(self, count: int, random: np.random.Generator) -> Tensor:
         uniform = random.random(count)
@@ -63,8 +64,7 @@ class FlowLoss:
             losses = network.row_losses(t, x_t, batch.x1, context)  # type: ignore[operator]
         else:
             velocity = network(t, x_t, context).float()
-            errors = (velocity - (batch.x1 - batch.x0)).square()
-            losses = (errors if batch.mask is None else errors * batch.mask).flatten(1).mean(1)
+            losses = _mean_squares(velocity - (batch.x1 - batch.x0), batch)
         if self.settings.loss == "huber":
             losses = (losses + _HUBER_KNEE**2).sqrt() - _HUBER_KNEE
         if self.features is not None and isinstance(self.settings, DistillSettings):
@@ -73,3 +73,10 @@ class FlowLoss:
             reached = normalize(self.features(x_t + (1 - t_rows) * velocity).float())
             losses = losses + self.settings.perceptual_weight * (reached - wanted).square().sum(1)
         return losses
+
+
+def _mean_squares(errors: Tensor, batch: Batch) -> Tensor:
+    if (counted := batch.inputs.mask) is not None:
+        counts = counted.expand(errors.shape).flatten(1).sum(1)
+        return errors.where(counted, 0).square().flatten(1).sum(1) / counts.clamp(min=1)
+    return (errors.square() if batch.mask is None else errors.square() * batch.mask).flatten(1).mean(1)

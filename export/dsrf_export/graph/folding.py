@@ -1,24 +1,28 @@
 """A one-step graph only ever sees t = 0, so all that depends on time alone is computed once, here."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import onnx_ir as ir
 import onnxruntime
 
+from dsrf.schema.axes import Lengths
 from dsrf_export.graph.editing import constant, insert
 
 _BROADCASTING = ("Add", "Sub", "Mul", "Div")
 
 
-def fold_time(model: ir.Model) -> None:
+def fold_time(model: ir.Model, lengths: Sequence[Lengths] = ({}, {})) -> None:
     """Remove the input `t`, and put the values that it gives at 0 in place of the time embedding.
 
-    A runtime's own folding cannot do this, because those values have a batch axis.
+    A runtime's own folding cannot do this, because those values have a batch axis. What differs between the two
+    `lengths` of the free axes is not folded.
     """
     graph = model.graph
     t, x, *_ = graph.inputs
     timed = _functions_of_time(graph)
     edge = [value for value in timed if any(user.outputs[0] not in timed for user in value.consumers())]
-    for value, row in _rows_at_zero(model, edge).items():
+    for value, row in _rows_at_zero(model, edge, lengths).items():
         for user, index in tuple(value.uses()):
             if user.outputs[0] not in timed:
                 broadcasts = user.op_type in _BROADCASTING and _has_batch_axis(user.inputs[1 - index], row.ndim)
@@ -43,7 +47,7 @@ def _functions_of_time(graph: ir.Graph) -> dict[ir.Value, None]:
     return timed
 
 
-def _rows_at_zero(model: ir.Model, values: list[ir.Value]) -> dict[ir.Value, np.ndarray]:
+def _rows_at_zero(model: ir.Model, values: list[ir.Value], lengths: Sequence[Lengths]) -> dict[ir.Value, np.ndarray]:
     """Each value at t = 0 for a batch of one, where a batch of two shows that a larger batch only repeats it."""
     if not values:
         return {}
@@ -61,7 +65,8 @@ def _rows_at_zero(model: ir.Model, values: list[ir.Value]) -> dict[ir.Value, np.
         if value.dtype
     ]
     single, double = (
-        session.run(None, {name: np.zeros((rows, *shape), dtype) for name, shape, dtype in inputs}) for rows in (1, 2)
+        session.run(None, {name: np.zeros((rows, *map(own.get, shape, shape)), dtype) for name, shape, dtype in inputs})
+        for rows, own in zip((1, 2), lengths, strict=True)
     )
     return {
         value: one

@@ -6,7 +6,7 @@ from onnx import TensorProto
 from onnx.helper import make_graph, make_node, make_tensor, make_tensor_value_info
 from onnx_ir.passes.common import NameFixPass
 
-from dsrf_export.graph.editing import BATCH
+from dsrf.models.tracing import BATCH
 
 
 def velocity_graph(encoder: onnx.GraphProto, network: onnx.GraphProto) -> onnx.GraphProto:
@@ -15,23 +15,27 @@ def velocity_graph(encoder: onnx.GraphProto, network: onnx.GraphProto) -> onnx.G
 
 
 def sampler_graph(
-    encoder: onnx.GraphProto, network: onnx.GraphProto, steps: int, decoder: onnx.GraphProto
+    encoder: onnx.GraphProto, network: onnx.GraphProto, steps: int, decoder: onnx.GraphProto, temperature: float = 1.0
 ) -> onnx.GraphProto:
     """`sample(noise, *inputs)`. For one step, `network` has had its time folded away."""
-    shape = [BATCH, *(size.dim_value for size in decoder.input[0].type.tensor_type.shape.dim[1:])]
+    shape = [size.dim_param or size.dim_value for size in decoder.input[0].type.tensor_type.shape.dim]
+    start, scaling = "noise", []
+    if temperature != 1:
+        factor = make_node("Constant", [], ["noise.temperature"], value_float=temperature)
+        start, scaling = "noise.scaled", [factor, make_node("Mul", ["noise", "noise.temperature"], ["noise.scaled"])]
     if steps == 1:
-        nodes = [make_node("Identity", ["noise"], ["x"]), *network.node, make_node("Add", ["x", "velocity"], ["state"])]
+        nodes = [make_node("Identity", [start], ["x"]), *network.node, make_node("Add", ["x", "velocity"], ["state"])]
         euler = onnx.GraphProto(node=nodes, initializer=network.initializer, value_info=network.value_info)
     else:
         # A loop, where unrolled steps would grow the file and the time that it takes to load.
         nodes = [
             make_node("Constant", [], ["loop.steps"], value_int=steps),
             make_node("Constant", [], ["loop.go"], value=make_tensor("go", TensorProto.BOOL, [], [True])),
-            make_node("Loop", ["loop.steps", "loop.go", "noise"], ["state"], body=_step(network, steps, shape)),
+            make_node("Loop", ["loop.steps", "loop.go", start], ["state"], body=_step(network, steps, shape)),
         ]
         euler = onnx.GraphProto(node=nodes)
     noise = make_tensor_value_info("noise", TensorProto.FLOAT, shape)
-    return _joined("sampler", [noise, *encoder.input], [encoder, euler, decoder])
+    return _joined("sampler", [noise, *encoder.input], [encoder, onnx.GraphProto(node=scaling), euler, decoder])
 
 
 def _joined(name: str, inputs: list[onnx.ValueInfoProto], parts: list[onnx.GraphProto]) -> onnx.GraphProto:
@@ -40,6 +44,8 @@ def _joined(name: str, inputs: list[onnx.ValueInfoProto], parts: list[onnx.Graph
     constants = [one for part in parts for one in part.initializer]
     shapes = [one for part in parts for one in part.value_info] + list(parts[0].output)
     graph = ir.serde.deserialize_graph(make_graph(nodes, name, inputs, parts[-1].output, constants, value_info=shapes))
+    for value in graph.outputs:  # The tracer may know its batch by another symbol.
+        value.shape = ir.Shape([BATCH, *list(value.shape or ())[1:]])
     for value in graph.inputs:
         value.name = (value.name or "").removeprefix("input.")
     NameFixPass()(ir.Model(graph, ir_version=onnx.IR_VERSION))

@@ -11,9 +11,11 @@ from dsrf.schema.columns import Column
 from dsrf.schema.inputs import CONDITION, LABEL, InputSchema, columns_of
 
 KEY = "dsrf"
+COUNT = "count"
+"""The optional input of a file that draws its own noise and has no other input to tell its batch by."""
 
 # The stamp of `dsrf.store.formats.Format`, which cannot be imported without pydantic.
-_FORMAT, _VERSION = "dsrf-export", 2
+_FORMAT, _VERSION = "dsrf-export", 3
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Metadata:
     """The Euler steps inside the graph. `None` marks a velocity export."""
     precision: str
     shape: tuple[int, ...]
-    """One row of `noise`, or of a velocity export's `x`."""
+    """One row of `noise`, or of a velocity export's `x`. On the free `axes` of its space, any length will do."""
     source: dict[str, Any]
     """The distribution that `noise` is drawn from."""
     space: dict[str, Any]
@@ -54,6 +56,10 @@ class Metadata:
     """The space of the input `condition`, if there is one."""
     inputs: tuple[InputSchema, ...] = ()
     """Each input that follows `noise`."""
+    temperature: float = 1.0
+    """The flow starts from the noise times this. A sampler applies it itself, and a velocity's caller has to."""
+    noise: str = "input"
+    """"inside" marks a file that draws its own noise, and has no input for it."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -66,15 +72,16 @@ class Metadata:
 
     def to_json(self) -> str:
         """The version is the oldest whose readers can feed the file, since servers are upgraded last."""
-        is_old = [one.name for one in self.inputs] in ([], [LABEL], [CONDITION])
-        return json.dumps({"format": _FORMAT, "version": 1 if is_old else _VERSION, **asdict(self)})
+        version = 1 if [one.name for one in self.inputs] in ([], [LABEL], [CONDITION]) else 2
+        version = 3 if self.noise != "input" or any(one.is_raw for one in self.inputs) else version
+        return json.dumps({"format": _FORMAT, "version": version, **asdict(self)})
 
     @classmethod
     def from_json(cls, text: str | None, path: Path) -> "Metadata":
         if text is None:
             raise InputError(f"{path} is an ONNX file, but not a dsrf export. Make one with `dsrf export --onnx`.")
         try:
-            table = {"condition": None} | json.loads(text)
+            table = {"condition": None, "temperature": 1.0, "noise": "input"} | json.loads(text)
             version = table["version"]
             if version <= _VERSION:
                 table["inputs"] = tuple(map(InputSchema.from_json, table.get("inputs") or export_inputs(table)))

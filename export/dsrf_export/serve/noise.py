@@ -29,6 +29,13 @@ def draw_source(source: dict[str, Any], shape: tuple[int, ...], seed: int, rows:
     return noise.reshape(len(rows), *shape)
 
 
+def spread(noise: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Each row's first draws, moved in order to the values that count, so that padding changes none of them."""
+    counted = np.broadcast_to(counted, noise.shape).reshape(len(noise), -1)
+    moved = np.take_along_axis(noise.reshape(counted.shape), (counted.cumsum(axis=1) - 1).clip(min=0), axis=1)
+    return np.where(counted, moved, 0).reshape(noise.shape)
+
+
 def philox(a: Any, b: Any, c: Any, d: Any, seed: int) -> tuple[Any, ...]:
     """The four random words of the counter `(a, b, c, d)`: integers, or uint64 arrays that broadcast."""
     low_key, high_key = seed & _WORD, seed >> 32

@@ -10,13 +10,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dsrf.errors import InputError
+from dsrf.progress import note
+from dsrf.schema.axes import counted, lengths_in, resized
 from dsrf.schema.classes import Label
 from dsrf.schema.columns import as_numbers, number_from
 from dsrf.schema.columns.frames import to_pandas
 from dsrf.schema.feeds import requested_batches, whole
 from dsrf.schema.inputs import CONDITION, Values
-from dsrf_export.serve.metadata import Metadata
-from dsrf_export.serve.noise import draw_source
+from dsrf_export.serve.metadata import COUNT, Metadata
+from dsrf_export.serve.noise import draw_source, spread
 from dsrf_export.serve.runtime import Feeds, Session
 
 T = TypeVar("T")
@@ -39,6 +41,8 @@ class Sampler:
             raise InputError(
                 f"{path} holds the velocity v(t, x), for a caller's own loop. To sample, export without --velocity."
             )
+        if self.metadata.noise == "inside":
+            note(f"{path} draws its own noise, so a seed has no effect on its samples.")
 
     def sample(
         self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
@@ -95,7 +99,12 @@ def _ahead(items: Iterator[T]) -> Iterator[T]:
 def feeds_for(metadata: Metadata, seed: int, rows: range, values: Values) -> Feeds:
     """The noise of `rows`, and their `values` in each input's dtype."""
     inputs = {one.name: values[one.name].astype(one.dtype, copy=False) for one in metadata.inputs}
-    return {"noise": draw_source(metadata.source, metadata.shape, seed, rows), **inputs}
+    if metadata.noise == "inside":
+        return inputs or {COUNT: np.array([len(rows)], np.int64)}
+    space, lengths = metadata.space, lengths_in(inputs, {one.name: one.axes for one in metadata.inputs})
+    noise = draw_source(metadata.source, resized(metadata.shape, space.get("axes", ()), lengths), seed, rows)
+    mask = counted(inputs, space.get("padding_mask"), space.get("observed"), len(metadata.shape))
+    return {"noise": noise if mask is None else spread(noise, mask), **inputs}
 
 
 def default_batch_size(metadata: Metadata, on_gpu: bool = False) -> int:

@@ -112,5 +112,6 @@ _FORMS: dict[str, Callable[[Mapping[str, Any], Sequence[str]], Form]] = {
     "points": _points,
     "table": _table,
     "array": _array,
+    "masked": _array,
     "chunks": _array,
 }

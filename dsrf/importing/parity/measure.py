@@ -1,0 +1,89 @@
+"""What both comparisons share: dsrf's samples in the terms of the owner's, and distances between such samples."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsrf.importing.parity.owners import OwnSamples
+from dsrf.models.inputs import Context
+from dsrf.models.model import Model
+from dsrf.models.spaces import Chunks, Images
+from dsrf.ode import Midpoint, integrate
+from dsrf.workers import split
+
+Solve = Callable[[Tensor, Context], Tensor]
+"""From the states that a batch starts at, to those that it ends at."""
+
+CHECK_THE_FLAGS = (
+    "Check the order in --call, then --predicts, --schedule, --time-scale and --noise-at, and whether your sampler "
+    "uses what --clip, --temperature or --guidance say."
+)
+
+_MOST_CHANNELS, _FEWEST_VALUES = 128, 8
+
+
+def midpoint(model: Model, steps: int) -> Solve:
+    return lambda x, context: integrate(model.network, x, Midpoint(steps), labels=context).x1
+
+
+class Measure:
+    """Each channel counts in units of its own std, so that one in small units weighs as much as the others."""
+
+    def __init__(self, model: Model, own: OwnSamples) -> None:
+        self._model, self._own, space = model, own, model.spec.space
+        sample = own.sample.astype(np.float64)
+        self._is_states = isinstance(space, Images) and own.sample.dtype.kind == "f" and sample.shape[1:] == space.shape
+        counted = space.counted(model.spec.tensors(own.values))
+        self.counted = np.broadcast_to(True if counted is None else counted.numpy(), sample.shape)
+        self._axis = self._channel_axis(sample)
+        columns = self.channels(sample)
+        stds = [max(part.std(), 1e-4 * np.abs(part).max(), 1e-12) if part.size else 1.0 for part in columns]
+        self._std = np.reshape(stds, [-1 if axis == self._axis else 1 for axis in range(sample.ndim)])
+        self.theirs = np.where(self.counted, sample, 0) / self._std
+
+    @torch.no_grad()
+    def ours(self, solve: Solve, noise: Tensor) -> np.ndarray:
+        """What `solve` makes of `noise` with the owner's inputs, in the units of `theirs`."""
+        model, parts = self._model, []
+        for rows in split(range(len(noise)), model.batch_size):
+            values = {name: found[rows.start : rows.stop] for name, found in self._own.values.items()}
+            states = solve(model.spec.temperature * noise[rows.start : rows.stop], model.encode(values))
+            parts.append(self._like_theirs(states, values))
+        return np.where(self.counted, np.concatenate(parts), 0) / self._std
+
+    def row_squares(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Each row's sum of squared differences."""
+        return np.square(first - second).reshape(len(first), -1).sum(axis=1)
+
+    def gap(self, first: np.ndarray, second: np.ndarray) -> float:
+        """The RMS difference. It is infinite where either has diverged."""
+        gap = np.sqrt(self.row_squares(first, second).sum() / max(1, self.counted.sum()))
+        return float(gap) if np.isfinite(gap) else np.inf
+
+    def channels(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The values that count, for each channel."""
+        if self._axis is None:
+            return [rows[self.counted]]
+        moved = (np.moveaxis(part, self._axis, 0) for part in (rows, self.counted))
+        return [values[counted] for values, counted in zip(*moved, strict=True)]
+
+    def _like_theirs(self, states: Tensor, values: dict[str, np.ndarray]) -> np.ndarray:
+        space, sample = self._model.spec.space, self._own.sample
+        if not self._is_states:
+            return self._model.decode(states, values).numpy()
+        assert isinstance(space, Images)
+        is_clipped = space.range[0] <= sample.min() and sample.max() <= space.range[1]
+        return (states.clamp(*space.range) if is_clipped else states).numpy()
+
+    def _channel_axis(self, sample: np.ndarray) -> int | None:
+        """An array does not say which it is, so its shortest fixed axis stands for it."""
+        spec = self._model.spec
+        letters = spec.axes or [None] * (sample.ndim - 1)
+        axes = [axis for axis, letter in enumerate(letters, 1) if not letter and sample.shape[axis] > 1]
+        if isinstance(spec.space, Images | Chunks):
+            axes = [1 if self._is_states else sample.ndim - 1]
+        axis = min(axes, key=sample.shape.__getitem__, default=None)
+        is_usable = axis and sample.shape[axis] <= min(_MOST_CHANNELS, sample.size / _FEWEST_VALUES)
+        return axis if is_usable else None

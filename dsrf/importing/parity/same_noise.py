@@ -1,0 +1,114 @@
+"""Comparing with a sampler that adds no noise, sample by sample.
+
+dsrf first replays the usual samplers at the owner's step count, since one of them mostly is the owner's. If none
+matches, the gap may be as large as those samplers' own error, which an accurate solution shows.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dsrf.errors import InputError
+from dsrf.importing.parity.measure import CHECK_THE_FLAGS, Measure, Solve, midpoint
+from dsrf.importing.parity.owners import OwnSamples, rows_for
+from dsrf.models.inputs import Context
+from dsrf.models.model import Model
+from dsrf.models.networks.adapter import Adapter
+from dsrf.models.networks.ddim import Ddim
+from dsrf.models.networks.schedules import Betas
+from dsrf.models.spaces.images import USUAL_RANGE
+from dsrf.progress import note
+
+# These three are in units of the samples' std.
+_ROUNDING = 0.02  # It leaves room for an owner who samples in 16 bits.
+_OWN_ROUNDING = 0.002
+_MOST_ALLOWED = 0.35
+
+_SOLVER_MARGIN = 1.25
+_MOST_STEPS, _ACCURATE_STEPS = 100, 32
+
+
+def compare_samples(model: Model, own: OwnSamples) -> None:
+    own = own.first(rows_for(model, 2**14, 4))
+    assert own.noise is not None
+    measure, noise = Measure(model, own), torch.from_numpy(own.noise).float()
+    allowed = _ROUNDING if own.times is None else _OWN_ROUNDING
+
+    def finding(gap: float) -> str:
+        return f"From the same noise, {len(noise)} samples differ from {own.source} by {gap:.2%} of their std (RMS)"
+
+    gap, nearest = _nearest(measure, _replays(model.network, own), noise, allowed)
+    if gap <= allowed:
+        return note(f"The parity check passed. {finding(gap)}, in {own.steps} steps.")
+    if advice := _clipping_advice(model, own, min(allowed, gap / 4)):
+        raise InputError(f"{finding(gap)}, so the model was not imported. {advice}")
+    if own.times is not None:
+        raise InputError(
+            f"{finding(gap)} in the same {own.steps} steps, so the model was not imported. Leave out the flags that "
+            "contradict its scheduler. If the scheduler is what is wrong, give --parity none."
+        )
+    accurate = measure.ours(midpoint(model, _ACCURATE_STEPS), noise)
+    error, gap = measure.gap(nearest, accurate), min(gap, measure.gap(accurate, measure.theirs))
+    allowed = min(_MOST_ALLOWED, allowed + _SOLVER_MARGIN * error)
+    if gap > allowed:
+        raise InputError(
+            f"{finding(gap)}, and the error of a solver with {own.steps} steps explains {allowed:.2%}, so the model "
+            f"was not imported. {CHECK_THE_FLAGS} If it takes fewer steps, give --parity-steps. The noise must be "
+            "standard normal, as it is before any temperature."
+        )
+    return note(
+        f"The parity check passed. {finding(gap)}, and the error of a solver with {own.steps} steps explains "
+        f"{allowed:.2%}. A smaller mistake would not show; with more steps it would."
+    )
+
+
+def _nearest(measure: Measure, solves: Iterator[Solve], noise: Tensor, enough: float) -> tuple[float, np.ndarray]:
+    """The least gap to the owner's samples, and the samples that have it. One within `enough` ends the search."""
+    found = []
+    for solve in solves:
+        ours = measure.ours(solve, noise)
+        found.append((measure.gap(ours, measure.theirs), ours))
+        if found[-1][0] <= enough:
+            break
+    return min(found, key=lambda one: one[0])
+
+
+def _replays(network: nn.Module, own: OwnSamples) -> Iterator[Solve]:
+    steps = min(own.steps, _MOST_STEPS)
+    uniform = np.linspace(0, 1, steps + 1).tolist()
+    if isinstance(network, Adapter) and network.diffusion and isinstance(network.diffusion.settings.schedule, Betas):
+        if own.times is not None:
+            yield _euler(Ddim(network, steps, follows_clip=True), uniform)
+            return
+        for follows_clip in (False, True)[: 1 + bool(network.diffusion.settings.clip)]:
+            yield from (_euler(Ddim(network, steps, trailing, follows_clip), uniform) for trailing in (False, True))
+    yield _euler(network, own.times or uniform)
+
+
+def _euler(velocity: nn.Module, times: Sequence[float]) -> Solve:
+    def solve(x: Tensor, context: Context) -> Tensor:
+        x = (1 - times[0]) * x
+        for now, later in pairwise(times):
+            x = x + (later - now) * velocity(x.new_full((len(x),), now), x, context)
+        return x
+
+    return solve
+
+
+def _clipping_advice(model: Model, own: OwnSamples, allowed: float) -> str | None:
+    """Clipping may change less than a solver's error does, so the other choice is tried on its own."""
+    network, few = model.network, own.first(rows_for(model, 2**12, 2))
+    if not isinstance(network, Adapter) or not network.diffusion or few.noise is None:
+        return None
+    settings = network.diffusion.settings
+    limits = None if settings.clip else getattr(model.spec.space, "range", USUAL_RANGE)
+    measure, noise = Measure(model, few), torch.from_numpy(few.noise).float()
+    gap, _ = _nearest(measure, _replays(network.read_as(settings.clipped(limits)), few), noise, allowed)
+    if gap > allowed or _nearest(measure, _replays(network, few), noise, allowed)[0] <= allowed:
+        return None
+    if limits:
+        return f"They match if the predicted data is clipped at each step. Give --clip {limits[0]:g},{limits[1]:g}."
+    return "They match if nothing is clipped. Give --clip none."

@@ -1,0 +1,64 @@
+"""The base model's accurately solved samples, which stand in for the data in a run that has none."""
+
+import numpy as np
+
+from dsrf.data import Dataset
+from dsrf.errors import DsrfError
+from dsrf.models.model import Model
+from dsrf.models.spaces import Array
+from dsrf.ode import RK45, Midpoint
+from dsrf.pairs.maker import PairMaker
+from dsrf.pairs.settings import PairSettings
+from dsrf.pipeline.results import Results
+from dsrf.pipeline.run_folder import Run
+from dsrf.planning.config import Config
+from dsrf.progress import Task, note
+from dsrf.schema.channels import guess_channels
+from dsrf.seeds import derive_seed
+
+NAME = "the base model's samples"
+PASSES_PER_SAMPLE, PASSES_PER_MATCHED_SAMPLE = 60, 24
+
+_ACCURATE = RK45(rtol=1e-4, atol=1e-4)
+_STUDIED_ROWS = 256
+
+
+def own_samples(run: Run, config: Config, model: Model) -> Dataset:
+    """From noise that nothing else uses, to compare with as a distribution."""
+    note("There is no training data, so scores compare with the base model's own accurately solved samples.")
+    settings = PairSettings(
+        _ACCURATE, None, batch_size=config.pairs.batch_size, guidance=config.pairs.guidance, any_class=0.0
+    )
+    return _solved(run, config, PairMaker(model, settings, derive_seed(config.seed, "reference")))
+
+
+def matched_samples(run: Run, config: Config, model: Model, given: Dataset, order: np.ndarray, seed: int) -> Dataset:
+    """From the noise of `seed` and the conditions of `given` in `order`, to compare with sample by sample."""
+    note("There is no training data, so scores compare with the base model's samples from the same noise.")
+    solver = Midpoint(PASSES_PER_MATCHED_SAMPLE // 2)
+    settings = PairSettings(
+        solver, None, batch_size=config.pairs.batch_size, guidance=config.pairs.guidance, any_class=0.0
+    )
+    samples = _solved(run, config, PairMaker(model, settings, seed, given, order, noise_seed=seed))
+    if len(samples) < _count(config):
+        raise DsrfError("Some of the base model's samples are not finite. Check it with `dsrf sample --model base`.")
+    return samples
+
+
+def _count(config: Config) -> int:
+    return min(config.eval.count, config.eval.reference_count)
+
+
+def _solved(run: Run, config: Config, maker: PairMaker) -> Dataset:
+    def solve() -> np.ndarray:
+        with Task("Solving the reference", _count(config), "samples") as task:
+            parts = []
+            for rows, tally in maker.endpoints(range(_count(config))):
+                parts.append(rows)
+                task.advance(tally.stop - tally.start)
+            return np.concatenate(parts)
+
+    rows = Results(run, "scores", "reference").get_array({**maker.origin, "count": _count(config)}, solve)
+    if isinstance(maker.model.spec.space, Array):
+        return Dataset.of_arrays(rows, guess_channels(rows[:_STUDIED_ROWS]), NAME)
+    return Dataset.from_array(rows, NAME)
