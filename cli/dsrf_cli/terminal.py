@@ -78,9 +78,10 @@ def finish(
     else:
         for name, path in written.items():
             if path:
-                say(f"{name.capitalize()}: {path}")
+                say(f"{name.capitalize().replace('_', ' ')}: {path}")
     if next_step:
-        if trusted_commands.get() & set(next_step.split()[1:2]) and "--trust-code" not in next_step:
+        needs_none = "--trust-code" in next_step or ".onnx" in next_step  # An export runs no code of the user's.
+        if trusted_commands.get() & set(next_step.split()[1:2]) and not needs_none:
             next_step += " --trust-code"
         tell(f"Next: {next_step}" + ("" if run == DEFAULT_RUN else f" --run {shlex.quote(str(run))}"))
 

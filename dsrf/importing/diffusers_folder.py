@@ -103,7 +103,7 @@ def _find_scheduler(folder: Path) -> Scheduler | None:
     """Early pipelines keep all of their files in one folder."""
     for file in (folder / "scheduler_config.json", _pipeline_of(folder) / "scheduler" / "scheduler_config.json"):
         if file.is_file():
-            return Scheduler(file, read_json(file))
+            return Scheduler(file, {"clip_sample": True} | read_json(file))  # As its pipeline would fill it in.
     return None
 
 

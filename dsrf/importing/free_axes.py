@@ -38,9 +38,7 @@ def find_axes(
     axes = {name: letters_of(dims) for name, dims in stated.items()}
     axes |= {name: _shared(name, shape, state, free, name in masks) for name, shape in others.items()}
     if shared := [f"{name}={spelled(shapes[name], axes[name])}" for name in others if any(axes[name])]:
-        note(
-            f"By their sizes, these inputs share the sample's free axes: {', '.join(shared)}. --shape can say otherwise."
-        )
+        note(f"By their sizes, these share the sample's free axes: {', '.join(shared)}. --shape can say otherwise.")
     return tuple(lengths[size] if isinstance(size, str) else size for size in state), axes
 
 

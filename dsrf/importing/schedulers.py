@@ -28,7 +28,7 @@ _WITH_BETAS = re.compile(
     r"((DDPM|DDIM)(Parallel)?|PNDM|RePaint|SASolver|DPMSolver(Singlestep|SDE)|(DPMSolver|DEIS|UniPC)Multistep"
     r"|(Euler|KDPM2)(Ancestral)?Discrete|(Heun|LMS)Discrete|CogVideoX(DDIM|DPM))Scheduler"
 )
-_CLIPS_BY_DEFAULT = re.compile(r"(DDPM|DDIM)(Parallel)?Scheduler|RePaintScheduler")
+_CLIPPING = re.compile(r"(DDPM|DDIM)(Parallel)?Scheduler|RePaintScheduler")
 _WITH_SIGMAS = ("EDMEulerScheduler", "EDMDPMSolverMultistepScheduler")
 _UNDERSTOOD = re.compile(
     # Those that are read here,
@@ -63,7 +63,7 @@ class Scheduler:
 
     def limits(self) -> tuple[float, float] | None:
         """What each step clips the predicted data to. Only DDPM's and DDIM's samplers heed `clip_sample`."""
-        if not (_CLIPS_BY_DEFAULT.fullmatch(self.kind) and self.config.get("clip_sample", True)):
+        if not (_CLIPPING.fullmatch(self.kind) and self.config.get("clip_sample")):
             return None
         return -(limit := float(self.config.get("clip_sample_range", 1.0))), limit
 

@@ -128,3 +128,58 @@ def messages():
     heard = []
     with reporting_to(lambda event: heard.append(event) if isinstance(event, Message) else None):
         yield heard
+
+
+VOICE = """
+import torch
+from torch import nn
+
+STD = torch.tensor([0.3, 0.5, 0.7, 0.2])
+
+
+class Net(nn.Module):
+    # The exact flow to a normal distribution around the prior plus the speaker's offset.
+
+    def __init__(self):
+        super().__init__()
+        self.offsets = nn.Embedding.from_pretrained(torch.arange(12.0).view(3, 4) / 6 - 1, freeze=False)
+        self.log_std = nn.Parameter(STD.log())
+        self.extra = nn.Parameter(torch.zeros(4, 1))
+
+    def forward(self, prior, x, speaker, t, valid):
+        mean, t = prior + self.offsets(speaker)[:, :, None], t[:, None, None]
+        variance = (2 * self.log_std).exp()[:, None]
+        gain = (t * variance - (1 - t)) / (t**2 * variance + (1 - t) ** 2)
+        return mean + (gain + self.extra) * (x - t * mean)
+"""
+
+
+@pytest.fixture
+def voice(tmp_path, monkeypatch):
+    """A speech decoder with a closed form, its weights and its conditions, in the current folder."""
+    (tmp_path / "voice.py").write_text(VOICE)
+    monkeypatch.chdir(tmp_path)
+    exec(VOICE, names := {})
+    network = names["Net"]()
+    torch.save(network.state_dict(), "voice.pt")
+
+    def conditions(count, length, seed=0):
+        random = np.random.default_rng(seed)
+        valid = np.arange(length) < random.integers(length // 2, length + 1, count)[:, None]
+        prior = random.standard_normal((count, 4, length), np.float32)
+        return {"prior": prior, "speaker": random.integers(3, size=count), "valid": valid}
+
+    def exact(noise, prior, speaker, valid):
+        mean = prior + network.offsets.weight.detach().numpy()[speaker][:, :, None]
+        return np.where(valid[:, None], mean + names["STD"].numpy()[:, None] * noise, 0)
+
+    np.savez("conditions.npz", **conditions(200, 12))
+    flags = {"shape": "4,T", "call": "prior,x,speaker,t,valid", "mask": "valid", "given": "conditions.npz"}
+    yield SimpleNamespace(network=network, Net=names["Net"], conditions=conditions, exact=exact, flags=flags)
+    sys.modules.pop("voice", None)
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """Leaves out the trials that start a process and trace the network."""
+    monkeypatch.setattr("dsrf.api.importing.try_elsewhere", lambda model: None)

@@ -204,7 +204,9 @@ def test_a_pipeline_predicts_the_data_that_its_own_scheduler_does(diffusers, tmp
     y, label = torch.randn(2, 1, 4, 4), torch.tensor([2, 0]) if model.spec.classes else None
     for step in (10, 150, 390):
         a, s = scheduler.alphas_cumprod[step].sqrt(), (1 - scheduler.alphas_cumprod[step]).sqrt()
-        t, x = a / (a + s), y / (a + s)
+        signal, noise = model.spec.network.diffusion.start  # A short schedule's flow starts at its last step.
+        t = 1 - 1 / (1 + noise * a / s - signal)
+        x = y * (1 - t) * noise / s
         theirs = scheduler.step(unet(y, step, label).sample, step, y).pred_original_sample
         assert_close(x + (1 - t) * model(t[None], x, label), theirs, atol=2e-3, rtol=0)
 
@@ -227,7 +229,7 @@ def test_a_pipeline_with_edms_preconditioning_steps_as_its_own_scheduler_does(di
     ("config", "message"),
     [
         ({"thresholding": True}, "sets thresholding to True"),
-        ({"snr_shift_scale": 3.0}, "sets snr_shift_scale"),
+        ({"snr_gamma": 3.0}, "sets snr_gamma"),
         ({"timestep_type": "continuous"}, "sets timestep_type"),
         ({"beta_schedule": "laplace"}, "sets beta_schedule"),
         ({"prediction_type": "score"}, "sets prediction_type"),
@@ -248,7 +250,7 @@ def test_a_scheduler_that_cannot_be_honoured_is_refused_by_name_unless_flags_rep
 
 @pytest.mark.parametrize("name", ["DDIM", "PNDM", "DPMSolverMultistep", "UniPCMultistep", "EulerDiscrete", "SASolver"])
 def test_the_samplers_of_one_training_give_one_model(diffusers, tmp_path, name):
-    getattr(diffusers, f"{name}Scheduler")().save_pretrained(tmp_path)
+    getattr(diffusers, f"{name}Scheduler").from_config({"clip_sample": False}).save_pretrained(tmp_path)
     assert_gaussian(imported(Denoiser("noise", "linear"), schedule=tmp_path / "scheduler_config.json"))
 
 

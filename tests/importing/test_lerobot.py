@@ -121,7 +121,7 @@ def test_the_parity_check_passes_and_catches_a_planted_mistake(policy, tmp_path,
     dsrf.import_model(dsrf.Run(tmp_path / "right", "cpu"), policy.folder, parity=file)
     assert any("parity check passed" in message.text for message in messages)
     edit(policy.folder / "config.json", lambda content: content.update(clip_sample=False))
-    with pytest.raises(dsrf.InputError, match="of their range, so the model was not imported"):
+    with pytest.raises(dsrf.InputError, match="not imported. They match if the predicted data is clipped"):
         dsrf.import_model(dsrf.Run(tmp_path / "wrong", "cpu"), policy.folder, parity=file)
     assert not (tmp_path / "wrong" / "models").exists()
     np.savez(file, noise=policy.noise, sample=policy.actions[7], steps=7)
@@ -164,7 +164,9 @@ def test_ddim_steps_are_those_of_diffusers(predicts, theirs, clip):
     diffusers = pytest.importorskip("diffusers")
     scheduler = diffusers.DDIMScheduler(100, prediction_type=theirs, clip_sample=bool(clip), clip_sample_range=clip)
     scheduler.set_timesteps(6)
-    adapter = Adapter(Wavy(), "x,t", 1, 0, Diffusion.as_trained(predicts, Betas(steps=100), clip, ddim=True))
+    adapter = Adapter(
+        Wavy(), "x,t", 1, 0, Diffusion.as_trained(predicts, Betas(steps=100), clip and (-clip, clip), ddim=True)
+    )
     ours = expected = torch.randn(20, 3, generator=torch.Generator().manual_seed(0))
     for at, step in enumerate(scheduler.timesteps):
         expected = scheduler.step(Wavy()(expected, step.expand(20)), step, expected).prev_sample
@@ -173,7 +175,7 @@ def test_ddim_steps_are_those_of_diffusers(predicts, theirs, clip):
 
 
 def test_a_clipped_flow_heads_for_the_clipped_data():
-    adapter = Adapter(Wavy(), "x,t", 1, 0, Diffusion.as_trained("data", Betas("cosine", 100), clip=0.5))
+    adapter = Adapter(Wavy(), "x,t", 1, 0, Diffusion.as_trained("data", Betas("cosine", 100), (-0.5, 0.5)))
     t, x = torch.linspace(0.05, 0.9, 50), torch.randn(50, 3, generator=torch.Generator().manual_seed(0))
     _, step, scale = adapter.diffusion.inputs(t)
     torch.testing.assert_close(x + (1 - t[:, None]) * adapter(t, x), Wavy()(scale[:, None] * x, step).clamp(-0.5, 0.5))

@@ -5,6 +5,7 @@ matches, the gap may be as large as those samplers' own error, which an accurate
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,7 @@ from dsrf.models.model import Model
 from dsrf.models.networks.adapter import Adapter
 from dsrf.models.networks.ddim import Ddim
 from dsrf.models.networks.schedules import Betas
+from dsrf.models.spaces import Array, Points
 from dsrf.models.spaces.images import USUAL_RANGE
 from dsrf.progress import note
 
@@ -40,11 +42,11 @@ def compare_samples(model: Model, own: OwnSamples) -> None:
     def finding(gap: float) -> str:
         return f"From the same noise, {len(noise)} samples differ from {own.source} by {gap:.2%} of their std (RMS)"
 
-    gap, nearest = _nearest(measure, _replays(model.network, own), noise, allowed)
+    gap, nearest = _nearest(measure, _replays(model.network, own), noise, _OWN_ROUNDING)
+    if gap > _OWN_ROUNDING and (advice := _clipping_advice(model, own, min(allowed, gap / 4))):
+        raise InputError(f"{finding(gap)}, so the model was not imported. {advice}")
     if gap <= allowed:
         return note(f"The parity check passed. {finding(gap)}, in {own.steps} steps.")
-    if advice := _clipping_advice(model, own, min(allowed, gap / 4)):
-        raise InputError(f"{finding(gap)}, so the model was not imported. {advice}")
     if own.times is not None:
         raise InputError(
             f"{finding(gap)} in the same {own.steps} steps, so the model was not imported. Leave out the flags that "
@@ -86,6 +88,8 @@ def _replays(network: nn.Module, own: OwnSamples) -> Iterator[Solve]:
         for follows_clip in (False, True)[: 1 + bool(network.diffusion.settings.clip)]:
             yield from (_euler(Ddim(network, steps, trailing, follows_clip), uniform) for trailing in (False, True))
     yield _euler(network, own.times or uniform)
+    if own.times is None and not getattr(network, "diffusion", None):  # The grid of many speech decoders.
+        yield _euler(network, (1 - np.cos(np.multiply(uniform, np.pi / 2))).tolist())
 
 
 def _euler(velocity: nn.Module, times: Sequence[float]) -> Solve:
@@ -103,11 +107,16 @@ def _clipping_advice(model: Model, own: OwnSamples, allowed: float) -> str | Non
     network, few = model.network, own.first(rows_for(model, 2**12, 2))
     if not isinstance(network, Adapter) or not network.diffusion or few.noise is None:
         return None
-    settings = network.diffusion.settings
-    limits = None if settings.clip else getattr(model.spec.space, "range", USUAL_RANGE)
-    measure, noise = Measure(model, few), torch.from_numpy(few.noise).float()
-    gap, _ = _nearest(measure, _replays(network.read_as(settings.clipped(limits)), few), noise, allowed)
-    if gap > allowed or _nearest(measure, _replays(network, few), noise, allowed)[0] <= allowed:
+    settings, space = network.diffusion.settings, model.spec.space
+    limits = None if settings.clip else getattr(space, "range", USUAL_RANGE)
+    space = replace(space, limits=limits) if isinstance(space, Array | Points) else space
+    other = Model(replace(model.spec, space=space), network.read_as(settings.clipped(limits)))
+    noise = torch.from_numpy(few.noise).float()
+
+    def matches(one: Model) -> bool:
+        return _nearest(Measure(one, few), _replays(one.network, few), noise, allowed)[0] <= allowed
+
+    if not matches(other) or matches(model):
         return None
     if limits:
         return f"They match if the predicted data is clipped at each step. Give --clip {limits[0]:g},{limits[1]:g}."

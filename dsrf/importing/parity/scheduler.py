@@ -1,6 +1,6 @@
 """The samples of a diffusers folder's own scheduler, in a few first-order steps that add no noise."""
 
-import copy
+import inspect
 from typing import Any
 
 import torch
@@ -46,7 +46,7 @@ def _stepper(scheduler: Scheduler) -> tuple[Any, tuple[float, ...], dict[str, An
     import diffusers
 
     library: Any = diffusers
-    config = copy.deepcopy(scheduler.config)
+    config = dict(scheduler.config)
     if scheduler.is_flow:
         config |= {"use_dynamic_shifting": False, "stochastic_sampling": False}
         flow = library.FlowMatchEulerDiscreteScheduler.from_config(config)
@@ -60,7 +60,7 @@ def _stepper(scheduler: Scheduler) -> tuple[Any, tuple[float, ...], dict[str, An
     ddim = library.DDIMScheduler(
         num_train_timesteps=len(own.alphas_cumprod),
         prediction_type=own.config.prediction_type if config.get("predict_epsilon", True) else "sample",
-        clip_sample=own.config.get("clip_sample", False),
+        clip_sample="clip_sample" in inspect.signature(type(own)).parameters and own.config.clip_sample,
         clip_sample_range=own.config.get("clip_sample_range", 1.0),
     )
     ddim.alphas_cumprod = own.alphas_cumprod

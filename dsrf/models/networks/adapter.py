@@ -13,11 +13,11 @@ from torch.nn.parameter import is_lazy
 
 from dsrf.errors import InputError
 from dsrf.models.inputs import Context, InputBatch
-from dsrf.models.networks.calling import Conventions, bind
+from dsrf.models.networks.calling import PLAIN_CALLS, Conventions, bind, parse_call
 from dsrf.models.networks.checkpointing import call_checkpointed
 from dsrf.models.networks.conditioning import NO_CONTEXT, InputEncoder, full_precision
 from dsrf.models.networks.diffusion import Diffusion, DiffusionFlow
-from dsrf.schema.inputs import LABEL
+from dsrf.schema.inputs import CONDITION, LABEL
 
 Predictor = Callable[[Tensor, Tensor], Tensor]
 """A network's own prediction, from its own time and its own state."""
@@ -43,7 +43,8 @@ class Adapter(InputEncoder):
     ) -> None:
         super().__init__()
         self.inner = inner._apply(_single_precision)
-        self.call, self.time_scale, self.noise_at = call, time_scale, noise_at
+        self.arguments, self.is_plain = parse_call(call), call in PLAIN_CALLS
+        self.time_scale, self.noise_at = time_scale, noise_at
         self.checkpointed, self.conventions = checkpointed, conventions or Conventions()
         for at, null in enumerate(self.conventions.nulls.values()):
             self.register_buffer(f"null_{at}", torch.tensor(null), persistent=False)
@@ -112,7 +113,8 @@ class Adapter(InputEncoder):
         # Copies, since the module may change its arguments in place or call `view` on them.
         values = {**context, "t": time, "x": x}
         copies = {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in values.items()}
-        arguments, keywords = bind(self.call, copies)
+        arguments, keywords = bind(self.arguments, copies)
+        arguments += [copies[name] for name in (LABEL, CONDITION) if self.is_plain and name in copies]
         # A network for points mostly feeds the bare time to a linear layer, where autocast would round it.
         with full_precision(x.device) if x.dim() == 2 else nullcontext():
             output = self.inner(*arguments, **keywords)

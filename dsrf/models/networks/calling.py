@@ -4,11 +4,9 @@ import ast
 import dataclasses
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from functools import cache
 from typing import Any, NamedTuple
 
 from dsrf.errors import InputError
-from dsrf.schema.inputs import CONDITION, LABEL
 from dsrf.settings import NonNegative, settings
 
 PLAIN_CALLS = ("t,x", "x,t")
@@ -39,7 +37,6 @@ class Argument(NamedTuple):
     constant: Any = None
 
 
-@cache
 def parse_call(call: str) -> tuple[Argument, ...]:
     arguments = tuple(_argument(word, call) for word in call.split(","))
     names, keywords = [one.name for one in arguments], [one.keyword for one in arguments if one.keyword]
@@ -65,10 +62,9 @@ def renamed_call(arguments: Iterable[Argument], old: str, new: str) -> str:
     return ",".join(f"{keyword}={value}" if keyword else value for keyword, value in values)
 
 
-def bind(call: str, values: Mapping[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-    """The positional and the keyword arguments of `call`, from `t`, `x` and the inputs by name."""
-    bound = [(one.keyword, values[one.name] if one.name else one.constant) for one in parse_call(call)]
-    bound += [("", values[name]) for name in (LABEL, CONDITION) if call in PLAIN_CALLS and name in values]
+def bind(arguments: Iterable[Argument], values: Mapping[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    """The positional and the keyword arguments of a call, from `t`, `x` and the inputs by name."""
+    bound = [(one.keyword, values[one.name] if one.name else one.constant) for one in arguments]
     return [value for keyword, value in bound if not keyword], {keyword: value for keyword, value in bound if keyword}
 
 

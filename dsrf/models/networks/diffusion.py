@@ -28,6 +28,7 @@ from dsrf.settings import Fraction, Positive, added, settings
 Prediction = Literal["noise", "data", "v", "edm"]
 
 _NOISE_CUTOFF = 0.03
+_SHORT_SIGNAL = 0.1  # Less than this, as Stable Diffusion's schedule leaves, moves a sample very little.
 _RETRAINED_T_MIN, _RETRAINED_T_MAX, _RETRAINED_SLOPE = 0.25, 0.9, 0.5
 
 
@@ -64,7 +65,7 @@ class Diffusion:
         times = schedule.times()
         t_min = max(float(times[-1]), _NOISE_CUTOFF if predicts == "noise" else 0)
         plain = cls(predicts, schedule, t_min, min(float(times[0]), 1 - 1e-4), ddim=ddim)
-        if isinstance(schedule, Betas) and times[-1] > _NOISE_CUTOFF:
+        if isinstance(schedule, Betas) and schedule.signal()[-1] > _SHORT_SIGNAL:
             plain = dataclasses.replace(plain, start_signal=float(schedule.signal()[-1]))
         return plain.clipped(limits)
 
