@@ -123,6 +123,11 @@ class Job:
         """The training rows of `given`."""
         return self.given.training if self.given else None
 
+    @property
+    def min_scored(self) -> int:
+        """The fewest samples that sizing leaves to a score. A gap from the same noise settles on few."""
+        return 48 if self.given and not self.split else 200
+
     @cached_property
     def evaluator(self) -> Evaluator:
         return Evaluator(self.run, self.config(), self.split, self.given, self.spec)

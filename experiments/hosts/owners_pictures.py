@@ -1,5 +1,6 @@
 """Import a small public model with flags alone, hold it to its owner's sampler, and then plant mistakes in the flags.
 
+    pip install einops
     python experiments/hosts/owners_pictures.py hot PROJECT OUT      # Yichizz/hot_vs_cold_diffusion
     python experiments/hosts/owners_pictures.py mnist PROJECT OUT    # niuwengang/mnist_ddpm
     python experiments/hosts/owners_pictures.py vit PROJECT OUT      # sofia-dominguezc/MNIST-diffusion at 88bc058

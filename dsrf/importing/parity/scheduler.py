@@ -12,6 +12,7 @@ from dsrf.models.model import Model
 from dsrf.models.networks.adapter import Adapter
 
 _STEPS = 10
+_LOUD = 1.5  # From ordinary noise, a few samples may never reach the values that get clipped.
 
 
 @torch.no_grad()
@@ -20,6 +21,7 @@ def from_scheduler(model: Model, scheduler: Scheduler) -> OwnSamples:
     assert isinstance(model.network, Adapter)
     rows, unet, conventions = range(rows_for(model, 2**12, 2)), model.network.inner, model.network.conventions
     values, noise = model.spec.dummy_values(rows), model.noise(0, rows)
+    noise[1::2] *= _LOUD
     labels = list(model.spec.tensors(values).values())
     try:
         stepper, times, options = _stepper(scheduler)

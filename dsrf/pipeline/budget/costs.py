@@ -12,7 +12,6 @@ from dsrf.models.model import Model
 
 PASSES_PER_TRAINING_ROW = 3  # One forward, and a backward for the states and one for the weights.
 PASSES_PER_PLAIN_PAIR = 20
-MIN_SCORED = 200
 TIMING_SECONDS = 1.0
 _LONGEST_SECONDS, _LONGEST_CPU_SECONDS = 30, 5  # A GPU's first call may spend seconds on choosing kernels.
 

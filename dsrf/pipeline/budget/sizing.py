@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from dsrf import workers
 from dsrf.errors import InputError
 from dsrf.models.networks import ArrayNet, Lean
-from dsrf.pipeline.budget.costs import MIN_SCORED, Cost, Timer
+from dsrf.pipeline.budget.costs import Cost, Timer
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.stages import Stage, stage_of
 from dsrf.planning.layers import Changes
@@ -141,13 +141,14 @@ def _affordable(job: Job, seconds: float) -> Job:
     if not (config.student or has_begun or fits(job, _MIN_FACTOR_IMPORTED)):
         # So few pairs are only a start, so they need refinement on data. On a GPU, small batches would save little.
         suits = config.distill and config.refine and job.split and job.run.device.type == "cpu"
+        suits = suits or (config.distill and not model.spec.has_fixed_size)  # It can have no student.
         small = _with(job, plan.rules.small_batches if suits else {})
         if "student" in plan.named or fits(small, 1) or not model.spec.has_fixed_size:
             job = small
         else:
             note("The base model is too slow to retrain in this time, so a student learns from its pairs.")
             job = _with(job, {"student": plan.rules.student})
-    nfe, most = sorted(config.eval.nfe), _MAX_SHARE_BASE_SCORES * passes / min(MIN_SCORED, config.eval.count)
+    nfe, most = sorted(config.eval.nfe), _MAX_SHARE_BASE_SCORES * passes / min(job.min_scored, config.eval.count)
     kept = [steps for at, steps in enumerate(nfe) if not at or sum(nfe[: at + 1]) <= most]
     if kept != nfe and "eval.nfe" not in plan.named:
         note(

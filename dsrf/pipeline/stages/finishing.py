@@ -12,7 +12,7 @@ from dsrf.metrics.novelty import MAX_LOOKED_UP
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.models.spaces import Masked
-from dsrf.pipeline.budget.costs import MIN_SCORED, Cost, Timer, Work
+from dsrf.pipeline.budget.costs import Cost, Timer, Work
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.reporting import Report, export_metadata, report_on
 from dsrf.pipeline.results import Results
@@ -93,7 +93,7 @@ class Scores(Stage):
                 one_set += timer.seconds(lambda: scorer.score([features]), repeat=False) / scoring.count
             each += (len(scoring.nfe) + len(later) + has_held_out) * one_set
             each += has_held_out * min(1, MAX_LOOKED_UP / scoring.count) * later_pass  # The report's test for copies.
-        return Cost([Work("eval.count", scoring.count, each, _SCORING_SHARE, MIN_SCORED)], fixed)
+        return Cost([Work("eval.count", scoring.count, each, _SCORING_SHARE, job.min_scored)], fixed)
 
 
 class WriteReport(Stage):
