@@ -72,7 +72,7 @@ def test_the_page_of_settings_is_current(sections, is_current):
                 "" if field.default is dataclasses.MISSING else f"`{json.dumps(field.default).replace('null', 'none')}`"
             )
             choices = get_args(hints[field.name]) if get_origin(hints[field.name]) is Literal else ()
-            meaning = docs[field.name] + (f" One of: {', '.join(choices)}." if choices else "")
+            meaning = docs[field.name] + (f" One of: {', '.join(map(str, choices))}." if choices else "")
             rows.append(f"| `{field.name}` | {default} | {cell(meaning)} |")
         page += ["| key | default | meaning |\n|---|---|---|\n" + "\n".join(rows) + "\n"]
     assert is_current(ROOT / "docs" / "settings.md", "\n".join(page))
