@@ -13,8 +13,9 @@ Preset = Annotated[
     str | None,
     Argument(
         metavar="PRESET or FILE.toml",
-        help="demo, checkerboard, gmm, cifar10, celeba64, table, array, policy, images-cpu, images-gpu, or your own "
-        "settings. By default the run's own settings, else the preset that suits --data, else demo.",
+        help="demo, checkerboard, gmm, cifar10, celeba64, table, array, policy, images-cpu, images-gpu, latents-cpu, "
+        "latents-gpu, or your own settings. "
+        "By default the run's own settings, else the preset that suits --data, else demo.",
     ),
 ]
 Data = Annotated[str | None, Option(metavar="PATH", help="Images, arrays, a table or episodes: a file, folder or zip.")]
@@ -33,6 +34,11 @@ Horizon = Annotated[
 TaskScore = Annotated[
     str | None, Option("--score", metavar="MODULE:FUNCTION", help="Your own score, such as a simulator's return.")
 ]
+Autoencoder = Annotated[
+    str | None,
+    Option(metavar="NAME-or-PATH", help="Work in its latents: a diffusers folder, a hub name or MODULE:FUNCTION."),
+]
+Source = Annotated[str | None, Option(metavar="PATH", help="Start from these rows in place of noise.")]
 Size = Annotated[int | None, Option(help="Crop and resize images to this side.")]
 Columns = Annotated[str | None, Option(metavar="A,B,...", help="The columns of a table to use.")]
 Recipe = Annotated[

@@ -18,7 +18,7 @@ from dsrf.progress import note, reporting_to, warn
 from dsrf.schema.columns import Column
 from dsrf.schema.columns.frames import python_values
 from dsrf.schema.feeds import checked_conditions
-from dsrf.schema.inputs import CONDITION, LABEL, InputSchema
+from dsrf.schema.inputs import CONDITION, LABEL, SOURCE, InputSchema
 
 
 def read_conditions(text: str, inputs: Sequence[InputSchema]) -> dict[str, Any]:
@@ -99,15 +99,15 @@ def _named(files: list[Source]) -> list[tuple[str, Source]]:
 
 
 def _sources(files: list[Source], names: Sequence[str]) -> dict[str, Source]:
-    """An input takes what has its name. `condition` otherwise takes the first file left."""
+    """An input takes what has its name. `condition`, or a lone `source`, otherwise takes the first file left."""
     sources: dict[str, Source] = {}
     for name, source in _named(files):
         name = LABEL if name not in names and LABEL_NAMES.fullmatch(name) else name
         if name in names and not (source in files and len(source.arrays()) > 1 and not source.array):
             sources.setdefault(name, source)
-    if CONDITION in names:
+    for name in {CONDITION} & {*names} or ({SOURCE} if list(names) == [SOURCE] else ()):
         free = [file for file in files if file not in sources.values()]
-        sources.setdefault(CONDITION, (free or files)[0])
+        sources.setdefault(name, (free or files)[0])
     for file in files:
         if all(source.path != file.path for source in sources.values()):
             warn(f"{file.path} is ignored, since no input takes it. This model's are: {', '.join(names)}.")

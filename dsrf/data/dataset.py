@@ -163,6 +163,10 @@ class Dataset(Sequence[np.ndarray]):
         given = {name: one.subset(indices) for name, one in self.conditions.items()}
         return replace(self, labels=labels, conditions=given, _chosen=self._positions(indices))
 
+    def with_rows(self, rows: np.ndarray) -> "Dataset":
+        """The same labels and conditions, with these float32 arrays in place of the rows."""
+        return replace(self, _rows=rows, channels="first", _kind="array", _digest=None, _chosen=None)
+
     def shuffled(self, seed: int) -> Self:
         return self.subset(np.random.default_rng(seed).permutation(len(self)))
 

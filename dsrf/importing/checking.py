@@ -10,10 +10,10 @@ from dsrf.importing.direction import time_direction_warning
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.prediction import prediction_warning
 from dsrf.importing.schedulers import Scheduler
+from dsrf.models.factories import find_function
 from dsrf.models.model import Model
 from dsrf.models.networks import External
-from dsrf.models.networks.factories import find_function
-from dsrf.models.spaces import Images
+from dsrf.models.spaces import Images, Latents
 from dsrf.progress import note, warn
 from dsrf.schema.feeds import Feed
 
@@ -54,12 +54,16 @@ def _own_samples(
 
 @torch.no_grad()
 def _range_warning(model: Model, settings: ImportSettings, feed: Feed) -> str | None:
-    is_image = isinstance(model.spec.space, Images)
-    if not (stated := getattr(model.spec.space, "range", settings.range)):
+    space, is_image = model.spec.space, isinstance(model.spec.space, Images | Latents)
+    if not (
+        stated := space.autoencoder.range if isinstance(space, Latents) else getattr(space, "range", settings.range)
+    ):
         return None
     rows, (low, high) = range(max(4, _VALUES // math.prod(model.shape))), stated
     inputs = model.spec.batch(feed(rows))
     states = model.generator(_STEPS).states(model.noise(0, rows, inputs), inputs)
+    if isinstance(space, Latents):
+        states = low + (space.pixels(states[:4], rough=False) + 1) * (high - low) / 2
     values = states.flatten() if inputs.mask is None else states[inputs.mask.expand(states.shape)]
     slack, found = _FAR * (high - low), f"from {values.min():.2g} to {values.max():.2g}"
     if (outside := ((values < low - slack) | (values > high + slack)).float().mean()) > _MANY:

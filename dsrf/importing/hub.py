@@ -4,11 +4,13 @@ Only settings and weights are fetched, into huggingface_hub's own cache, so no c
 """
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from dsrf.errors import InputError
-from dsrf.importing import diffusers_folder, lerobot_folder
+from dsrf.importing import folders, lerobot_folder
 from dsrf.importing.options import ImportSettings
 
 _NAME = re.compile(r"(?P<repo>\w[\w.-]*/\w[\w.-]*)(:(?P<file>.+))?", re.ASCII)
@@ -25,15 +27,7 @@ def is_name(source: str | Path) -> bool:
 def download(name: str, settings: ImportSettings) -> tuple[Path, dict[str, str]]:
     """The file of weights or a policy's folder, and what the model's lineage records of its origin."""
     repo, _, file = name.partition(":")
-    try:
-        import huggingface_hub as hub
-        import huggingface_hub.errors
-    except ImportError as error:
-        raise InputError(
-            f"There is no file {name}, and a model on the Hugging Face hub needs its library ({error}). "
-            "Install it: pip install huggingface_hub."
-        ) from error
-    try:
+    with _fetching(repo, settings.revision) as hub:
         # The settings come first, so that a model that will be refused costs no large download.
         folder = Path(hub.snapshot_download(repo, revision=settings.revision, allow_patterns=_CONFIGS))
         if not (file or settings.factory) and lerobot_folder.find(folder):
@@ -41,23 +35,53 @@ def download(name: str, settings: ImportSettings) -> tuple[Path, dict[str, str]]
             hub.snapshot_download(repo, revision=folder.name, allow_patterns=lerobot_folder.FILES)
             return folder, {"hub": repo, "revision": folder.name}
         files = [file] if file else _weight_files(folder, name, settings)
+        if not (settings.factory or settings.autoencoder) and (part := folders.autoencoder_part(folder)):
+            _fetch_autoencoder(hub, repo, folder, part)
         return _first_of(hub, repo, folder.name, files), {"hub": repo, "revision": folder.name}
+
+
+def download_autoencoder(repo: str) -> Path:
+    """The folder of an autoencoder, or of a pipeline that has one."""
+    with _fetching(repo, None) as hub:
+        folder = Path(hub.snapshot_download(repo, allow_patterns=_CONFIGS))
+        _fetch_autoencoder(hub, repo, folder, folders.autoencoder_part(folder) or ".")
+        return folder
+
+
+def _fetch_autoencoder(hub: Any, repo: str, folder: Path, place: str) -> None:
+    _first_of(hub, repo, folder.name, [str(PurePosixPath(place, weights)) for weights in folders.WEIGHTS])
+
+
+@contextmanager
+def _fetching(repo: str, revision: str | None) -> Iterator[Any]:
+    try:
+        import huggingface_hub as hub
+        import huggingface_hub.errors
+    except ImportError as error:
+        raise InputError(
+            f"There is no file {repo}, and a model on the Hugging Face hub needs its library ({error}). "
+            "Install it: pip install huggingface_hub."
+        ) from error
+    try:
+        yield hub
     except InputError:
         raise
     except Exception as error:  # The errors of its HTTP library change from release to release.
-        raise InputError(_explain(hub.errors, error, repo, settings.revision)) from error
+        raise InputError(_explain(hub.errors, error, repo, revision)) from error
 
 
 def _weight_files(folder: Path, name: str, settings: ImportSettings) -> list[str]:
     if not settings.factory:
-        diffusers_folder.require_pixels(folder)
-    for place in diffusers_folder.places(settings.weights):
+        folders.require_no_text(folder)
+    for place in folders.places(settings.weights):
         if (folder / place / "config.json").is_file():
             if not settings.factory:
-                diffusers_folder.read_unet_config(folder / place)
-            names = [*diffusers_folder.WEIGHTS, "model.safetensors", "pytorch_model.bin"]
+                folders.read_network_config(folder / place)
+            names = [*folders.WEIGHTS, "model.safetensors", "pytorch_model.bin"]
             return [str(PurePosixPath(place, weights)) for weights in names]
-    raise InputError(f"{name} holds no diffusers UNet2DModel. Name the checkpoint in it: dsrf import {name}:FILE.")
+    raise InputError(
+        f"{name} holds no diffusers UNet2DModel or DiT. Name the checkpoint in it: dsrf import {name}:FILE."
+    )
 
 
 def _first_of(hub: Any, repo: str, commit: str, files: list[str]) -> Path:

@@ -9,12 +9,13 @@ import numpy as np
 from dsrf.data.condition_files import array_names, read_arrays
 from dsrf.data.given import split_array_name
 from dsrf.errors import InputError
+from dsrf.importing.autoencoder import open_autoencoder
 from dsrf.importing.free_axes import find_axes, letters_of, place
 from dsrf.importing.imported import numbered_classes
 from dsrf.importing.options import ImportSettings
 from dsrf.models.inputs import Input
 from dsrf.models.networks.calling import PLAIN_CALLS, Conventions, named_inputs, parse_call, renamed_call
-from dsrf.models.spaces import Masked, Raw, Space
+from dsrf.models.spaces import Latents, Masked, Raw, Space
 from dsrf.progress import note
 from dsrf.schema.axes import Axes
 from dsrf.schema.inputs import CONDITION, LABEL, RESERVED, Values
@@ -72,18 +73,19 @@ def with_conventions(inputs: Inputs, settings: ImportSettings) -> tuple[Inputs, 
         raise InputError(
             f"--null {unknown[0]} is for no input of this network, which has {names}. Check --call and --classes."
         )
-    if settings.guidance != 1 and not nulls:
+    guidance = 1.0 if settings.guidance is None else settings.guidance
+    if guidance != 1 and not nulls:
         raise InputError(
             '--guidance needs the value that means "no condition". Give --null VALUE, or --null NAME=VALUE.'
         )
-    if settings.guidance == 1:
+    if guidance == 1:
         settings.refuse("guidance_interval", layout="a network that is not guided")
     if not nulls and not settings.one_hot:
         return inputs, None
     classes = len(getattr(inputs[0].codec, "names", ())) if settings.one_hot or LABEL in nulls else 0
     nulls = {name: _null(by_name[name], value, classes if settings.one_hot else 0) for name, value in nulls.items()}
     hidden = tuple(dataclasses.replace(one, absence="learned") if one.name in nulls else one for one in inputs)
-    return hidden, Conventions(classes, settings.one_hot, nulls, settings.guidance, settings.guidance_interval)
+    return hidden, Conventions(classes, settings.one_hot, nulls, guidance, settings.guidance_interval)
 
 
 def _with_label(settings: ImportSettings) -> str:
@@ -122,6 +124,11 @@ def _raw(name: str, values: Values, axes: dict[str, Axes], settings: ImportSetti
 
 def _space(settings: ImportSettings, dims: tuple[int, ...], shapes: dict[str, Any], axes: dict[str, Axes]) -> Space:
     letters, (known, seen) = letters_of(settings.dims()), settings.observed or (None, None)
+    if settings.autoencoder:
+        settings.refuse("mask", "observed", layout="a network that draws an autoencoder's latents")
+        if any(letters) or len(dims) != 3:
+            raise InputError("With --autoencoder, give --shape the latents' C,H,W in numbers, such as 4,32,32.")
+        return Latents.decoded_by(open_autoencoder(settings.autoencoder, settings.range), dims)
     if not (any(letters) or settings.mask or seen):
         return settings.space()
     if known and (shapes[known], axes[known]) != (dims, letters):

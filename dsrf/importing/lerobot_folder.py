@@ -52,7 +52,7 @@ def read_config(folder: Path) -> Record:
 
 def read(folder: Path, settings: ImportSettings) -> Imported:
     flags = ("shape", "time_scale", "noise_at", "weights", "heads", "predicts", "schedule", "classes", "range")
-    settings.refuse(*flags, *OWN_CALL, *SAMPLING, layout="a lerobot policy, whose folder says all")
+    settings.refuse(*flags, *OWN_CALL, *SAMPLING, "autoencoder", layout="a lerobot policy, whose folder says all")
     config, checkpoint = read_config(folder), Checkpoint(folder / WEIGHTS)
     try:
         spec = _spec(folder, config, read_statistics(folder, config, checkpoint.tensors))

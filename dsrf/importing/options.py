@@ -132,10 +132,13 @@ class ImportSettings:
     """The network takes its class as a one-hot vector."""
     null: Annotated[dict[str, float | str], BeforeValidator(_nulls)] = field(default_factory=dict)
     """The number or the file that means "no condition", by input."""
-    guidance: NonNegative = added(1.0)
-    """The owner's scale of classifier-free guidance; 1 is none."""
+    guidance: NonNegative | None = added(None)
+    """The owner's scale of classifier-free guidance. By default 1, which is none, or a known pipeline's own."""
     guidance_interval: Interval | None = added(None)
     """The network's own times between which the owner guides."""
+
+    autoencoder: Annotated[str, BeforeValidator(str)] | None = added(None)
+    """The network draws this one's latents: a diffusers folder, a name on the hub, or MODULE:FUNCTION."""
 
     @property
     def names_inputs(self) -> bool:
@@ -187,7 +190,7 @@ class ImportSettings:
         """For a layout whose call, time and classes are known."""
         predicts = () if self.predicts == "velocity" else ("predicts",)
         conventions = ("time_scale", "noise_at", *predicts, "schedule", "classes")
-        self.refuse(*OWN_CALL, *conventions, *SAMPLING, *others, layout=layout)
+        self.refuse(*OWN_CALL, *conventions, *SAMPLING, "autoencoder", *others, layout=layout)
 
     def refuse(self, *names: str, layout: str) -> None:
         """Stop if any of the named settings was changed: it would have no effect on `layout`."""

@@ -9,13 +9,13 @@ import torch
 from torch import nn
 
 from dsrf.errors import InputError
-from dsrf.importing import diffusers_folder, hub, lerobot_folder, own_network, rectified_flow, torchcfm
+from dsrf.importing import diffusers_folder, folders, hub, lerobot_folder, own_network, rectified_flow, torchcfm
 from dsrf.importing.checkpoint import Checkpoint
 from dsrf.importing.imported import Imported, copy_or_refuse
 from dsrf.importing.options import ImportSettings
 from dsrf.importing.trial import try_out
+from dsrf.models.factories import call_factory
 from dsrf.models.model import Model
-from dsrf.models.networks.factories import call_factory
 
 _LAYOUTS = (rectified_flow, torchcfm)  # Each is known by its MARKS, the names of some of its tensors.
 
@@ -65,7 +65,7 @@ def read_source(path: str | Path | nn.Module, settings: ImportSettings) -> tuple
 def _read(path: Path, settings: ImportSettings) -> Imported:
     if settings.factory:
         settings.dims()  # A missing shape should not wait for a large file.
-        checkpoint = Checkpoint(diffusers_folder.find_weights(path, settings.weights) if path.is_dir() else path)
+        checkpoint = Checkpoint(folders.find_weights(path, settings.weights) if path.is_dir() else path)
         return own_network.adapt(call_factory(settings.factory), settings, checkpoint)
     if policy := lerobot_folder.find(path):
         return lerobot_folder.read(policy, settings)

@@ -20,7 +20,20 @@ from dsrf.metrics.layers import RESNET50, Features, image_layers, state_features
 from dsrf.metrics.points import PointScorer
 from dsrf.metrics.scores import MIN_ROWS
 from dsrf.metrics.tabular import TableScorer
-from dsrf.models.spaces import CODECS, Array, Chunks, Codec, Columns, Images, Integers, Masked, Points, Space, Table
+from dsrf.models.spaces import (
+    CODECS,
+    Array,
+    Chunks,
+    Codec,
+    Columns,
+    Images,
+    Integers,
+    Latents,
+    Masked,
+    Points,
+    Space,
+    Table,
+)
 from dsrf.models.spaces.table import fit_table
 from dsrf.report import samples
 from dsrf.schema.channels import channels_first
@@ -168,4 +181,6 @@ for _kind in (
     ),
 ):
     register_kind(_kind)
-register_kind(replace(KINDS[Array.name], space=Masked))  # Only an import makes this space.
+# No dataset is of these kinds: a model's space is, for data of the kind that each is made from.
+register_kind(replace(KINDS[Array.name], space=Masked))
+register_kind(replace(KINDS[Images.name], space=Latents, presets=("latents-cpu", "latents-gpu")))

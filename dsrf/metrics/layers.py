@@ -12,7 +12,7 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 from dsrf.devices import has_bf16
 from dsrf.errors import InputError
 from dsrf.metrics.features import load_extractor
-from dsrf.models.spaces import Images, Space
+from dsrf.models.spaces import Images, Latents, Space
 
 Features = Callable[[Tensor], list[Tensor]]
 
@@ -61,14 +61,14 @@ def _grid(images: Tensor) -> Tensor:
 
 
 def image_layers(space: Space, weights: str | None, device: torch.device) -> Features:
-    assert isinstance(space, Images)
-    if space.shape[0] not in (1, 3):
-        raise InputError(f"Refinement takes grey or RGB images, not {space.shape[0]} channels. Give --set refine=none.")
+    assert isinstance(space, Images | Latents)
+    if (channels := space.row_shape[2]) not in (1, 3):
+        raise InputError(f"Refinement takes grey or RGB images, not {channels} channels. Give --set refine=none.")
     extractor = load_extractor(RESNET50, weights, remedy=_OFFLINE)
     layers = ImageLayers(extractor.get_submodule("network"), *map(extractor.get_buffer, ("mean", "std")))
     layers.stages.to(torch.bfloat16 if has_bf16(device) else torch.float32).to(memory_format=torch.channels_last)
     layers.to(device).requires_grad_(False)
-    return lambda states: layers(space.in_usual_range(states))
+    return lambda states: layers(space.pixels(states))
 
 
 def _array_features(states: Tensor) -> list[Tensor]:

@@ -10,6 +10,7 @@ from dsrf.devices import pick_device
 from dsrf.errors import InputError
 from dsrf.models.model import Model
 from dsrf.models.networks import External
+from dsrf.models.spaces import Latents
 from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import copy_network, load_weights
 from dsrf.settings import Record, from_record, to_record
@@ -21,6 +22,8 @@ MODEL = Format("model", 2)
 
 def save_model(model: Model, path: str | Path) -> None:
     form, spec = _stored_spec(model.spec)
+    if isinstance(model.spec.space, Latents):
+        model.spec.space.autoencoder.save_beside(Path(path))
     model.sha256 = write_tensors(Path(path), form, model.network.state_dict(), {"spec": spec})
 
 
@@ -56,6 +59,8 @@ def load_model(
     spec, checksum = read_spec(Path(path))
     weights, _ = read_tensors(Path(path), MODEL)
     with torch.random.fork_rng(devices=[]):  # Initial weights are thrown away, and should not cost the caller draws.
+        if isinstance(spec.space, Latents):
+            spec.space.autoencoder.open_beside(Path(path), trust_code)
         if not isinstance(spec.network, External):
             model = Model(spec)
         elif module is None:

@@ -49,12 +49,15 @@ class InputBatch:
     """What the network makes of the inputs, in place of their states, if that is known already."""
     mask: Tensor | None = None
     """It broadcasts to the flow's states, and is False where they are padding or are observed."""
+    start: Tensor | None = None
+    """The states that a flow from data to data starts from."""
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "InputBatch":
         """The batch with `function` applied to each tensor, such as one that takes some rows or moves them."""
         parts = (self.states, self.hidden, self.context)
         states, hidden, context = ({name: function(rows) for name, rows in part.items()} for part in parts)
-        return InputBatch(states, hidden, context, None if self.mask is None else function(self.mask))
+        mask, start = (None if rows is None else function(rows) for rows in (self.mask, self.start))
+        return InputBatch(states, hidden, context, mask, start)
 
     def without(self, names: Iterable[str]) -> "InputBatch":
         """The batch with these inputs hidden in every row."""

@@ -63,6 +63,13 @@ class Model(nn.Module):
         """The same network under a changed spec."""
         return Model(dataclasses.replace(self.spec, **changes), self.network).train(self.training)
 
+    def guided(self, guidance: object) -> "Model":
+        """An imported model at this scale of guidance, if it is a number and the model has its nulls; else itself."""
+        network = self.network
+        if not isinstance(guidance, float | int) or self.spec.guidance_baked or not isinstance(network, Adapter):
+            return self
+        return Model(self.spec, network.guided(guidance)).train(self.training) if network.conventions.nulls else self
+
     def resized(self, lengths: Lengths) -> "Model":
         """The same network, with noise and dummy inputs of these lengths on its free axes."""
         return Model(self.spec.resized(lengths), self.network).train(self.training)
@@ -102,6 +109,8 @@ class Model(nn.Module):
 
         Under a mask, the draws go to the values that count in their order, so that padding changes none of them.
         """
+        if inputs and inputs.start is not None:
+            return inputs.start
         shape = self.spec.state_shape(inputs.states) if inputs else self.shape
         noise = self.spec.source.draw(seed, torch.arange(rows.start, rows.stop, device=self.device), shape)
         if inputs is None or inputs.mask is None:
@@ -146,7 +155,7 @@ class Model(nn.Module):
         given: Any = None,
     ) -> Iterator[np.ndarray]:
         """As `batches`, but with whole rows of the space. Only a table's hold more than `sample` gives."""
-        inputs, seed, steps = [one.schema() for one in self.spec.inputs], whole("seed", seed, 0), self.step_count(steps)
+        inputs, seed, steps = self.spec.schemas, whole("seed", seed, 0), self.step_count(steps)
         batches = requested_batches(inputs, count, label, given, batch_size or self.batch_size)
         return (self._rows(rows, seed, steps, values) for rows, values in batches)
 

@@ -24,7 +24,7 @@ def for_retraining(model: Model) -> Model:
         return plain.to(model.device).eval()
     if not isinstance(settings, External | Diffusers | Lerobot) or not isinstance(copy.network, Adapter):
         return copy
-    network = copy.network.unguided()
+    network = copy.network.guided(1.0)
     if isinstance(settings, External | Diffusers) and settings.conventions:
         settings = dataclasses.replace(settings, conventions=network.conventions)
     if settings.diffusion:

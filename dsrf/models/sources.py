@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dsrf import kernels
 from dsrf.kernels import Stream
+from dsrf.models.spaces import AnySpace
 from dsrf.settings import Positive, settings, tag
 
 
@@ -38,4 +39,16 @@ class Mixture:
         return means[component] + math.sqrt(self.variance) * Normal().draw(seed, rows, shape)
 
 
-Source = Annotated[Normal | Mixture, Field(discriminator="name")]
+@settings
+class Data:
+    """The rows of a second dataset, in units of their own. The caller gives them, as it would an input."""
+
+    space: AnySpace
+    name: Literal["data"] = tag("data")
+
+    def draw(self, seed: int, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """States that are valid and mean nothing, for timing and for checks."""
+        return Normal().draw(seed, rows, shape) / 2
+
+
+Source = Annotated[Normal | Mixture | Data, Field(discriminator="name")]

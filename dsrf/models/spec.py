@@ -11,10 +11,10 @@ from torch import Tensor
 from dsrf.errors import InputError
 from dsrf.models.inputs import Input, InputBatch
 from dsrf.models.networks import Network
-from dsrf.models.sources import Normal, Source
+from dsrf.models.sources import Data, Normal, Source
 from dsrf.models.spaces import AnySpace, Classes, Masked, Raw
 from dsrf.schema.axes import Axes, Lengths, lengths_in, resized
-from dsrf.schema.inputs import LABEL, Values
+from dsrf.schema.inputs import LABEL, SOURCE, InputSchema, Values
 from dsrf.settings import Count, Positive, added, settings
 from dsrf.settings.parsing import nearest
 
@@ -50,6 +50,25 @@ class ModelSpec:
     def conditions(self) -> tuple[Input, ...]:
         """The inputs other than the class."""
         return tuple(one for one in self.inputs if one.name != LABEL)
+
+    @property
+    def has_source(self) -> bool:
+        """Whether it starts from the rows of a dataset, and not from noise."""
+        return isinstance(self.source, Data)
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether each sample needs a real row: its conditions, or its source."""
+        return bool(self.conditions) or self.has_source
+
+    @property
+    def fed(self) -> tuple[Input, ...]:
+        """All that a caller gives: any source, and the network's inputs."""
+        return (Input(SOURCE, self.source.space), *self.inputs) if isinstance(self.source, Data) else self.inputs
+
+    @property
+    def schemas(self) -> tuple[InputSchema, ...]:
+        return tuple(one.schema() for one in self.fed)
 
     @property
     def raw_inputs(self) -> dict[str, Raw]:
@@ -124,12 +143,13 @@ class ModelSpec:
         """This model's inputs among `values`, as an export takes them."""
         if absent := [one.name for one in self.inputs if one.name not in values]:
             raise InputError(f"This model takes the input '{absent[0]}', which was not given. Add it by that name.")
-        return {one.name: one.tensor(values[one.name], device) for one in self.inputs}
+        return {one.name: one.tensor(values[one.name], device) for one in self.fed if one.name in values}
 
     def encode(self, tensors: Mapping[str, Tensor]) -> InputBatch:
         """The states of the inputs. It can be traced."""
-        states = {one.name: one.codec.encode(tensors[one.name]) for one in self.inputs}
-        return InputBatch(states, mask=self.space.counted(tensors))
+        states = {one.name: one.codec.encode(tensors[one.name]) for one in self.fed if one.name in tensors}
+        start = states.pop(SOURCE, None) if self.has_source else None
+        return InputBatch(states, mask=self.space.counted(tensors), start=start)
 
     def batch(self, values: Values, device: torch.device | None = None) -> InputBatch:
         return self.encode(self.tensors(values, device))
@@ -142,5 +162,5 @@ class ModelSpec:
     def dummy_values(self, rows: range) -> Values:
         """The default `Feed`: every class in turn, and conditions that are valid and mean nothing."""
         random = np.random.default_rng(rows.start)
-        values = {one.name: one.codec.dummy_rows(random, len(rows)) for one in self.inputs}
+        values = {one.name: one.codec.dummy_rows(random, len(rows)) for one in self.fed}
         return values | ({LABEL: (values[LABEL] + rows.start) % len(self.classes)} if self.classes else {})

@@ -17,6 +17,7 @@ from dsrf.errors import InputError
 from dsrf.models.inputs import Context
 from dsrf.models.model import Model
 from dsrf.models.networks.conditioning import encode_inputs
+from dsrf.models.spaces import Latents
 from dsrf.models.weights import copy_network
 
 # Group normalisation changes its form at opset 21, and older runtimes lack that kernel.
@@ -46,14 +47,18 @@ def context_feeds(context: Context) -> dict[str, Tensor]:
 
 
 def trace_encoder(model: Model) -> torch.onnx.ONNXProgram:
-    """From each input, as `input.NAME`, to the context. `model` is on the CPU and in evaluation mode."""
-    names = [one.name for one in model.spec.inputs]
+    """From each input, as `input.NAME`, to the context, and from a source to the `noise` that it stands for.
+
+    `model` is on the CPU and in evaluation mode.
+    """
+    names = [one.name for one in model.spec.fed]
 
     def encode(network: nn.Module, *tensors: Tensor) -> Iterable[Tensor]:
-        context = encode_inputs(network, model.spec.encode(dict(zip(names, tensors, strict=True))))
-        return [tensor.clone() for tensor in context.values()]
+        inputs = model.spec.encode(dict(zip(names, tensors, strict=True)))
+        start = [] if inputs.start is None else [inputs.start]
+        return [tensor.clone() for tensor in (*start, *encode_inputs(network, inputs).values())]
 
-    outputs = list(context_feeds(model.context(_ROWS)))
+    outputs = ["noise"] * model.spec.has_source + list(context_feeds(model.context(_ROWS)))
     return _trace(model, model.network, encode, lambda sized: _input_feeds(sized, names), outputs)
 
 
@@ -84,6 +89,8 @@ def trace_decoder(model: Model) -> torch.onnx.ONNXProgram:
     def example(sized: Model) -> dict[str, Tensor]:
         return {"state": torch.zeros(len(_ROWS), *sized.shape)} | _input_feeds(sized, space.carried)
 
+    if isinstance(space, Latents):
+        return _trace(model, space.autoencoder.module.cpu(), lambda *own: [space.decode_by(*own)], example, ["sample"])
     outputs = list(decode(*example(model).values()))
     return _trace(model, nn.Identity(), lambda _, *tensors: decode(*tensors).values(), example, outputs)
 

@@ -73,9 +73,13 @@ class PairMaker:
         self.model, self.seed, self.data = model, seed, data
         # Each round has its own noise, and none is the noise that `dsrf sample --seed` draws.
         self._noise_seed = derive_seed(seed, "pairs", spec.reflow_rounds) if noise_seed is None else noise_seed
-        network, scales = model.network, _guidance_scales(settings.guidance, model)
-        if scales and isinstance(network, Adapter):  # The run's guidance replaces the import's.
-            network = network.unguided()
+        # An imported network guides itself, as its owner does, unless the run guides each input on its own.
+        guided, guidance = (
+            model.guided(1.0 if isinstance(settings.guidance, dict) else settings.guidance),
+            settings.guidance,
+        )
+        network = guided.network
+        scales = _guidance_scales(guidance, model) if guided is model or isinstance(guidance, dict) else {}
         if isinstance(settings.solver, Euler) and settings.correction is None:
             network = for_steps(network, settings.solver.steps)
         self.velocity = Guided(model if network is model.network else Model(spec, network), scales)
@@ -85,7 +89,7 @@ class PairMaker:
             guidance=1.0 if spec.guidance_baked else settings.guidance,
             any_class=settings.any_class if spec.can_hide(LABEL) else 0.0,
         )
-        if spec.conditions and order is None:
+        if spec.needs_rows and order is None:
             assert data is not None
             order = np.random.default_rng(derive_seed(seed, "conditions")).permutation(len(data))
         self._order = order
@@ -105,7 +109,7 @@ class PairMaker:
     def origin(self) -> Record:
         """All that was asked of the pairs, as the manifest records it. It is the same on every device."""
         identity = {key: value for key, value in to_record(self.settings).items() if key not in ("count", "batch_size")}
-        data = self.data.fingerprint if self.data and (self.settings.real or self.model.spec.conditions) else None
+        data = self.data.fingerprint if self.data and (self.settings.real or self.model.spec.needs_rows) else None
         model = {"model": self.model.sha256, "shape": list(self.model.shape), "classes": list(self.model.spec.classes)}
         return {**model, **identity, "seed": self.seed, "data": data}
 
@@ -160,7 +164,7 @@ class PairMaker:
         """What pairs store of the inputs of these rows of the data: their numbers, and their class."""
         assert self.data is not None
         spec, labels = self.model.spec, self.data.labels
-        stored = {"row": indices} if spec.conditions else {}
+        stored = {"row": indices} if spec.needs_rows else {}
         if spec.classes:
             stored[LABEL] = np.full(len(indices), len(spec.classes)) if labels is None else labels[indices]
         dtype = torch.int32 if spec.conditions else torch.int64
@@ -208,10 +212,9 @@ class PairMaker:
 
 
 def _guidance_scales(guidance: float | dict[str, float], model: Model) -> dict[tuple[str, ...], float]:
-    """One number hides all inputs together, or those with a null if they were imported. A table hides each alone."""
+    """One number hides all inputs together, and a table hides each on its own."""
     spec, is_imported = model.spec, isinstance(model.network, Adapter)
     names = tuple(one.name for one in spec.inputs)
-    names = tuple(name for name in names if is_imported and spec.can_hide(name)) or names
     if guidance != 1 and not names:
         raise InputError(
             "pairs.guidance needs a conditional model. Use --conditional or --given, or set pairs.guidance=1."

@@ -20,6 +20,9 @@ class PairSettings:
     real: Fraction = 0.0
     """The share of pairs made by running real data backwards to noise."""
     guidance: Annotated[float | dict[str, float], per_input(NonNegative)] = 1.0
-    """Classifier-free guidance, baked into a base model's pairs; 1 is none. `guidance.NAME` guides one input alone."""
+    """Classifier-free guidance, baked into a base model's pairs; 1 is none. `guidance.NAME` guides one input alone.
+
+    For an imported model it is by default that of the import.
+    """
     any_class: Fraction = added(0.0, 0.2)
     """The share of a conditional model's pairs that have the label "any class". With 0, retraining loses that label."""

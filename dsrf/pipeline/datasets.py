@@ -6,20 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from dsrf.data import Dataset, Gmm, load_data
+from dsrf.data import BUILT_IN, Dataset, DataSettings, Gmm, load_data, open_data
+from dsrf.data.given import split_array_name
 from dsrf.data.tabular.alignment import matched
 from dsrf.data.tabular.times import day_order
 from dsrf.errors import InputError
 from dsrf.kinds import KINDS, fit_condition, without_missing
 from dsrf.models.inputs import Input
-from dsrf.models.networks import Network
+from dsrf.models.networks import ArrayNet, Lean, Network, PolicyNet
 from dsrf.models.networks.table_mlp import TableMlp
-from dsrf.models.sources import Mixture, Normal
-from dsrf.models.spaces import Array, Chunks, Classes, Codec, Columns, Space, Table
+from dsrf.models.sources import Data, Mixture, Normal, Source
+from dsrf.models.spaces import Array, Chunks, Classes, Codec, Columns, Latents, Space, Table
 from dsrf.models.spec import ModelSpec
 from dsrf.planning.config import Config
 from dsrf.progress import note, reporting_to
-from dsrf.schema.inputs import LABEL
+from dsrf.schema.inputs import LABEL, SOURCE
 
 _MIN_HELD_OUT = 20
 
@@ -59,6 +60,27 @@ def conform(data: Dataset, space: Space) -> Dataset:
     return data
 
 
+def open_source(settings: DataSettings, path: str, like: Dataset | None) -> Dataset:
+    """The rows that a flow starts from, read as its data is and at that data's size."""
+    if like and (like.schema or like.kind not in ("images", "points", "array")):
+        remedy = "For a table's numbers, add --set data.typed=false" if like.schema else "Leave it out"
+        raise InputError(f"--source takes images, arrays or points, and {like.name} is none of those. {remedy}.")
+    file, array = split_array_name(path)
+    if path not in BUILT_IN and not file.exists():
+        raise InputError(f"--source names {path}, which does not exist. Check the path.")
+    reading = DataSettings(str(file), settings.size, settings.max_size, settings.crop, array=array, typed=False)
+    reading = replace(reading, skip_bad=settings.skip_bad, channels=settings.channels, columns=settings.columns)
+    if like and like.kind == "images" and like.row_shape[0] == like.row_shape[1]:
+        reading = replace(reading, size=like.row_shape[0])
+    rows = open_data(replace(reading, kind="array") if like and like.kind == "array" else reading)
+    if like and (rows.kind, rows.row_shape, rows.channels) != (like.kind, like.row_shape, like.channels):
+        raise InputError(
+            f"--source has {rows.kind} of shape {rows.row_shape}, and the data has {like.kind} of shape "
+            f"{like.row_shape}. Give two sets of one kind and shape, or for paired rows of two shapes use --given."
+        )
+    return Dataset(np.zeros((len(rows), 1), np.float32), rows.name, conditions={SOURCE: rows})
+
+
 def with_raw_inputs(data: Dataset, conditions: Dataset, spec: ModelSpec) -> Dataset:
     """`data` as samples of an imported network, each with its own row of the `conditions`."""
     if len(data) != len(conditions):
@@ -73,6 +95,10 @@ def with_raw_inputs(data: Dataset, conditions: Dataset, spec: ModelSpec) -> Data
 def require_inputs(data: Dataset | None, spec: ModelSpec) -> None:
     """Refuse data whose conditions are not those that the model takes."""
     given = data.conditions if data else {}
+    if spec.has_source:
+        if SOURCE not in given:
+            raise InputError("This model starts from the rows of a dataset. Go on in the run that has its --source.")
+        return
     if given and not spec.conditions:
         raise InputError("This model takes no condition. Leave --given out, or train a new model.")
     for one in spec.conditions:
@@ -116,20 +142,29 @@ def open_samples(path: str | Path, space: Space) -> Dataset:
     return conform(load_data(path, typed=True, types=types, day_first=day_order(space.schema)), space)
 
 
-def fitted_network(network: Network, space: Space) -> Network:
-    """`network` with what it needs to know of `space`."""
+def fitted_network(network: Network, space: Space, source: Source | None = None) -> Network:
+    """`network` with what it needs to know of `space` and of where the flow starts."""
+    if isinstance(source, Data) and isinstance(network, TableMlp | PolicyNet):
+        raise InputError(f"{network.name} is built around normal noise, so it cannot start from --source. Use another.")
+    if isinstance(source, Data) and isinstance(network, Lean | ArrayNet):
+        return replace(network, preconditioned=False)
     if isinstance(network, TableMlp):
         return replace(network, groups=space.coder.groups if isinstance(space, Table) else ())
     return network
 
 
-def base_spec(data: Dataset | None, config: Config) -> ModelSpec:
-    """The spec of a new model for `data`."""
+def base_spec(
+    data: Dataset | None, config: Config, latents: Latents | None = None, source: Data | None = None
+) -> ModelSpec:
+    """The spec of a new model for `data`, which may learn in `latents`, or start from the rows of a `source`."""
     if config.network is None or data is None:
         raise InputError(
             "These settings are those of an imported model, so they train none. Give that model with --model."
         )
     (space, codecs), train = _fit(data), config.train
+    space = latents or space
+    if train.flip and latents:
+        raise InputError("train.flip cannot mirror an autoencoder's latents. Set train.flip=false.")
     if train.flip and not space.mirrorable:
         raise InputError(f"train.flip mirrors images, and {data.name} holds none. Set train.flip=false.")
     if train.flip and not all(codec.mirrorable for codec in codecs.values()):
@@ -143,10 +178,12 @@ def base_spec(data: Dataset | None, config: Config) -> ModelSpec:
     inputs = tuple(
         Input(name, codec, "learned" if train.dropout_of(name) else "never") for name, codec in codecs.items()
     )
-    source = Mixture(data.toy.source_means, data.toy.variance) if isinstance(data.toy, Gmm) else Normal()
-    if train.noises > 1 and (train.coupling == "ot" or not isinstance(source, Normal)):
+    if source and (inputs or latents):
+        raise InputError("--source cannot be joined with classes, conditions or an autoencoder. Leave those out.")
+    start = source or (Mixture(data.toy.source_means, data.toy.variance) if isinstance(data.toy, Gmm) else Normal())
+    if train.noises > 1 and (train.coupling == "ot" or not isinstance(start, Normal)):
         raise InputError("train.noises draws normal noise that is independent of the rows. Set train.noises=1.")
-    spec = ModelSpec(fitted_network(config.network, space), space, source, inputs)
+    spec = ModelSpec(fitted_network(config.network, space, start), space, start, inputs)
     spec.check_names("train.label_dropout", train.label_dropout)
     return spec
 

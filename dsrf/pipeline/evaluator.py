@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import torch
 
 from dsrf import workers
 from dsrf.data import Dataset
@@ -18,10 +19,12 @@ from dsrf.metrics import Score, Scorer
 from dsrf.metrics.chunks import ChunkScorer, last_actions
 from dsrf.metrics.features import architecture
 from dsrf.metrics.paired import MaskedScorer, PairedScorer, TeacherScorer
+from dsrf.metrics.scores import pick_rows
+from dsrf.metrics.transport import TransportScorer
 from dsrf.metrics.two_samples import SAMPLES_PER_CONDITION
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
-from dsrf.models.spaces import Chunks, Masked
+from dsrf.models.spaces import Chunks, Latents, Masked
 from dsrf.models.spec import ModelSpec
 from dsrf.pipeline.datasets import Split, require_inputs
 from dsrf.pipeline.results import Results
@@ -38,6 +41,10 @@ from dsrf.settings import Record, to_record
 
 LAST_ACTION = "repeat-last-action"
 """The name of a policy's control among the scores."""
+RECONSTRUCTIONS = "reconstructions"
+"""The name of an autoencoder's."""
+
+_RECONSTRUCTED_AT_ONCE = 32
 
 
 def refuse_own_features(network: str, config: Config) -> None:
@@ -51,33 +58,50 @@ def refuse_own_features(network: str, config: Config) -> None:
 class Evaluator:
     """Scores models against the run's reference: held-out rows, the data, or else the base model's own samples.
 
-    `given` has the conditions of a run with no data, and `spec` is that of the models to score.
+    `given` has the rows that samples are made for, if they are not the data's. `spec` is that of the models to score.
     """
 
     def __init__(
         self, run: Run, config: Config, split: Split | None, given: Split | None = None, spec: ModelSpec | None = None
     ) -> None:
-        self.run, self.config, self.split, self.given, self._spec = run, config, split, split or given, spec
+        self.run, self.config, self.split, self.given, self._spec = run, config, split, given or split, spec
         self.seed = derive_seed(config.seed, "scores")
 
     def without_held_out(self) -> "Evaluator":
         """For making choices: had those seen the held-out rows, the final scores would flatter them."""
         if self.split is None or self.split.held_out is None:
             return self
-        return Evaluator(self.run, self.config, Split(self.split.training, None), spec=self._spec)
+        given = Split(self.given.training, None) if self.given else None
+        return Evaluator(self.run, self.config, Split(self.split.training, None), given, self._spec)
 
     @property
     def kind(self) -> Literal["data", "held-out", "model"]:
         return "model" if self.split is None else "data" if self.split.held_out is None else "held-out"
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether each sample is set against its teacher's from the same noise."""
+        is_latent = self._spec is not None and isinstance(self._spec.space, Latents)
+        return self.split is None and (self.given is not None or is_latent)
+
+    @property
+    def count(self) -> int:
+        """The samples behind each score. A row of a source gives only one."""
+        return min(self.config.eval.count, len(self.inputs)) if self.config.source else self.config.eval.count
+
+    def load(self, path: Path | str) -> Model:
+        """An imported base model is guided as its pairs are."""
+        return self.run.load(path).guided(self.config.pairs.guidance)
 
     @cached_property
     def reference(self) -> Dataset:
         if self.split:
             return self.split.scored
         model = self.run.load(self._base())
-        if self.given is None or (order := self.order(model.spec)) is None:
+        if not self.is_matched:
             return own_samples(self.run, self.config, model)
-        return matched_samples(self.run, self.config, model, self.given.scored, order, self.seed)
+        given = self.given.scored if self.given else None
+        return matched_samples(self.run, self.config, model, given, self.order(model.spec), self.seed)
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -88,26 +112,29 @@ class Evaluator:
 
     def scorer_for(self, spec: ModelSpec) -> Scorer:
         """For a model's samples from the first row on, drawn with the inputs of `feed`."""
-        return self._paired_scorer if spec.conditions else self.scorer
+        if spec.has_source:
+            return TransportScorer(self.scorer, spec, self.partners)
+        return self._paired_scorer if spec.conditions or self.is_matched else self.scorer
 
     def order(self, spec: ModelSpec) -> np.ndarray | None:
-        """The reference's rows whose inputs the samples of a model with conditions are given, in turn."""
-        if not spec.conditions:
+        """The rows of `inputs` that a model's samples are made for in turn, if it needs any."""
+        if not spec.needs_rows:
             return None
         require_inputs(self.given.scored if self.given else None, spec)
-        return np.random.default_rng(self.seed).permutation(len(self._inputs)).repeat(SAMPLES_PER_CONDITION)
+        order = np.random.default_rng(self.seed).permutation(len(self.inputs))
+        return order if spec.has_source else order.repeat(SAMPLES_PER_CONDITION)
 
     def feed(self, spec: ModelSpec) -> Feed | None:
         order = self.order(spec)
-        return None if order is None else lambda rows: self._inputs.inputs(order.take(rows, mode="wrap"))
+        return None if order is None else lambda rows: self.inputs.inputs(order.take(rows, mode="wrap"))
 
     @cached_property
     def partners(self) -> Dataset:
         """The rows of `order`, once each."""
-        return self._inputs.shuffled(self.seed)
+        return self.inputs.shuffled(self.seed)
 
     @property
-    def _inputs(self) -> Dataset:
+    def inputs(self) -> Dataset:
         return self.given.scored if self.given else self.reference
 
     @cached_property
@@ -141,7 +168,11 @@ class Evaluator:
         return [ModelScore(path.stem, **row) for row in rows]
 
     def controls(self) -> list[ModelScore]:
-        """For a policy, the errors of doing nothing new. A policy that does not beat them has learned nothing."""
+        """What a latent model can hardly pass, and what a policy that has learned anything does pass."""
+        if self.split and (space := self.latents):
+            key = {"autoencoder": space.autoencoder.sha256, "reference": self.identity, **to_record(self.config.eval)}
+            rows = Results(self.run, "scores", RECONSTRUCTIONS).get(key, lambda: self._reconstruction_scores(space))
+            return [ModelScore(RECONSTRUCTIONS, 1, **row) for row in rows]
         if self.split is None or self.reference.kind != Chunks.name:
             return []
         assert isinstance(self.partners, Windows)
@@ -149,17 +180,42 @@ class Evaluator:
         scores = scorer.score([scorer.embed(last_actions(self.partners, self.config.eval.count))])
         return [ModelScore(LAST_ACTION, 1, **asdict(score)) for score in scores[:2]]
 
+    @cached_property
+    def latents(self) -> Latents | None:
+        """The run's space, if it has an autoencoder that can reconstruct pictures."""
+        base = self.run.model_path(BASE)
+        if not base.exists() or not isinstance(read_spec(base)[0].space, Latents):
+            return None
+        space = self.run.load(base).spec.space
+        return space if isinstance(space, Latents) and space.autoencoder.module.can_encode else None
+
+    def reconstructed(self, space: Latents, rows: np.ndarray) -> np.ndarray:
+        return space.decode(space.encode(torch.from_numpy(rows).to(self.run.device))).cpu().numpy()
+
+    def _reconstruction_scores(self, space: Latents) -> list[Record]:
+        """Of training rows, so that they are as independent of the reference as samples are."""
+        assert self.split is not None
+        rows = self.split.training.subset(pick_rows(self.split.training, self.count))
+        with Task(f"Scoring the {RECONSTRUCTIONS}", len(rows), "images") as task:
+
+            def features() -> Iterator[np.ndarray]:
+                for batch in rows.batches(_RECONSTRUCTED_AT_ONCE):
+                    yield self.scorer.embed(self.reconstructed(space, batch))
+                    task.advance(len(batch))
+
+            return workers.on_leader(lambda: list(map(asdict, self.scorer.score(features()))))
+
     @property
     def identity(self) -> str:
         """What tells one reference from another, without making it."""
         if self.split:
             return self.reference.fingerprint
         guidance = self.config.pairs.guidance
-        parts = [read_spec(self._base())[1], self.given and self._inputs.fingerprint, guidance != 1 and str(guidance)]
+        parts = [read_spec(self._base())[1], self.given and self.inputs.fingerprint, guidance != 1 and str(guidance)]
         return " ".join(part for part in parts if isinstance(part, str))
 
     def _measure(self, path: Path, nfe: tuple[int, ...]) -> list[Record]:
-        model, count, rows = self.run.load(path), self.config.eval.count, []
+        model, count, rows = self.load(path), self.count, []
         with Task(f"Scoring {path.stem}", count * len(nfe), "samples") as task:
             for steps in nfe:
                 seconds: list[float] = []
@@ -175,7 +231,7 @@ class Evaluator:
     def _task_scores(self, task: TaskScore, path: Path, nfe: tuple[int, ...]) -> list[Record]:
         def score(steps: int) -> Record:
             note(f"Scoring {path.stem} in {steps} step(s) with {task.name}.")
-            return {"nfe": steps, **asdict(task(self.run.load(path), steps, self.seed))}
+            return {"nfe": steps, **asdict(task(self.load(path), steps, self.seed))}
 
         return workers.on_leader(lambda: list(map(score, nfe)))
 
@@ -188,7 +244,7 @@ class Evaluator:
             spent = time.perf_counter() - started
             return scorer.embed(samples), spent
 
-        for deal in workers.in_turn(embed, workers.split(range(self.config.eval.count), model.batch_size)):
+        for deal in workers.in_turn(embed, workers.split(range(self.count), model.batch_size)):
             for features, spent in deal:
                 seconds.append(spent)
                 task.advance(len(features))

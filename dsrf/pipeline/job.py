@@ -11,10 +11,15 @@ import torch
 from dsrf.data import Dataset, open_data
 from dsrf.data.condition_files import open_conditions
 from dsrf.errors import InputError
+from dsrf.importing.autoencoder import is_code
+from dsrf.kinds import KINDS
+from dsrf.models.factories import is_trusted
 from dsrf.models.model import Model
+from dsrf.models.sources import Data
 from dsrf.models.spec import ModelSpec
-from dsrf.pipeline.datasets import Split, base_spec, conform, require_inputs, with_raw_inputs
+from dsrf.pipeline.datasets import Split, base_spec, conform, open_source, require_inputs, with_raw_inputs
 from dsrf.pipeline.evaluator import Evaluator
+from dsrf.pipeline.latents import fit_latents
 from dsrf.pipeline.run_folder import Run
 from dsrf.pipeline.stored_plan import read_plan, with_saved_frame
 from dsrf.pipeline.tuning.tuner import tuned_pairs
@@ -24,6 +29,7 @@ from dsrf.planning.plan import Plan
 from dsrf.planning.planner import make_plan, user_layer
 from dsrf.progress import note, reporting_to, warn
 from dsrf.schema.feeds import Feed
+from dsrf.schema.inputs import SOURCE
 from dsrf.settings import Record
 
 Exporter = Callable[..., object]
@@ -110,10 +116,11 @@ class Job:
 
     @cached_property
     def given(self) -> Split | None:
-        """The rows whose conditions a model is given: the data's, or for an imported one those of `--given` alone."""
+        """The rows that samples are made for: the source's, the data's, or an imported model's bare conditions."""
+        if (config := self.config()).source:
+            return Split.of(open_source(config.data, config.source, self.data), config.holdout)
         if self.split or not (self.spec and self.spec.is_imported and self.spec.conditions):
             return self.split
-        config = self.config()
         if config.data.has_windows or not config.data.given:
             return None
         return Split.of(self._conditions(self.spec), config.holdout)
@@ -126,7 +133,7 @@ class Job:
     @property
     def min_scored(self) -> int:
         """The fewest samples that sizing leaves to a score. A gap from the same noise settles on few."""
-        return 48 if self.given and not self.split else 200
+        return 48 if self.evaluator.is_matched else 200
 
     @cached_property
     def evaluator(self) -> Evaluator:
@@ -134,7 +141,7 @@ class Job:
 
     def feed(self, spec: ModelSpec) -> Feed | None:
         """The inputs that scores give to a model. Only one with conditions needs the data for them."""
-        return self.evaluator.feed(spec) if spec.conditions else None
+        return self.evaluator.feed(spec) if spec.needs_rows else None
 
     def warn_of_changed_data(self) -> None:
         """For a command that can do without the data, which may even be gone."""
@@ -149,7 +156,14 @@ class Job:
         if self.imported:
             require_inputs(self.conditions, self.imported.spec)
             return self.imported.spec
-        return base_spec(self.data, self.plan.config)
+        config, latents, source = self.plan.config, None, None
+        if self.data and config.autoencoder.path:
+            _require_trusted(self.run, config.autoencoder.path)
+            latents = fit_latents(self.data, config.autoencoder, self.run.device)
+        if config.source and self.conditions:
+            rows = self.conditions.conditions[SOURCE]
+            source = Data(KINDS[rows.kind].fit(rows))
+        return base_spec(self.data, config, latents, source)
 
     def stand_in(self) -> Model:
         """The base model, or an untrained one like it."""
@@ -167,7 +181,7 @@ class Job:
         return Split.of(conform(data, self.spec.space) if self.spec else data, config.holdout)
 
     def _conditions(self, spec: ModelSpec) -> Dataset:
-        return open_conditions(self.config().data.given or "", [one.schema() for one in spec.inputs])
+        return open_conditions(self.config().data.given or "", spec.schemas)
 
 
 def _goes_on(run: Run, earlier: Plan, path: str | None, is_imported: bool) -> bool:
@@ -178,9 +192,16 @@ def _goes_on(run: Run, earlier: Plan, path: str | None, is_imported: bool) -> bo
 
 
 def _trust(run: Run, changes: Changes) -> None:
-    run.named_code |= {
-        str(value) for key, value in Layer("", dict(changes)).only(["eval"]).assignments() if key == ("eval", "task")
-    }
+    assignments = Layer("", dict(changes)).only(["eval", "autoencoder"]).assignments()
+    run.named_code |= {str(value) for key, value in assignments if key in (("eval", "task"), ("autoencoder", "path"))}
+
+
+def _require_trusted(run: Run, autoencoder: str) -> None:
+    if is_code(autoencoder) and not is_trusted(run.trust_code or autoencoder in run.named_code):
+        raise InputError(
+            f"This run's settings name the autoencoder {autoencoder}, which can run any code. If you trust it, pass "
+            "--trust-code (from Python, trust_code=True) or set DSRF_TRUST_CODE=1."
+        )
 
 
 def _announce(translations: list[Layer]) -> None:

@@ -21,6 +21,7 @@ from dsrf.metrics.novelty import MAX_LOOKED_UP
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
+from dsrf.models.sources import Data
 from dsrf.models.spaces import Chunks, Masked
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.job import Job
@@ -34,6 +35,7 @@ from dsrf.progress import Task
 from dsrf.report.content import Arm, Content, Latency, LossCurve, ModelScore, Samples, StageCost
 from dsrf.report.page import write_report
 from dsrf.report.verdict import verdict
+from dsrf.schema.inputs import SOURCE
 from dsrf.settings import Record
 from dsrf.store.couplings import MANIFEST, Coupling
 from dsrf.training.log import read_log
@@ -88,7 +90,7 @@ def _content(job: Job, models: Sequence[Path], final: Path, scores: list[ModelSc
         export_path=str(run.export_path) if is_exported else None,
         reference=evaluator.kind,
         has_seen_conditions=bool(evaluator.given and not evaluator.split and evaluator.given.held_out is None),
-        count=config.eval.count,
+        count=evaluator.count,
         tuning=tuning.trials if tuning and tuning.metric == scores[0].metric else (),
         losses=[curve for path in models if (curve := _loss_curve(run, path.stem)).steps],
         diagnoses=_diagnoses(run, evaluator, arms) if config.diagnose else {},
@@ -105,11 +107,15 @@ def _shown(evaluator: Evaluator, arms: list[Arm], final: Path, export: Path | No
     run, reference, pictures = evaluator.run, evaluator.reference, KINDS[evaluator.reference.kind].pictures
     if reference.kind == Chunks.name:
         return {"policy": policy_content(evaluator, final, export)}
-    count = min(evaluator.config.eval.count, pictures.shown)
+    count, source = min(evaluator.count, pictures.shown), read_spec(final)[0].source
+    real, latents = _real_rows(evaluator, final, count), evaluator.latents if evaluator.split else None
     return {
+        "reconstructions": evaluator.reconstructed(latents, real[:_NEAREST_SHOWN]) if latents else None,
+        "sources": evaluator.partners.conditions[SOURCE][:count] if isinstance(source, Data) else None,
+        "source_space": source.space if isinstance(source, Data) else None,
         "pictures": pictures,
         "samples": list(_samples(run, evaluator, arms, count)),
-        "reference_rows": _real_rows(evaluator, final, count),
+        "reference_rows": real,
         "partners": _partners(evaluator),
         "nearest": _nearest(run, evaluator, final),
         **_generalisation(run, evaluator, final),
@@ -119,7 +125,7 @@ def _shown(evaluator: Evaluator, arms: list[Arm], final: Path, export: Path | No
 def _real_rows(evaluator: Evaluator, final: Path, count: int) -> np.ndarray:
     """The teacher's samples line up with the model's. So do masked rows, which are shown without their padding."""
     reference, spec = evaluator.reference, read_spec(final)[0]
-    if evaluator.given and not evaluator.split:
+    if evaluator.is_matched:
         return reference.take(range(min(count, len(reference))))
     if not isinstance(spec.space, Masked) or (order := evaluator.order(spec)) is None:
         return reference.take(pick_rows(reference, count))
@@ -130,7 +136,7 @@ def _real_rows(evaluator: Evaluator, final: Path, count: int) -> np.ndarray:
 def export_metadata(path: Path) -> Record:
     """What the file holds, by its own word: any command may have replaced it."""
     try:
-        properties = {entry.key: entry.value for entry in onnx.load(path).metadata_props}
+        properties = {entry.key: entry.value for entry in onnx.load(path, load_external_data=False).metadata_props}
         return json.loads(properties["dsrf"])
     except (OSError, DecodeError, KeyError, ValueError):
         return {}
@@ -152,7 +158,7 @@ def _data_phrase(evaluator: Evaluator) -> str:
 
 def _samples(run: Run, evaluator: Evaluator, arms: list[Arm], count: int) -> Iterator[Samples]:
     for arm in arms:
-        model = run.load(arm.models[-1])
+        model = evaluator.load(arm.models[-1])
         fewest = model.spec.distilled_steps or min(evaluator.config.eval.nfe)
         for nfe in dict.fromkeys([fewest, max(evaluator.config.eval.nfe)] if arm.name == BASE else [fewest]):
             yield Samples(arm.models[-1], nfe, _draw(model, evaluator, count, nfe))
@@ -165,7 +171,7 @@ def _draw(model: Model, evaluator: Evaluator, count: int, steps: int | None = No
 
 def _partners(evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray] | None:
     """The first condition that is a picture, if there is one, and the real rows that have it."""
-    if evaluator.split is None:
+    if evaluator.split is None or evaluator.config.source:
         return None
     pictures = [given for given in evaluator.partners.conditions.values() if given.kind == "images"]
     return (pictures[0][:_NEAREST_SHOWN], evaluator.partners[:_NEAREST_SHOWN]) if pictures else None
@@ -200,7 +206,7 @@ def _generalisation(run: Run, evaluator: Evaluator, final: Path) -> dict[str, An
         return {}
     training, held_out = evaluator.split.training, evaluator.split.held_out
     rows = training.subset(pick_rows(training, evaluator.config.eval.count))
-    samples = _draw(run.load(final), evaluator, min(MAX_LOOKED_UP, evaluator.config.eval.count))
+    samples = _draw(run.load(final), evaluator, min(MAX_LOOKED_UP, evaluator.count))
     found: dict[str, Any] = {"novelty": novelty(samples, training, held_out)}
     if not training.conditions:  # Training rows have no samples for the held-out rows' conditions.
         found["training_score"] = evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches()))[0]

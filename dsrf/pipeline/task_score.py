@@ -12,8 +12,8 @@ import numpy as np
 
 from dsrf.errors import DsrfError, InputError
 from dsrf.metrics import Score
+from dsrf.models.factories import find_function, is_trusted, running_users_code
 from dsrf.models.model import Model
-from dsrf.models.networks.factories import find_function, is_trusted, running_users_code
 from dsrf.progress import reporting_to
 from dsrf.seeds import derive_seed
 

@@ -32,8 +32,10 @@ def own_samples(run: Run, config: Config, model: Model) -> Dataset:
     return _solved(run, config, PairMaker(model, settings, derive_seed(config.seed, "reference")))
 
 
-def matched_samples(run: Run, config: Config, model: Model, given: Dataset, order: np.ndarray, seed: int) -> Dataset:
-    """From the noise of `seed` and the conditions of `given` in `order`, to compare with sample by sample."""
+def matched_samples(
+    run: Run, config: Config, model: Model, given: Dataset | None, order: np.ndarray | None, seed: int
+) -> Dataset:
+    """From the noise of `seed` and any conditions of `given` in `order`, to compare with sample by sample."""
     note("There is no training data, so scores compare with the base model's samples from the same noise.")
     solver = Midpoint(PASSES_PER_MATCHED_SAMPLE // 2)
     settings = PairSettings(

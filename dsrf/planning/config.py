@@ -4,14 +4,14 @@ from dataclasses import field, fields
 from functools import cache
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from dsrf.data import DataSettings
 from dsrf.metrics import ScoreSettings
 from dsrf.models.networks import Network
 from dsrf.pairs.settings import PairSettings
 from dsrf.planning.tune_settings import TuneSettings
-from dsrf.settings import Positive, Seed, added, settings
+from dsrf.settings import Count, Positive, Seed, added, settings
 from dsrf.training.settings import (
     BaseSettings,
     DistillSettings,
@@ -22,6 +22,18 @@ from dsrf.training.settings import (
 
 Recipe = Literal["paper", "best"]
 ArmName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$")]
+
+
+@settings
+class AutoencoderSettings:
+    """Learning in an autoencoder's latents."""
+
+    path: Annotated[str, BeforeValidator(str)] | None = None
+    """A diffusers folder, OWNER/NAME on the hub, or MODULE:FUNCTION, which returns a module with encode and decode."""
+    range: tuple[float, float] | None = None
+    """Black and white in the pictures of a module of your own. By default its `pixel_range`, or else [-1, 1]."""
+    count: Count | None = None
+    """At most this many training rows are encoded and learned."""
 
 
 @settings
@@ -55,11 +67,14 @@ class Config:
     """A network, described as `network` is, that retraining starts afresh in place of the base model's."""
     minutes: Positive | None = added(None)
     """`dsrf run` times this machine, and sizes the network and each count that is not named to take this long."""
+    autoencoder: AutoencoderSettings = field(default_factory=AutoencoderSettings)
+    source: Annotated[str, BeforeValidator(str)] | None = added(None)
+    """A second dataset, not paired with the first, whose rows the flow starts from in place of noise."""
 
 
-BASE_MODEL = {"preset", "recipe", "seed", "holdout", "data", "network", "train"}
+BASE_MODEL = {"preset", "recipe", "seed", "holdout", "data", "network", "train", "autoencoder", "source"}
 """The settings that decide the base model."""
-SECTIONS = ("data", "train", "pairs", "reflow", "eval", "tune", "resources")
+SECTIONS = ("data", "train", "pairs", "reflow", "eval", "tune", "resources", "autoencoder")
 """The tables of settings that are always on."""
 FINISHING: dict[str, tuple[str, type]] = {
     "distill": ("distilled", DistillSettings),

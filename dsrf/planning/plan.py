@@ -79,7 +79,8 @@ class Plan:
     def layers(self) -> list[Layer]:
         """All that decides the settings, from the weakest to the strongest."""
         defaults = self._current(self.defaults)
-        layers = [*defaults, *self.translated, *self.request]
+        carries = [Layer("the source", {"train.coupling": "ot"})] if "source" in self.named else []
+        layers = [*defaults, *carries, *self.translated, *self.request]
         layers += map(self._unless_named, self._current(self.sized))
         layers += self._rk45_rule(defaults, layers, self.named)
         table = fold(layers, self.shape)[0]
@@ -102,7 +103,7 @@ class Plan:
             layers.append(Layer(arm, _arm_changes(self.config, arm)))
         for changes in commands:
             named = keys_of([command := Layer("the command", dict(changes))])
-            if fixed := named & {"preset", "recipe", "network", "train"}:
+            if fixed := named & {"preset", "recipe", "network", "train", "autoencoder", "source"}:
                 raise InputError(f"{min(fixed)} is settled with the base model. Give it to `dsrf train` or `dsrf run`.")
             changed = [*layers, *self.translations(named, layers, within_run=True), command]
             layers = changed + self._rk45_rule(layers, changed, named)

@@ -13,7 +13,7 @@ from dsrf.data import BUILT_IN, Dataset, DataSettings, open_data
 from dsrf.data.given import absolute_given
 from dsrf.errors import InputError
 from dsrf.kinds import KINDS
-from dsrf.models.spaces import Array, Chunks, Images
+from dsrf.models.spaces import Array, Chunks, Images, Latents
 from dsrf.models.spec import ModelSpec
 from dsrf.planning.config import FINISHING, Config, config_class, sections
 from dsrf.planning.defaults import preset_defaults, read_preset
@@ -54,6 +54,8 @@ def make_plan(
     old = earlier.request if earlier else ()
     request = [layer if layer.origin == EDIT else layer.only({"minutes", "recipe", *kept}) for layer in old] + new
     imported = _dictated_by(base, request)
+    if base and (own := keys_of(new) & {"autoencoder", "source"}):
+        raise InputError(f"--{min(own)} is settled with the base model. Give it to `dsrf import` or `dsrf train`.")
 
     defaults = earlier.defaults if earlier else [Layer("", read_preset(preset))]
     reading = _data_settings([*defaults, *request, *imported])
@@ -110,15 +112,19 @@ def _dictated_by(base: ModelSpec | None, request: list[Layer]) -> tuple[Layer, .
     if base is None:
         return ()
     changes: Record = {"network": None}
-    if isinstance(space := base.space, Images):  # The model's size decides, whatever the preset would cap it at.
-        changes["data"] = {"size": space.height if space.height == space.width else None, "max_size": None}
+    if isinstance(space := base.space, Images | Latents):  # The model's size decides, whatever the preset's cap.
+        height, width, _ = space.row_shape
+        changes["data"] = {"size": height if height == width else None, "max_size": None}
+    asked = fold(layer.only(["data", "refine"]) for layer in request)[0]
+    conventions = getattr(base.network, "conventions", None)
+    if conventions and conventions.guidance != 1 and "pairs.guidance" not in keys_of(request):
+        changes["pairs.guidance"] = conventions.guidance
     if isinstance(space, Chunks):
         changes |= _windows_of(space, request)
-    elif base.is_imported and base.conditions:
-        asked = fold(layer.only(["data", "refine"]) for layer in request)[0]
-        # Refinement needs real rows of one size. A user who asks for it all the same is told so.
-        if asked.get("refine") is None and not (base.has_fixed_size and asked.get("data", {}).get("path")):
-            changes["refine"] = None
+    elif base.is_imported and (base.conditions or isinstance(space, Latents)) and asked.get("refine") is None:
+        # Refinement needs real rows of one size. Without them a latent model is only led away from its teacher.
+        has_rows = base.has_fixed_size and asked.get("data", {}).get("path")
+        changes |= {} if has_rows else {"refine": None}
     return (Layer("the imported model", changes | ({"data.kind": "array"} if isinstance(space, Array) else {})),)
 
 
@@ -138,6 +144,8 @@ def _preset_for(request: list[Layer], device: str, base: ModelSpec | None) -> tu
         return KINDS[base.space.name].preset(device), None
     # Opened as the preset for images would open it. The other presets have no settings that bear on reading.
     reading = _data_settings([Layer("", read_preset(KINDS["images"].preset(device))), *request])
+    if "autoencoder.path" in keys_of(request):
+        return KINDS[Latents.name].preset(device), None
     if reading.path is None:
         return "demo", None
     if reading.has_windows and reading.given:  # Its frames should be decoded at the size of its own preset alone.
@@ -156,6 +164,9 @@ def _data_settings(layers: list[Layer]) -> DataSettings:
 def _with_absolute_paths(layer: Layer, reading: DataSettings) -> Layer:
     """Later commands may start from another folder."""
     paths = {"data.path": reading.path, "data.given": reading.given}
+    for key, value in layer.assignments():
+        if key in (("source",), ("autoencoder", "path")) and value and (path := Path(str(value)).expanduser()).exists():
+            paths[".".join(key)] = str(path.absolute())
     return replace(layer, changes=layer.changes | {key: paths[key] for key in keys_of([layer]) & paths.keys()})
 
 

@@ -138,6 +138,11 @@ class Content:
     """TOML that repeats the run."""
     command: str = ""
     policy: PolicyContent | None = None
+    reconstructions: np.ndarray | None = None
+    """What an autoencoder makes of the first `reference_rows`."""
+    sources: np.ndarray | None = None
+    """The rows that the samples started from, in a flow from data to data."""
+    source_space: "Space | None" = None
     has_seen_conditions: bool = False
     """In a run with no data: whether the scores' conditions are those that the model was retrained on."""
 

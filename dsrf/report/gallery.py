@@ -11,6 +11,7 @@ from dsrf.store.atomic import write_bytes
 
 _PIXELS = 640
 _PADDING = 2
+_ACROSS = 8
 
 
 def grid(images: np.ndarray, across: int) -> Image.Image:
@@ -24,14 +25,19 @@ def save_preview(images: np.ndarray, path: Path) -> None:
 
 def gallery_sheets(title: str, samples: np.ndarray, real: np.ndarray, nearest: np.ndarray) -> list[Sheet]:
     """Samples beside real images; then the first samples, each above its `nearest` training image."""
-    count, across = min(len(samples), len(real)), 8
-    beside = [(title, grid(samples[:count], across)), ("real images", grid(real[:count], across))]
-    above = []
-    for start in range(0, len(nearest), across):
-        found = nearest[start : start + across]
-        pairs = np.concatenate([samples[start : start + len(found)], found])
-        above.append((f"samples {start + 1} to {start + len(found)}", grid(pairs, len(found))))
-    return [Sheet("gallery", 2, beside, titled=False), Sheet("nearest", 2, above, titled=False)]
+    count = min(len(samples), len(real))
+    beside = [(title, grid(samples[:count], _ACROSS)), ("real images", grid(real[:count], _ACROSS))]
+    return [Sheet("gallery", 2, beside, titled=False), above_sheet("nearest", "samples", samples, nearest)]
+
+
+def above_sheet(name: str, noun: str, upper: np.ndarray, lower: np.ndarray) -> Sheet:
+    """Each of the images `lower` under its partner in `upper`, which the titles call `noun`."""
+    panels = []
+    for start in range(0, len(lower), _ACROSS):
+        found = lower[start : start + _ACROSS]
+        pairs = np.concatenate([upper[start : start + len(found)], found])
+        panels.append((f"{noun} {start + 1} to {start + len(found)}", grid(pairs, len(found))))
+    return Sheet(name, 2, panels, titled=False)
 
 
 def given_sheet(conditions: np.ndarray, real: np.ndarray, samples: np.ndarray) -> Sheet | None:

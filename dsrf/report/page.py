@@ -10,9 +10,10 @@ from dsrf.report import text_tables, wording
 from dsrf.report.charts import line_looks, loss_chart, novelty_chart, score_charts
 from dsrf.report.content import Content
 from dsrf.report.flows import diagnosis_sheets
-from dsrf.report.gallery import gallery_sheets, given_sheet
+from dsrf.report.gallery import above_sheet, gallery_sheets, given_sheet
 from dsrf.report.panels import Sheet, encode, without_title
 from dsrf.report.policy import chunk_sheet
+from dsrf.report.transport import transport_sheet
 from dsrf.report.verdict import headline, verdict
 from dsrf.store.atomic import write_bytes
 
@@ -57,6 +58,14 @@ def _draw(content: Content) -> list[Sheet]:
         sheets += content.pictures.draw(content.space, rows, exported or rows, content.reference_rows)
         if exported and content.nearest is not None and content.reference_rows is not None:
             sheets += gallery_sheets(*next(iter(exported.items())), content.reference_rows, content.nearest)
+        if content.reconstructions is not None and content.reference_rows is not None:
+            sheets.append(
+                above_sheet("reconstructions", "real images", content.reference_rows, content.reconstructions)
+            )
+        if exported and content.sources is not None and content.source_space and content.space:
+            sheets.append(
+                transport_sheet(content.source_space, content.sources, content.space, next(iter(exported.values())))
+            )
         if exported and content.partners:
             sheets.append(given_sheet(*content.partners, next(iter(exported.values()))))
     if content.policy:

@@ -15,6 +15,8 @@ _METRICS = {
     "correlation_error": "neighbours' correlation error",
     "energy_score": "energy score",
     "teacher_gap": "gap to the teacher",
+    "distance_moved": "distance moved",
+    "nearer_own_source": "share of results nearer their own source",
     "condition_use": "use of the condition",
     "spread_ratio": "spread ratio",
     "action_error": "action error",
@@ -34,7 +36,7 @@ def metric_name(metric: str) -> str:
 
 
 def higher_is_better(metric: str) -> bool:
-    return metric.startswith(("precision", "recall", "condition_use", "task_score"))
+    return metric.startswith(("precision", "recall", "condition_use", "task_score", "nearer_own"))
 
 
 def aim(metric: str) -> str:
@@ -43,7 +45,7 @@ def aim(metric: str) -> str:
 
 def is_share(metric: str) -> bool:
     errors = ("forbidden_share", "marginal_error", "pair_error", "spread_error")
-    return metric in errors or metric.startswith(("precision", "recall", "condition_use"))
+    return metric in errors or metric.startswith(("precision", "recall", "condition_use", "nearer_own"))
 
 
 def number(value: float | None, error: float | None = None, share: bool = False) -> str:

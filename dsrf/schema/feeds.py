@@ -10,7 +10,7 @@ from dsrf.errors import InputError
 from dsrf.progress import warn
 from dsrf.schema.classes import Label, class_numbers
 from dsrf.schema.conditions import checked_condition
-from dsrf.schema.inputs import LABEL, InputSchema, Values
+from dsrf.schema.inputs import LABEL, SOURCE, InputSchema, Values
 from dsrf.schema.raw import without_padded_nan
 
 Feed = Callable[[range], Values]
@@ -70,6 +70,10 @@ def _conditions(inputs: Sequence[InputSchema], given: Any) -> Values:
             raise InputError("Conditions were given, but this model takes none. Leave them out, or train with --given.")
         return {}
     wanted = "; ".join(f"{one.name}, " * (len(conditions) > 1) + one.describe() for one in conditions)
+    if given is None and [one.name for one in inputs] == [SOURCE]:
+        raise InputError(
+            f"This model starts from rows of {wanted}. Give a file of them with --source, or in Python pass given=."
+        )
     if given is None:
         raise InputError(
             f"This model needs a condition for its samples: {wanted}. "

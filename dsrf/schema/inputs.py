@@ -13,6 +13,8 @@ LABEL = "label"
 """The name of the input that holds a class."""
 CONDITION = "condition"
 """The name of a model's only condition, and of a table's given columns. Other conditions keep their own names."""
+SOURCE = "source"
+"""The name of the rows that a flow from data to data starts from. They take the place of the noise."""
 RESERVED = ("noise", LABEL, "sample", "table")
 """The names that an export uses for itself."""
 

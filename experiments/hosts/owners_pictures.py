@@ -35,8 +35,13 @@ DDPM_MISTAKES = [{"predicts": "v"}, {"schedule": "cosine"}, {"schedule": "scaled
 MISTAKES: dict[str, list[dict[str, Any]]] = {
     "hot": [*DDPM_MISTAKES, {"time_scale": 1000}],
     "mnist": [*DDPM_MISTAKES, {"schedule": "linear:0.0001,0.01,1000"}],
-    "vit": [{"noise_at": 1}, {"time_scale": 1000}, {"predicts": "velocity"}, {"guidance": 1, "guidance_interval": None}]
-    + [{"guidance_interval": None}],
+    "vit": [
+        {"noise_at": 1},
+        {"time_scale": 1000},
+        {"predicts": "velocity"},
+        {"guidance": 1, "guidance_interval": None},
+        {"guidance_interval": None},
+    ],
 }
 
 

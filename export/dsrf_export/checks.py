@@ -11,6 +11,7 @@ import torch
 
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
+from dsrf.models.spaces import Images, Latents
 from dsrf.progress import Task
 from dsrf_export.serve.metadata import Metadata, Tradeoff
 from dsrf_export.serve.runtime import Feeds, Session
@@ -20,6 +21,7 @@ Score = Callable[[np.ndarray], tuple[str, float]]
 
 _FP32_TOLERANCE = 1e-3
 _REDUCED_TOLERANCE = 0.25  # Of the RMS gap. It catches a broken graph; whether a sound one will do, the user judges.
+_COMPARED_VALUES = 2**21
 _NUDGE, _NUDGES = 1e-4, 16
 _BATCHES = (slice(0, 1), slice(1, 8))
 
@@ -37,18 +39,20 @@ class Reference:
 
 
 class _Answer:
-    """PyTorch's answer for eight rows, which a graph must give in a batch of one and a batch of seven."""
+    """PyTorch's answer for a few rows, which a graph must give for the first alone and for the rest together."""
 
     def __init__(self, model: Model, metadata: Metadata) -> None:
-        rows, space, generator = range(8), model.spec.space, model.generator(metadata.steps)
+        space, generator = model.spec.space, model.generator(metadata.steps)
+        rows = range(3 if isinstance(space, Latents) else 8)  # A decoder may take seconds for each picture.
         self._feeds = trial_feeds(model, metadata, rows)
-        noise, values = torch.from_numpy(self._feeds["noise"]), model.spec.tensors(self._feeds)
+        inputs = model.spec.encode(values := model.spec.tensors(self._feeds))
+        noise = torch.from_numpy(self._feeds["noise"]) if inputs.start is None else inputs.start
         if metadata.steps is None:
             t = torch.linspace(0, 1, len(rows))
             self._feeds |= {"t": t.numpy(), "x": self._feeds.pop("noise")}
             state = expected = model(t, noise, generator.encode(values))
         else:
-            state, expected = generator.states(noise, model.spec.encode(values)), generator(noise, values)
+            expected = generator.decode(state := generator.states(noise, inputs), values)
         if not state.isfinite().all():
             raise InputError("This model gives NaN or infinity, so it was not exported. Use an earlier model.")
         self._expected, self._outputs = expected.numpy(), space.outputs
@@ -57,7 +61,7 @@ class _Answer:
         rounding = np.spacing(expected.abs().numpy()) if expected.is_floating_point() else 1.0
         self._allowed = _FP32_TOLERANCE * max(1, state.abs().max().item())
         self._allowed += self._errors(self._expected, self._expected.astype(np.float64) + rounding)
-        if metadata.steps is not None:
+        if metadata.steps is not None and not isinstance(space, Images | Latents):
             # Where decoding jumps, as from one level to the next, a state near the edge may fall on either side.
             nudges = _NUDGE * torch.randn(_NUDGES, *state.shape, generator=torch.Generator().manual_seed(0))
             nudged = [self._errors(generator.decode(state + nudge, values).numpy(), self._expected) for nudge in nudges]
@@ -98,12 +102,12 @@ def check_drawing(graph: Path, model: Model, metadata: Metadata) -> None:
 
 
 def measure_tradeoff(
-    full: bytes, reduced: bytes, fp32_size: int, model: Model, metadata: Metadata, score: Score | None
+    full: Path | bytes, reduced: Path | bytes, fp32_size: int, model: Model, metadata: Metadata, score: Score | None
 ) -> Tradeoff:
     """Run two sampler graphs on the same noise, batch by batch in turn so that both meet the same load."""
     sessions = [Session(graph, "auto", torch.get_num_threads()) for graph in (full, reduced)]
     size = default_batch_size(metadata, sessions[1].on_gpu)
-    count = size * max(4, math.ceil(256 / size))
+    count = size * max(4, math.ceil(min(256, _COMPARED_VALUES / math.prod(model.spec.space.row_shape)) / size))
     batches: list[list[np.ndarray]] = [[], []]
     seconds = [math.inf, math.inf]
     with Task(f"compare {metadata.precision} with fp32", count, "samples") as task:

@@ -1,39 +1,32 @@
 """From a model to one checked ONNX file."""
 
-from collections.abc import Iterator
+import hashlib
+import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
-import onnx
 
 from dsrf.errors import DsrfError, InputError
+from dsrf.importing.autoencoder import open_autoencoder
 from dsrf.models.files import checksum_of, load_model
 from dsrf.models.model import Model
-from dsrf.models.tracing import context_feeds, trace_decoder, trace_encoder, trace_velocity
+from dsrf.models.spaces import Latents
 from dsrf.models.weights import copy_network
-from dsrf.progress import Task, note
+from dsrf.progress import Task, note, warn
 from dsrf.schema.inputs import CONDITION
 from dsrf.settings import differences, to_record
 from dsrf.store.atomic import explained_write, replacing
 from dsrf.store.conflicts import refuse_changes
 from dsrf_export.checks import Reference, Score, check_drawing, measure_tradeoff
-from dsrf_export.graph.drawing import with_noise_inside
-from dsrf_export.graph.editing import cleaned, finished, scoped
-from dsrf_export.graph.folding import fold_time
-from dsrf_export.graph.fusing import fuse_channel_affines
-from dsrf_export.graph.joining import sampler_graph, velocity_graph
-from dsrf_export.graph.precision import to_fp16, to_int8
-from dsrf_export.serve.metadata import KEY, Metadata, Tradeoff
-from dsrf_export.serve.runtime import Feeds, read_metadata
-from dsrf_export.serve.sampler import default_batch_size
+from dsrf_export.graph import storage
+from dsrf_export.parts import TRIAL_STEPS, Parts
+from dsrf_export.serve.metadata import Metadata, Tradeoff
+from dsrf_export.serve.runtime import read_metadata
 
 _PRECISIONS = ("fp32", "fp16", "int8")
-_LARGEST_FILE = 2**31 - 2**24  # Protobuf's limit, less room for the nodes.
-_IR_VERSION = 8  # The oldest that holds the opset; a runtime refuses any that is newer than itself.
-_TRIAL_STEPS = 8  # A velocity export has no steps of its own to be calibrated and scored with.
-_CALIBRATION_BATCHES = 4
+_OTHER_LATENTS = 0.25  # The RMS gap between two decoders' pictures in [-1, 1].
 
 
 @dataclass(frozen=True)
@@ -63,20 +56,24 @@ def export_onnx(
     overwrite: bool = False,
     score: Score | None = None,
     noise: str = "input",
+    autoencoder: str | None = None,
 ) -> ExportReport:
     """Write `sample(noise)` with `steps` Euler steps inside, or with `velocity` the network's `v(t, x)` alone.
 
     The file takes the name `out` only once it has matched PyTorch. For fp16 and int8, `score(samples)` gives the
     `(metric, value)` to compare with fp32's; without it, the comparison is the RMS gap between their samples.
-    With `noise="inside"` the file draws its own noise, and is checked before the random node is added.
+    With `noise="inside"` the file draws its own noise, and is checked before the random node is added. `autoencoder`
+    names a decoder to take the place of a latent model's own.
     """
     out = Path(out)
     # A copy, so that the caller's model keeps its device and its mode.
     model = copy_network(model).cpu().eval().requires_grad_(False) if isinstance(model, Model) else load_model(model)
+    model = _with_autoencoder(model, autoencoder) if autoencoder else model
     metadata = _describe(model, steps, velocity, precision)
     _check_noise(noise, metadata)
     with explained_write(out):
-        existing = _same_export(out, replace(metadata, noise=noise), overwrite)
+        replaced = _replaced_export(out, replace(metadata, noise=noise), overwrite)
+    existing = replaced if replaced and _identity(replaced) == _identity(metadata) else None
     reference = Reference(model, metadata)
     if existing and noise == "input":
         try:
@@ -84,21 +81,29 @@ def export_onnx(
         except DsrfError:
             note(f"{out} no longer matches its model, so it is written again.")
 
+    is_large, data = _weight_bytes(model) > storage.LARGEST_FILE, _data_path(out, replace(metadata, noise=noise))
     with replacing(out) as temporary, Task("export", 3, "stages") as task:
         temporary.touch()  # A place that cannot be written fails before the long work.
-        task.advance(0, "tracing")
-        parts = _Parts.of(model, metadata.steps)
-        task.advance(1, "writing")
-        if precision != "fp32":
-            parts, tradeoff = _reduce(parts, model, metadata, reference, score)
-            metadata = replace(metadata, tradeoff=tradeoff)
-        temporary.write_bytes(parts.serialise(metadata))
-        task.advance(1, "checking")
-        parity_error = reference.check(temporary, precision)
-        if noise == "inside":
-            temporary.write_bytes(parts.serialise(metadata := replace(metadata, noise=noise)))
-            check_drawing(temporary, model, metadata)
-        task.advance(1, "")
+        with tempfile.TemporaryDirectory(".partial", f".{out.name}.", out.parent) as folder:
+            task.advance(0, "tracing")
+            parts = Parts.of(model, metadata.steps, storage.Storage(Path(folder) if is_large else None))
+            task.advance(1, "writing")
+            if precision != "fp32":
+                parts, tradeoff = _reduce(parts, model, metadata, reference, score)
+                metadata = replace(metadata, tradeoff=tradeoff)
+            parts.storage.write(parts.joined(metadata), written := Path(folder, out.name), data.name)
+            task.advance(1, "checking")
+            parity_error = reference.check(written, precision)
+            if noise == "inside":
+                parts.storage.write(parts.joined(metadata := replace(metadata, noise=noise)), written, data.name)
+                check_drawing(written, model, metadata)
+            written.replace(temporary)
+            if written.with_name(data.name).exists():
+                written.with_name(data.name).replace(data)
+                note(f"The weights pass 2 GiB, so they lie in {data.name}. Keep that file beside {out.name}.")
+            task.advance(1, "")
+    if replaced and _data_path(out, replaced) != data:
+        _data_path(out, replaced).unlink(missing_ok=True)
     return _report(out, metadata, parity_error, reused=False)
 
 
@@ -109,9 +114,7 @@ def _describe(model: Model, steps: int | None, velocity: bool, precision: str) -
         model.require_velocity()
         if steps is not None:
             raise InputError("A velocity export holds no Euler steps. Leave out either --steps or --velocity.")
-    if (size := sum(tensor.nbytes for tensor in model.network.state_dict().values())) > _LARGEST_FILE:
-        raise InputError(f"The weights take {size / 2**30:.1f} GiB, and one ONNX file holds 2. Use a smaller network.")
-    spec, inputs = to_record(model.spec), tuple(one.schema() for one in model.spec.inputs)
+    spec, inputs = to_record(model.spec), () if velocity and model.spec.has_source else model.spec.schemas
     if velocity and (taken := {"t", "x", "velocity"}.intersection(one.name for one in inputs)):
         raise InputError(f"A velocity export needs the name '{min(taken)}', which an input has. Leave out --velocity.")
     return Metadata(
@@ -135,7 +138,7 @@ def _check_noise(noise: str, metadata: Metadata) -> None:
     if noise == "inside" and metadata.steps is None:
         raise InputError("A velocity export takes no noise. Leave out either --noise or --velocity.")
     if noise == "inside" and metadata.source["name"] != "normal":
-        raise InputError("--noise inside draws normal noise, and this model starts from a mixture. Leave it out.")
+        raise InputError("--noise inside draws normal noise, and this model starts from something else. Leave it out.")
 
 
 def _without_folders(value: Any) -> Any:
@@ -149,8 +152,8 @@ def _without_folders(value: Any) -> Any:
     return value
 
 
-def _same_export(out: Path, wanted: Metadata, overwrite: bool) -> Metadata | None:
-    """The metadata of the file at `out`, if that is the wanted export. Any other file needs `overwrite`."""
+def _replaced_export(out: Path, wanted: Metadata, overwrite: bool) -> Metadata | None:
+    """The metadata of the file at `out`, if it is an export. Any but the wanted one needs `overwrite`."""
     if out.is_dir() or out.suffix.lower() != ".onnx":
         raise InputError(f"{out} cannot be an export. Name a file that ends in .onnx.")
     if not out.exists():
@@ -163,10 +166,9 @@ def _same_export(out: Path, wanted: Metadata, overwrite: bool) -> Metadata | Non
         raise InputError(
             f"{out} exists, and is not an export that this dsrf can read. Use another --out, or pass --overwrite."
         ) from error
-    old, new = _identity(found), _identity(wanted)
     if not overwrite:
-        refuse_changes(out, differences(old, new), "another --out")
-    return found if old == new else None
+        refuse_changes(out, differences(_identity(found), _identity(wanted)), "another --out")
+    return found
 
 
 def _identity(metadata: Metadata) -> dict[str, object]:
@@ -179,62 +181,55 @@ def _identity(metadata: Metadata) -> dict[str, object]:
     }
 
 
-@dataclass(frozen=True)
-class _Parts:
-    """A generator's three parts. Only the network is reduced in precision."""
-
-    encoder: onnx.GraphProto
-    network: onnx.ModelProto
-    decoder: onnx.GraphProto
-
-    @classmethod
-    def of(cls, model: Model, steps: int | None) -> "_Parts":
-        network = cleaned(trace_velocity(model, steps))
-        if steps == 1:
-            fold_time(network, (model.spec.own_lengths, model.spec.other_lengths))
-        fuse_channel_affines(network)
-        encoder = scoped(trace_encoder(model), "encoder") if model.spec.inputs else onnx.GraphProto()
-        return cls(encoder, finished(network), scoped(trace_decoder(model), "decoder"))
-
-    def serialise(self, metadata: Metadata) -> bytes:
-        if metadata.steps is None:
-            graph = velocity_graph(self.encoder, self.network.graph)
-        else:
-            graph = sampler_graph(self.encoder, self.network.graph, metadata.steps, self.decoder, metadata.temperature)
-            graph = with_noise_inside(graph) if metadata.noise == "inside" else graph
-        opsets = [opset for opset in self.network.opset_import if not opset.domain]
-        export = onnx.helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=opsets, producer_name="dsrf")
-        export.metadata_props.add(key=KEY, value=metadata.to_json())
-        return export.SerializeToString()
-
-
 def _reduce(
-    parts: _Parts, model: Model, metadata: Metadata, reference: Reference, score: Score | None
-) -> tuple[_Parts, Tradeoff]:
+    parts: Parts, model: Model, metadata: Metadata, reference: Reference, score: Score | None
+) -> tuple[Parts, Tradeoff]:
     """`parts` in the metadata's precision. They are held to PyTorch in fp32 first, where the check can be strict."""
-    full = parts.serialise(metadata)
-    reference.check(full, "fp32")
-    trial, is_half = replace(metadata, steps=metadata.steps or _TRIAL_STEPS), metadata.precision == "fp16"
-    network = to_fp16(parts.network) if is_half else to_int8(parts.network, _calibration(model, trial))
-    reduced = replace(parts, network=network)
-    reference.check(reduced.serialise(metadata), metadata.precision)  # Do not score a broken graph.
-    return reduced, measure_tradeoff(parts.serialise(trial), reduced.serialise(trial), len(full), model, trial, score)
+    runnable, trial = (
+        parts.storage.runnable,
+        replace(metadata, steps=metadata.steps or TRIAL_STEPS, inputs=model.spec.schemas),
+    )
+    reference.check(full := runnable(parts.joined(metadata)), "fp32")
+    reduced = parts.reduced(model, trial)
+    reference.check(runnable(reduced.joined(metadata)), metadata.precision)  # Do not score a broken graph.
+    graphs = (runnable(parts.joined(trial)), runnable(reduced.joined(trial)))
+    size = len(full) if isinstance(full, bytes) else _weight_bytes(model)
+    return reduced, measure_tradeoff(*graphs, size, model, trial, score)
 
 
-def _calibration(model: Model, metadata: Metadata) -> Iterator[Feeds]:
-    """What the network meets along the sampler's own paths, on other noise than the scores use."""
-    generator, size = model.generator(metadata.steps), default_batch_size(metadata)
-    chosen = set(np.linspace(0, generator.steps - 1, _TRIAL_STEPS).round())
-    for start in range(0, _CALIBRATION_BATCHES * size, size):
-        rows = range(start, start + size)
-        x, context = model.spec.temperature * model.noise(1, rows), model.context(rows)
-        feeds = {name: tensor.numpy() for name, tensor in context_feeds(context).items()}
-        for step, moved in enumerate(generator.path(x, context)):
-            if step in chosen:
-                yield feeds | {"t": np.full(size, step / generator.steps, np.float32), "x": x.numpy()}
-            x = moved
+def _weight_bytes(model: Model) -> int:
+    modules = [model.network, *([space.autoencoder.module] if isinstance(space := model.spec.space, Latents) else [])]
+    return sum(tensor.nbytes for module in modules for tensor in module.state_dict().values())
+
+
+def _with_autoencoder(model: Model, name: str) -> Model:
+    """The model with another decoder for the same latents."""
+    if not isinstance(own := model.spec.space, Latents):
+        raise InputError("--autoencoder replaces a latent model's decoder, and this model has none. Leave it out.")
+    other = replace(Latents.decoded_by(open_autoencoder(name), own.dims), mean=own.mean, std=own.std)
+    if other.row_shape != own.row_shape:
+        raise InputError(
+            f"{name} makes pictures of shape {other.row_shape}, and this model's decoder makes {own.row_shape}. "
+            "Give a decoder for the same latents."
+        )
+    rows = range(2)
+    states = model.generator().states(model.noise(0, rows), model.spec.batch(model.spec.dummy_values(rows)))
+    gap = float(
+        np.sqrt(np.square(own.normalized_error(own.decode(states).numpy(), other.decode(states).numpy())).mean())
+    )
+    finding = (
+        f"The pictures of {name} differ from those of {own.autoencoder.source} by {127.5 * gap:.0f} grey levels (RMS)"
+    )
+    note(f"{finding}.") if gap <= _OTHER_LATENTS else warn(f"{finding}, so it may be made for other latents.")
+    return model.with_spec(space=other)
+
+
+def _data_path(out: Path, metadata: Metadata) -> Path:
+    """Where a large export has its weights. Each export has a name of its own, so none overwrites another's."""
+    mark = hashlib.sha256(repr(_identity(metadata)).encode()).hexdigest()[:8]
+    return out.with_name(f"{out.stem}-{mark}.onnx.data")
 
 
 def _report(out: Path, metadata: Metadata, parity_error: float, reused: bool) -> ExportReport:
-    size = out.stat().st_size
+    size = sum(path.stat().st_size for path in (out, _data_path(out, metadata)) if path.exists())
     return ExportReport(out, size, metadata.steps, metadata.precision, parity_error, metadata.tradeoff, reused)

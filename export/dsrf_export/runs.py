@@ -20,6 +20,7 @@ def export_run(
     velocity: bool = False,
     precision: str = "fp32",
     noise: str = "input",
+    autoencoder: str | None = None,
 ) -> ExportReport:
     """Export a run's model, by default its newest. A lower precision is scored against the run's data.
 
@@ -28,11 +29,15 @@ def export_run(
     flow = run.load(run.find_model(model, velocity=velocity))
     if out is None:
         form = ["velocity"] if velocity else [f"{steps}steps"] * (flow.step_count(steps) != flow.step_count(None))
-        form += [precision] * (precision != "fp32") + ["noise-inside"] * (noise == "inside")
+        form += (
+            [precision] * (precision != "fp32")
+            + ["noise-inside"] * (noise == "inside")
+            + ["other-decoder"] * bool(autoencoder)
+        )
         out = run.export_path.with_stem("-".join([run.export_path.stem, *form]))
     (job := Job.within(run, flow.spec)).warn_of_changed_data()
     score = None if precision == "fp32" else _data_score(job, flow)
-    return export_onnx(flow, out, steps, velocity, precision, run.overwrite, score, noise)
+    return export_onnx(flow, out, steps, velocity, precision, run.overwrite, score, noise, autoencoder)
 
 
 def _data_score(job: Job, model: Model) -> Score | None:
@@ -43,7 +48,7 @@ def _data_score(job: Job, model: Model) -> Score | None:
         return primary.metric, primary.value
 
     # An export is tried on dummy conditions, whose samples cannot be set against the data.
-    if model.spec.conditions or not evaluator.split:
+    if model.spec.needs_rows or not evaluator.split:
         return None
     has_numbers = model.spec.space.outputs(model.spec.space.decode(torch.zeros(1, *model.shape)))["sample"].numel()
     return score if has_numbers else None

@@ -13,7 +13,7 @@ from dsrf.models.sources import Mixture
 from dsrf.models.spaces import Array, Images, Integers, Points
 from dsrf.models.spec import ModelSpec
 from dsrf.store.tensors import digest
-from dsrf_export import export_onnx, exporter
+from dsrf_export import export_onnx, parts
 
 
 def random_model(network, space, **spec):
@@ -75,7 +75,7 @@ def traced_once(models):
 
     with pytest.MonkeyPatch.context() as patch:
         for name in ("trace_encoder", "trace_velocity", "trace_decoder"):
-            patch.setattr(exporter, name, partial(cached, getattr(exporter, name)))
+            patch.setattr(parts, name, partial(cached, getattr(parts, name)))
         yield
 
 

@@ -111,7 +111,7 @@ def test_observed_values_come_back_unchanged_and_the_noise_can_be_drawn_inside(t
     first, second = (sampler.sample(1, given=longer) for sampler in [Sampler(path)] * 2)
     assert (first[longer["seen"]] == longer["values"][longer["seen"]]).all() and (first != second).any()
     assert first[~longer["seen"]].std() == pytest.approx(2, rel=0.08)
-    with pytest.raises(dsrf.InputError, match="Condition 0 for 'values'.*NaN"):
+    with pytest.raises(dsrf.InputError, match=r"Condition 0 for 'values'.*NaN"):
         model.sample(1, given=given | {"seen": ~seen})
 
 
@@ -125,7 +125,7 @@ def test_a_network_that_halves_its_length_takes_multiples_and_one_that_ignores_i
     model = wrap(Halving(None), shape="2,T", call="x,t,mask", mask="mask", given=str(file))
     assert any("depends on how far a row is padded" in one.text for one in messages)
     assert model.sample(1, given=np.ones((1, 24), bool)).shape == (1, 2, 24)
-    with pytest.raises(dsrf.InputError, match="only multiples of 4. Pad each input that has this axis to 12"):
+    with pytest.raises(dsrf.InputError, match=r"only multiples of 4. Pad each input that has this axis to 12"):
         model.sample(1, given=np.ones((1, 10), bool))
 
 

@@ -1,5 +1,7 @@
 """The owner's conventions, each against a closed form or diffusers, and the parity check that holds them."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import safetensors.torch
@@ -120,7 +122,7 @@ def test_a_schedule_can_be_spelt_out():
     scheduler = DDPMScheduler(50, 1e-4, 0.5, "scaled_linear")
     model = wrap(Denoiser(scheduler), **LINEAR | {"schedule": "scaled-linear:0.0001,0.5,50"})
     np.testing.assert_allclose(model.spec.network.diffusion.schedule.signal() ** 2, scheduler.alphas_cumprod, rtol=1e-4)
-    with pytest.raises(dsrf.InputError, match="as in linear:0.0001,0.02,200"):
+    with pytest.raises(dsrf.InputError, match=r"as in linear:0.0001,0.02,200"):
         wrap(Denoiser(), **LINEAR | {"schedule": "linear:50"})
 
 
@@ -165,7 +167,7 @@ def test_the_pixel_range_is_honoured_and_a_wrong_one_is_doubted(messages, tmp_pa
 def square_grid(network):
     def sample(x):
         times = torch.linspace(0, 1, 21) ** 2
-        for now, later in zip(times, times[1:], strict=False):
+        for now, later in pairwise(times):
             x = x + (later - now) * network(x, now.expand(len(x)))
         return x
 
@@ -240,7 +242,7 @@ def pipeline(tmp_path_factory):
 def test_a_diffusers_folder_is_held_to_its_own_scheduler(pipeline, tmp_path, messages):
     run = dsrf.Run(tmp_path / "run", "cpu")
     for mistake in ({"predicts": "v"}, {"time_scale": 1}, {"schedule": "cosine"}, {"clip": "none"}):
-        with pytest.raises(dsrf.InputError, match="its DDPMScheduler.*not imported"):
+        with pytest.raises(dsrf.InputError, match=r"its DDPMScheduler.*not imported"):
             dsrf.import_model(run, pipeline, **mistake)
     assert not run.folder.exists()
     assert run.load(dsrf.import_model(run, pipeline, null=2, guidance=3)).spec.classes == ("0", "1")
@@ -284,7 +286,7 @@ def test_retrained_weights_go_back_under_their_keys_with_the_call_for_one_step(m
         x = step.keep * x + step.gain * network(torch.full((8,), step.time), step.scale * x)
     np.testing.assert_allclose(x.detach().clamp(-2, 2), model.sample(8), atol=1e-4)
     assert "clamp(-2, 2)" in report.usage
-    with pytest.raises(dsrf.InputError, match="host.pt exists already"):
+    with pytest.raises(dsrf.InputError, match=r"host.pt exists already"):
         export_state_dict(run, "host.pt")
 
 

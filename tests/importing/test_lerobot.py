@@ -121,7 +121,7 @@ def test_the_parity_check_passes_and_catches_a_planted_mistake(policy, tmp_path,
     dsrf.import_model(dsrf.Run(tmp_path / "right", "cpu"), policy.folder, parity=file)
     assert any("parity check passed" in message.text for message in messages)
     edit(policy.folder / "config.json", lambda content: content.update(clip_sample=False))
-    with pytest.raises(dsrf.InputError, match="not imported. They match if the predicted data is clipped"):
+    with pytest.raises(dsrf.InputError, match=r"not imported. They match if the predicted data is clipped"):
         dsrf.import_model(dsrf.Run(tmp_path / "wrong", "cpu"), policy.folder, parity=file)
     assert not (tmp_path / "wrong" / "models").exists()
     np.savez(file, noise=policy.noise, sample=policy.actions[7], steps=7)

@@ -72,11 +72,13 @@ def import_(
     guidance_interval: Annotated[
         str | None, Option(metavar="LOW,HIGH", help="The network's times between which you guide.")
     ] = None,
+    autoencoder: o.Autoencoder = None,
 ) -> None:
     """Make a flow or a diffusion model that was trained elsewhere the base model of a run.
 
     Example: dsrf import net.pt --factory my_net:build --shape 3,32,32
     """
+    from dsrf.importing.autoencoder import is_code
     from dsrf.pipeline.job import Job
     from dsrf.progress import Task
     from dsrf.settings import to_record
@@ -90,7 +92,7 @@ def import_(
     how |= {"predicts": predicts, "schedule": schedule, "classes": classes, "revision": revision, "parity": parity}
     how |= {"parity_steps": parity_steps, "mask": mask, "observed": observed, "temperature": temperature, "clip": clip}
     how |= {"range": range_, "one_hot": one_hot or None, "null": o.joined(null)}
-    how |= {"guidance": guidance, "guidance_interval": guidance_interval}
+    how |= {"guidance": guidance, "guidance_interval": guidance_interval, "autoencoder": autoencoder}
     workspace = dsrf.Run(run, device, overwrite, trust_code=factory is not None)  # The user named it just now.
     settings = o.changes(assignments, {"data.path": data, "data.given": o.joined(given), "seed": seed})
     path = dsrf.import_model(workspace, checkpoint, settings, **o.changes(None, how))
@@ -105,5 +107,7 @@ def import_(
                 parts.append(model.rows(rows, 0, _PREVIEW_STEPS, feed))
                 task.advance(len(rows))
         form_of(to_record(model.spec.space)).write(iter(parts), count, picture, True)
-    next_step = "dsrf run" + " --data DATASET" * needs_data + " --trust-code" * bool(factory)
+    next_step = (
+        "dsrf run" + " --data DATASET" * needs_data + " --trust-code" * bool(factory or is_code(autoencoder or ""))
+    )
     finish(as_json, {"model": path, "picture": picture}, next_step, run)

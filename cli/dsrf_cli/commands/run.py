@@ -42,6 +42,8 @@ def run(
     history: o.History = None,
     horizon: o.Horizon = None,
     score: o.TaskScore = None,
+    autoencoder: o.Autoencoder = None,
+    source: o.Source = None,
 ) -> None:
     """Train, make pairs, retrain, refine, score, export and report. Run it again to resume.
 
@@ -53,6 +55,8 @@ def run(
     flags = {
         **o.data_flags(data, size, columns, given),
         **o.window_flags(target, history, horizon),
+        "autoencoder.path": autoencoder,
+        "source": source,
         "recipe": recipe,
         "seed": seed,
         "minutes": minutes,

@@ -28,6 +28,9 @@ def export(
     state_dict: Annotated[
         Path | None, Option(metavar="PATH", help="Write an imported network's weights under their own keys.")
     ] = None,
+    autoencoder: Annotated[
+        str | None, Option(metavar="NAME-or-PATH", help="A decoder for the same latents, in place of the model's own.")
+    ] = None,
 ) -> None:
     """Write a model as one ONNX file, checked against PyTorch, or as weights for the code that it came from.
 
@@ -42,9 +45,9 @@ def export(
         written, facts = {"state_dict": weights.path}, {"temperature": weights.temperature, "call": weights.steps}
         if not as_json:
             say(weights.usage)
-        if not (onnx or out or steps or velocity) and (precision, noise) == ("fp32", "input"):
+        if not (onnx or out or steps or velocity or autoencoder) and (precision, noise) == ("fp32", "input"):
             return finish(as_json, written, "", **facts)
-    made = export_run(workspace, model, out, steps, velocity, precision, noise)
+    made = export_run(workspace, model, out, steps, velocity, precision, noise, autoencoder)
     if not as_json:
         say(f"{file_size(made.size)}; the largest gap to PyTorch is {made.parity_error:.1e}.")
         if change := made.tradeoff:
@@ -60,6 +63,8 @@ def sample_command(export: Path) -> str:
     from dsrf_export import read_metadata
 
     about = read_metadata(export)
+    if about.source["name"] == "data":
+        return f"dsrf sample {shlex.quote(str(export))} --source ROWS"
     flags = (
         " --given CONDITIONS" if len(about.inputs) > bool(about.classes) else " --columns all" if about.schema else ""
     )
@@ -94,6 +99,9 @@ def sample(
             metavar="PATH", help="The conditions to sample for: a table, images, arrays or FILE:ARRAY. May be repeated."
         ),
     ] = None,
+    source: Annotated[
+        str | None, Option(metavar="PATH", help="The rows to start from, for a model of --source.")
+    ] = None,
 ) -> None:
     """Draw samples from an export or a model. A seed gives the same ones from both.
 
@@ -118,10 +126,12 @@ def sample(
         from dsrf.settings import to_record
 
         flow = dsrf.Run(run, device, trust_code=trust_code).load(named)
-        space, inputs = to_record(flow.spec.space), tuple(one.schema() for one in flow.spec.inputs)
+        space, inputs = to_record(flow.spec.space), flow.spec.schemas
         draw = partial(flow.row_batches, steps=steps, batch_size=batch_size)
     form = form_of(space, o.listed(columns))
-    conditions: Any = given
+    if source and [one.name for one in inputs] != ["source"]:
+        raise dsrf.InputError("This model starts from noise, so it takes no --source. For conditions, give --given.")
+    conditions: Any = (given := [source] if source else given)
     if given and any(one.name != "label" for one in inputs):
         from dsrf.data.condition_files import read_conditions
 

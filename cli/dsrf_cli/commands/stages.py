@@ -28,15 +28,18 @@ def train(
     target: o.Target = None,
     history: o.History = None,
     horizon: o.Horizon = None,
+    autoencoder: o.Autoencoder = None,
+    source: o.Source = None,
+    trust_code: o.TrustCode = False,
 ) -> None:
     """Train the base model by flow matching.
 
     Example: dsrf train --data table.csv --iters 5000
     """
     flags = {"recipe": recipe, "seed": seed, "train.iters": iters, "train.conditional": conditional or None}
-    flags |= o.window_flags(target, history, horizon)
+    flags |= o.window_flags(target, history, horizon) | {"autoencoder.path": autoencoder, "source": source}
     settings = o.changes(assignments, o.data_flags(data, size, columns, given) | flags)
-    model = dsrf.train(dsrf.Run(run, device, overwrite), preset, settings)
+    model = dsrf.train(dsrf.Run(run, device, overwrite, trust_code), preset, settings)
     finish(as_json, {"model": model}, "dsrf gen-pairs", run)
 
 

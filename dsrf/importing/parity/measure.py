@@ -9,7 +9,7 @@ from torch import Tensor
 from dsrf.importing.parity.owners import OwnSamples
 from dsrf.models.inputs import Context
 from dsrf.models.model import Model
-from dsrf.models.spaces import Chunks, Images
+from dsrf.models.spaces import Chunks, Images, Latents
 from dsrf.ode import Midpoint, integrate
 from dsrf.workers import split
 
@@ -34,7 +34,8 @@ class Measure:
     def __init__(self, model: Model, own: OwnSamples) -> None:
         self._model, self._own, space = model, own, model.spec.space
         sample = own.sample.astype(np.float64)
-        self._is_states = isinstance(space, Images) and own.sample.dtype.kind == "f" and sample.shape[1:] == space.shape
+        is_picture = isinstance(space, Images | Latents)
+        self._is_states = is_picture and own.sample.dtype.kind == "f" and sample.shape[1:] == space.shape
         counted = space.counted(model.spec.tensors(own.values))
         self.counted = np.broadcast_to(True if counted is None else counted.numpy(), sample.shape)
         self._axis = self._channel_axis(sample)
@@ -73,16 +74,16 @@ class Measure:
         space, sample = self._model.spec.space, self._own.sample
         if not self._is_states:
             return self._model.decode(states, values).numpy()
-        assert isinstance(space, Images)
-        is_clipped = space.range[0] <= sample.min() and sample.max() <= space.range[1]
-        return (states.clamp(*space.range) if is_clipped else states).numpy()
+        if isinstance(space, Images) and space.range[0] <= sample.min() and sample.max() <= space.range[1]:
+            states = states.clamp(*space.range)
+        return states.numpy()
 
     def _channel_axis(self, sample: np.ndarray) -> int | None:
         """An array does not say which it is, so its shortest fixed axis stands for it."""
         spec = self._model.spec
         letters = spec.axes or [None] * (sample.ndim - 1)
         axes = [axis for axis, letter in enumerate(letters, 1) if not letter and sample.shape[axis] > 1]
-        if isinstance(spec.space, Images | Chunks):
+        if isinstance(spec.space, Images | Latents | Chunks):
             axes = [1 if self._is_states else sample.ndim - 1]
         axis = min(axes, key=sample.shape.__getitem__, default=None)
         is_usable = axis and sample.shape[axis] <= min(_MOST_CHANNELS, sample.size / _FEWEST_VALUES)

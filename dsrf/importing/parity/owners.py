@@ -12,9 +12,9 @@ import torch
 
 from dsrf.data.files import explained_read
 from dsrf.errors import InputError
+from dsrf.models.factories import running_users_code
 from dsrf.models.model import Model
-from dsrf.models.networks.factories import running_users_code
-from dsrf.models.spaces import Images
+from dsrf.models.spaces import Images, Latents
 from dsrf.schema.axes import spelled
 from dsrf.schema.feeds import Feed, checked_conditions, whole
 from dsrf.schema.inputs import LABEL, Values
@@ -106,11 +106,13 @@ def _checked(model: Model, own: OwnSamples) -> OwnSamples:
     shapes = [space.row_shape]
     if isinstance(space, Images) and sample.dtype.kind == "f":
         shapes = [space.shape, *shapes * bool(sample.max() > 1)]
+    elif isinstance(space, Latents) and sample.dtype.kind == "f":
+        shapes = [space.shape]
     if sample.shape[1:] not in shapes or sample.dtype.kind not in "fiub":
         images = f"uint8 images of shape {space.row_shape}, or the network's own states of shape {space.shape}"
         raise InputError(
             f"The samples to compare with, {own.source}, are {sample.dtype} of shape {sample.shape}. "
-            f"Give {images if isinstance(space, Images) else f'rows of shape {space.row_shape}'}."
+            f"Give {images if isinstance(space, Images | Latents) else f'rows of shape {space.row_shape}'}."
         )
     if own.noise is not None and own.noise.shape != (len(sample), *space.shape):
         raise InputError(

@@ -37,7 +37,7 @@ def compare_samples(model: Model, own: OwnSamples) -> None:
     own = own.first(rows_for(model, 2**14, 4))
     assert own.noise is not None
     measure, noise = Measure(model, own), torch.from_numpy(own.noise).float()
-    allowed = _ROUNDING if own.times is None else _OWN_ROUNDING
+    allowed = _ROUNDING if own.times is None or own.sample.dtype == np.uint8 else _OWN_ROUNDING
 
     def finding(gap: float) -> str:
         return f"From the same noise, {len(noise)} samples differ from {own.source} by {gap:.2%} of their std (RMS)"
@@ -83,7 +83,7 @@ def _replays(network: nn.Module, own: OwnSamples) -> Iterator[Solve]:
     uniform = np.linspace(0, 1, steps + 1).tolist()
     if isinstance(network, Adapter) and network.diffusion and isinstance(network.diffusion.settings.schedule, Betas):
         if own.times is not None:
-            yield _euler(Ddim(network, steps, follows_clip=True), uniform)
+            yield from (_euler(Ddim(network, steps, follows_clip=follows), uniform) for follows in (True, False))
             return
         for follows_clip in (False, True)[: 1 + bool(network.diffusion.settings.clip)]:
             yield from (_euler(Ddim(network, steps, trailing, follows_clip), uniform) for trailing in (False, True))

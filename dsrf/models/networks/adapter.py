@@ -91,10 +91,10 @@ class Adapter(InputEncoder):
             push = push.where(((time > interval[0]) & (time < interval[1])).view(-1, *[1] * (x.dim() - 1)), 0)
         return prediction + push
 
-    def unguided(self) -> Self:
-        """The same module and weights, without the owner's guidance."""
+    def guided(self, scale: float) -> Self:
+        """The same module and weights under another scale of guidance. With 1 it has none."""
         twin = copy.copy(self)
-        twin.conventions = dataclasses.replace(self.conventions, guidance=1.0, interval=None)
+        twin.conventions = dataclasses.replace(self.conventions, guidance=scale)
         return twin
 
     def read_as(self, diffusion: Diffusion) -> Self:

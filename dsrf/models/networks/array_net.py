@@ -11,7 +11,7 @@ from torch.nn.functional import silu
 from dsrf.models.inputs import Context, InputBatch
 from dsrf.models.networks.conditioning import CONVOLUTIONS, NO_CONTEXT, Inputs, Shape, full_precision
 from dsrf.models.networks.lean import Embedding, LeanUnet, zeroed
-from dsrf.settings import Count, settings, tag
+from dsrf.settings import Count, added, settings, tag
 
 MAX_DENSE_VALUES = 512
 _MAX_PCA_DIM = 512  # A longer one's matrix would cost more than the U-Net.
@@ -28,14 +28,18 @@ class ArrayNet:
     blocks: Count = 1
     """Residual blocks in each level of the U-Net, each way. An MLP has three times as many."""
     name: Literal["array-net"] = tag("array-net")
+    preconditioned: bool = added(True)
+    """Whether it starts from the exact flow between two Gaussians. A run with `source` switches that off."""
 
     def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> nn.Module:
         size, sides = math.prod(shape), len(shape) - 1
         if size <= MAX_DENSE_VALUES or sides not in CONVOLUTIONS:
             axes = (size,) if size <= MAX_DENSE_VALUES else shape
-            return ArrayNetwork(axes, _Mlp(size, inputs, 4 * self.width, 3 * self.blocks))
-        width = max(self.width, min(8 * self.width, 2**sides * shape[0]))
-        return ArrayNetwork(shape, LeanUnet(shape, inputs, width, self.blocks))
+            body: nn.Module = _Mlp(size, inputs, 4 * self.width, 3 * self.blocks)
+        else:
+            width = max(self.width, min(8 * self.width, 2**sides * shape[0]))
+            axes, body = shape, LeanUnet(shape, inputs, width, self.blocks)
+        return ArrayNetwork(axes, body) if self.preconditioned else body
 
 
 class ArrayNetwork(nn.Module):
@@ -119,7 +123,7 @@ class _Mlp(nn.Module):
         for weight in (weight for weight in (self.first.weight, *self.ups.parameters()) if weight.dim() == 2):
             nn.init.kaiming_normal_(weight)  # From PyTorch's smaller default, it stays linear for thousands of steps.
 
-    def forward(self, t: Tensor, x: Tensor, context: Context) -> Tensor:
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
         first, *shifts = self.shifts(self.embedding(t, context)).chunk(len(self.ups) + 1, dim=1)
         h = self.first(x.flatten(1)) + first
         for up, down, shift in zip(self.ups, self.downs, shifts, strict=True):

@@ -1,19 +1,20 @@
 """Networks whose code lives outside dsrf, each behind an adapter to dsrf's `v(t, x)`."""
 
-import inspect
 from typing import Any, Literal
 
 from torch import nn
 
 from dsrf.errors import InputError
+from dsrf.models.factories import build_diffusers, call_factory, is_trusted
 from dsrf.models.networks.adapter import Adapter
 from dsrf.models.networks.calling import Conventions
 from dsrf.models.networks.conditioning import Inputs
 from dsrf.models.networks.diffusion import Diffusion
-from dsrf.models.networks.factories import call_factory, is_trusted
 from dsrf.models.spaces import Raw
 from dsrf.schema.inputs import LABEL
 from dsrf.settings import Positive, added, settings, tag
+
+DIT = "DiTTransformer2DModel"
 
 
 @settings
@@ -61,7 +62,7 @@ class External:
 
 @settings
 class Diffusers:
-    """A `UNet2DModel` of the diffusers library, as `dsrf import` records it."""
+    """A `UNet2DModel` or a DiT of the diffusers library, as `dsrf import` records it."""
 
     config: dict[str, Any]
     """The contents of its config.json."""
@@ -74,23 +75,17 @@ class Diffusers:
     """For a diffusion model, in place of `time_scale` and `noise_at`: what it predicts, and under which schedule."""
     conventions: Conventions | None = added(None)
     """The label that means "no class", and guidance."""
+    kind: str = added("UNet2DModel")
+    """Its class."""
 
     def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> Adapter:
-        takes_class = any(map(self.config.get, ("num_class_embeds", "class_embed_type")))
+        takes_class = self.kind == DIT or any(map(self.config.get, ("num_class_embeds", "class_embed_type")))
         _require_taken(inputs, takes_class and all(one.name == LABEL for one in inputs))
-        try:
-            from diffusers import UNet2DModel
-        except ImportError as error:
-            raise InputError(
-                f"This network needs the diffusers library ({error}). Install it: pip install diffusers."
-            ) from error
-        # config.json also holds version stamps, and the settings of the EMA that saved it.
-        accepted = inspect.signature(UNet2DModel.__init__).parameters
-        try:
-            unet: Any = UNet2DModel(**{key: value for key, value in self.config.items() if key in accepted})
-        except (TypeError, ValueError, LookupError) as error:
-            raise InputError(f"diffusers cannot build this UNet2DModel: {error!r}. Check its config.json.") from error
-        return self.adapt(unet)
+        module = build_diffusers(self.kind, self.config)
+        for layer in module.modules():
+            if type(layer).__name__ == "LabelEmbedding":  # In training, it would hide classes that the pairs had.
+                layer.dropout_prob = 0  # type: ignore[assignment]
+        return self.adapt(module)
 
     def adapt(self, module: nn.Module) -> Adapter:
         return Adapter(module, "x,t", self.time_scale, self.noise_at, self.diffusion, conventions=self.conventions)

@@ -21,7 +21,7 @@ from dsrf.models.networks.conditioning import (
     full_precision,
     input_embedding,
 )
-from dsrf.settings import Count, settings, tag
+from dsrf.settings import Count, added, settings, tag
 
 Layer = TypeVar("Layer", bound=nn.Module)
 
@@ -40,11 +40,13 @@ class Lean:
     blocks: Count = 1
     """Residual blocks in each level, each way."""
     name: Literal["lean"] = tag("lean")
+    preconditioned: bool = added(True)
+    """Whether it starts from the exact flow between two Gaussians. A run with `source` switches that off."""
 
     def build(self, shape: tuple[int, ...], inputs: Inputs = ()) -> nn.Module:
         if len(shape) != 3:
             raise InputError(f"A U-Net takes images, but the data's rows have shape {shape}. Use fourier-mlp or mlp.")
-        return LeanNetwork(shape, inputs, self.width, self.blocks)
+        return (LeanNetwork if self.preconditioned else LeanUnet)(shape, inputs, self.width, self.blocks)
 
 
 class Embedding(nn.Module):

@@ -13,6 +13,7 @@ from dsrf.models.spaces.base import Codec, Space
 from dsrf.models.spaces.columns import Columns
 from dsrf.models.spaces.discrete import Classes, Integers
 from dsrf.models.spaces.images import Images
+from dsrf.models.spaces.latents import Latents
 from dsrf.models.spaces.masked import Masked, Raw
 from dsrf.models.spaces.points import Points
 from dsrf.models.spaces.policy import Chunks, Frames, Observations
@@ -21,7 +22,21 @@ from dsrf.settings import from_record, to_record
 
 CODECS: dict[str, type[Codec]] = {
     codec.name: codec
-    for codec in (Images, Points, Table, Array, Columns, Classes, Integers, Chunks, Observations, Frames, Masked, Raw)
+    for codec in (
+        Images,
+        Points,
+        Table,
+        Array,
+        Columns,
+        Classes,
+        Integers,
+        Chunks,
+        Observations,
+        Frames,
+        Masked,
+        Raw,
+        Latents,
+    )
 }
 """The codecs that a stored spec can name."""
 

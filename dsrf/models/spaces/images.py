@@ -42,8 +42,8 @@ class Images(Space):
         # The cast comes last, because TensorRT has uint8 only as an output.
         return ((states - self.range[0]) * self._levels).round().clamp(0, 255).permute(0, 2, 3, 1).to(torch.uint8)
 
-    def in_usual_range(self, states: Tensor) -> Tensor:
-        """As feature networks take them."""
+    def pixels(self, states: Tensor) -> Tensor:
+        """The pictures in [-1, 1], as feature networks take them."""
         return states if self.range == USUAL_RANGE else (states - self.range[0]) * (self._levels / 127.5) - 1
 
     @property

@@ -1,5 +1,6 @@
 """The cost of a stage, and the timing of small pieces of its work."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -9,10 +10,12 @@ import torch
 
 from dsrf import workers
 from dsrf.models.model import Model
+from dsrf.models.spaces import Latents
 
 PASSES_PER_TRAINING_ROW = 3  # One forward, and a backward for the states and one for the weights.
 PASSES_PER_PLAIN_PAIR = 20
 TIMING_SECONDS = 1.0
+_TIMED_PIXELS = 2**15
 _LONGEST_SECONDS, _LONGEST_CPU_SECONDS = 30, 5  # A GPU's first call may spend seconds on choosing kernels.
 
 
@@ -26,6 +29,8 @@ class Work:
     max_share: float | None = None
     """If given, sizing does not scale the count. It only lowers it to this share of the time, or to `min_count`."""
     min_count: int = 1
+    max_count: int | None = None
+    """More than this are of no use. Sizing lowers a larger count to it, and does not scale that."""
 
     @property
     def seconds(self) -> float:
@@ -55,10 +60,18 @@ class Timer:
         return statistics.median(times[1:] or times)
 
     def seconds_per_pass(self, model: Model, most_rows: int) -> float:
-        """The seconds that the ranks together take for one row and one step of sampling."""
+        """The seconds that the ranks together take for one row and one step of sampling, without the decoder."""
         rows = range(min(model.batch_size, most_rows))
-        steps = model.spec.distilled_steps or 2
-        return self.seconds(lambda: model.rows(rows, 0, steps)) / (steps * len(rows)) / workers.count()
+        generator, inputs = model.generator(model.spec.distilled_steps or 2), model.spec.dummy_values(rows)
+        sample = torch.no_grad()(lambda: generator.states(model.noise(0, rows), model.spec.batch(inputs, model.device)))
+        return self.seconds(sample) / (generator.steps * len(rows)) / workers.count()
+
+    def seconds_per_decoding(self, model: Model) -> float:
+        """The same for an autoencoder's decoder. Any other costs next to nothing."""
+        if not isinstance(space := model.spec.space, Latents):
+            return 0
+        states = model.noise(0, range(max(1, min(model.batch_size, _TIMED_PIXELS // math.prod(space.row_shape[:2])))))
+        return self.seconds(lambda: space.decode(states)) / len(states) / workers.count()
 
     def _once(self, work: Callable[[], object]) -> float:
         started = time.perf_counter()

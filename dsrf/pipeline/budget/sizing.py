@@ -85,6 +85,9 @@ class _Budget:
                 main, own = (getattr(getattr(one, section), key, None) for one in (config, stage.config))
                 if work.setting in settled or main != own:
                     self._fixed += work.seconds
+                elif work.max_count and work.count >= work.max_count:
+                    self._counts[work.setting] = work.max_count
+                    self._fixed += work.max_count * work.each
                 elif work.max_share:
                     count = min(work.count, max(work.min_count, int(work.max_share * seconds / work.each) // 100 * 100))
                     self._counts |= {work.setting: count} if count < work.count else {}
@@ -96,7 +99,8 @@ class _Budget:
         pairs = self._scaled.get("pairs.count", 0)
         others = sum(self._scaled.values()) - pairs
         self._pairs_share = min(1, others / pairs) if config.student and pairs and others else 1
-        max_rows = (job.plan.rules.max_epochs or 0) * len(job.data or ()) or math.inf
+        rows = self._counts.get("autoencoder.count") or config.autoencoder.count or math.inf
+        max_rows = (job.plan.rules.max_epochs or 0) * min(rows, len(job.data or ())) or math.inf
         self.max_training = max(max_rows / config.train.batch_size, job.plan.rules.min_iters) / config.train.iters
 
     def seconds(self, factor: float) -> float:

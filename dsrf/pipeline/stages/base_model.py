@@ -1,5 +1,7 @@
 """The base model: trained by flow matching, or brought in from elsewhere."""
 
+import dataclasses
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -9,9 +11,10 @@ from dsrf.devices import seeded
 from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import checksum_of, read_spec, save_model
 from dsrf.models.model import Model
-from dsrf.models.spaces import Chunks
-from dsrf.pipeline.budget.costs import Cost, Timer
+from dsrf.models.spaces import Chunks, Latents
+from dsrf.pipeline.budget.costs import Cost, Timer, Work
 from dsrf.pipeline.datasets import Split, require_inputs
+from dsrf.pipeline.latents import SHARD_ROWS, encoded_rows, uncached_share
 from dsrf.pipeline.stages.stage import Stage
 from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.planning.recipe import BASE
@@ -19,12 +22,16 @@ from dsrf.schema.conditions import checked_condition
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 from dsrf.store.conflicts import refuse_changes
+from dsrf.store.formats import DamagedFileError
 from dsrf.training.flow.batches import DataBatches, encoded
 from dsrf.training.flow.loss import FlowLoss
 from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.flow.validation import ValidatedTrainer
 
 _CHECKED_ROWS = 1000
+_TIMED_ROWS, _MIN_ENCODED = 4, 200
+_ENCODING_SHARE = 0.2  # Of a sized run's time.
+_READING_SHARE = 0.01  # Of the time to encode a row, for one that is in the cache.
 
 
 class Train(TrainingStage):
@@ -35,7 +42,34 @@ class Train(TrainingStage):
         return f"{self.title} {BASE}"
 
     def inputs(self) -> Record:
-        return {"data": self.job.plan.data, "network": to_record(self.job.base_spec.network)}
+        spec, sources = self.job.base_spec, self.job.conditions
+        inputs: Record = {"data": self.job.plan.data, "network": to_record(spec.network)}
+        if isinstance(spec.space, Latents):
+            inputs |= {"autoencoder": spec.space.autoencoder.sha256, "encoded": self._encoded_count}
+        return inputs | ({"source": sources.fingerprint} if spec.has_source and sources else {})
+
+    def cost(self, model: Model, timer: Timer) -> Cost:
+        cost, space, data = super().cost(model, timer), model.spec.space, self.job.data
+        if not isinstance(space, Latents) or data is None:
+            return cost
+        rows = torch.from_numpy(data[: min(_TIMED_ROWS, len(data))]).to(model.device)
+        each = timer.seconds(lambda: space.latents(rows)) / len(rows) / workers.count()
+        each *= max(_READING_SHARE, uncached_share(space, data, self._encoded_count))
+        encoding = Work("autoencoder.count", self._encoded_count, each, _ENCODING_SHARE, _MIN_ENCODED)
+        return dataclasses.replace(cost, work=[*cost.work, encoding])
+
+    @property
+    def _encoded_count(self) -> int:
+        rows = len(self.job.data or ())
+        return min(self.config.autoencoder.count or rows, rows)
+
+    def differs(self) -> bool:
+        space, path = self.job.base_spec.space, self.job.run.model_path(BASE)
+        if isinstance(space, Latents) and path.exists() and not self.overwrites:
+            with suppress(DamagedFileError):
+                if read_spec(path)[0].lineage[0].get("autoencoder") not in (None, space.autoencoder.sha256):
+                    refuse_changes(path, [f"the autoencoder {space.autoencoder.source} has changed since then"])
+        return super().differs()
 
     def start(self, stand_in: Model | None) -> Model:
         with seeded(torch.device("cpu"), derive_seed(self.config.seed, "weights")):
@@ -44,9 +78,13 @@ class Train(TrainingStage):
     def trainer(self, model: Model, is_trial: bool) -> FlowTrainer:
         config, data = self.config, self.job.data
         assert data is not None
+        if isinstance(space := model.spec.space, Latents):
+            count = min(self._encoded_count, SHARD_ROWS) if is_trial else self._encoded_count
+            data = encoded_rows(space, data, count, self.job.run.device)
+        sources = self.job.conditions if model.spec.has_source else None
         split = Split.of(data, config.train.validation, purpose="validation")
         model.calibrate(lambda count: encoded(split.training, model.spec, pick_rows(split.training, count)))
-        batches = DataBatches(split.training, model.spec, config.train)
+        batches = DataBatches(split.training, model.spec, config.train, sources)
         arguments = (
             model.to(self.job.run.device),
             batches,
@@ -56,7 +94,7 @@ class Train(TrainingStage):
         )
         if split.held_out is None:
             return FlowTrainer(*arguments)
-        return ValidatedTrainer(*arguments, DataBatches(split.held_out, model.spec, config.train))
+        return ValidatedTrainer(*arguments, DataBatches(split.held_out, model.spec, config.train, sources))
 
 
 class Import(Stage):

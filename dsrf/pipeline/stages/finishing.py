@@ -64,7 +64,7 @@ class Scores(Stage):
         _ = self.job.evaluator.task
         if self.job.split:
             _ = self.job.evaluator.scorer_for(model.spec)
-        elif not self.job.given:
+        elif not self.job.evaluator.is_matched:
             load_extractor(self.config.eval.features, self.config.eval.weights, self.config.eval.size)
 
     def run(self) -> list[ModelScore]:
@@ -78,8 +78,10 @@ class Scores(Stage):
         if self.config.student:
             later_pass = timer.seconds_per_pass(starting_model(model, self.config), scoring.count)
         each, fixed = sum(scoring.nfe) * base_pass + sum(later) * later_pass, 0.0
+        # One more set is decoded for the reference, or for the reconstructions, which are encoded too.
+        each += (len(scoring.nfe) + len(later) + 1 + bool(split)) * timer.seconds_per_decoding(model)
         if split is None:
-            each += (PASSES_PER_MATCHED_SAMPLE if job.given else PASSES_PER_SAMPLE) * base_pass
+            each += (PASSES_PER_MATCHED_SAMPLE if job.evaluator.is_matched else PASSES_PER_SAMPLE) * base_pass
         elif not isinstance(model.spec.space, Masked):
             scorer, has_held_out = job.evaluator.scorer, split.held_out is not None
             rows = split.training.take(np.arange(_TIMED_ROWS) % len(split.training))

@@ -67,6 +67,10 @@ class MakePairs(Stage):
         seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
         disk = pairs.count * 8 * (math.prod(model.shape) + bool(model.spec.inputs))
         work = Work("pairs.count", pairs.count, seconds / size / workers.count())
+        if (
+            model.spec.has_source and not pairs.correction
+        ):  # A row of the source has one pair, however often it is taken.
+            work = dataclasses.replace(work, max_count=len(self.job.conditions or ()))
         return Cost([work], self._encoding_seconds(model, timer), disk)
 
     def _encoding_seconds(self, model: Model, timer: Timer) -> float:
@@ -80,8 +84,10 @@ class MakePairs(Stage):
         return self.job.run.pairs_path(self.step.name)
 
     def _maker(self, model: Model, settings: PairSettings, is_trial: bool = True) -> PairMaker:
-        data = self.job.data if settings.real else self.job.conditions if model.spec.conditions else None
-        if model.spec.conditions and (data or not settings.real):
+        if settings.real and model.spec.has_source:
+            raise InputError("pairs.real cannot be joined with --source. Set pairs.real=0.")
+        data = self.job.data if settings.real else self.job.conditions if model.spec.needs_rows else None
+        if model.spec.needs_rows and (data or not settings.real):
             require_inputs(data, model.spec)
         contexts = None
         if data and has_frozen_encoder(model):

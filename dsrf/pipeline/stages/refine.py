@@ -1,6 +1,7 @@
 """Refinement: matching a model to real rows, or without data to its teacher's samples."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from functools import cached_property, partial
 
@@ -13,6 +14,7 @@ from dsrf.kinds import KINDS
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.models.retraining import for_retraining
+from dsrf.models.spaces import Latents, Space
 from dsrf.models.spec import ModelSpec
 from dsrf.pipeline.budget.costs import Cost, Timer, Work
 from dsrf.pipeline.datasets import require_inputs
@@ -26,7 +28,7 @@ from dsrf.seeds import derive_seed
 from dsrf.settings import Record
 from dsrf.store.couplings import MANIFEST, Coupling
 from dsrf.store.shard_reader import ShardReader
-from dsrf.training.flow.batches import encoded
+from dsrf.training.flow.batches import encoded, source_states
 from dsrf.training.refine.objective import Targets, objective_for
 from dsrf.training.refine.refiner import Features, Refiner
 
@@ -37,8 +39,6 @@ _MIN_MATCHED = 2000
 
 class Refine(TrainingStage):
     kind, title = "refine", "refinement"
-
-    _features: Features | None = None
 
     def check(self, model: Model) -> None:
         super().check(model)
@@ -52,7 +52,7 @@ class Refine(TrainingStage):
                 f"Refinement matches a conditional model class by class, and {data.name} lacks this model's classes. "
                 "Give the labelled data that it was trained on, or --set refine=none."
             )
-        require_inputs(data, model.spec)
+        require_inputs(self.job.conditions, model.spec)
         if not data and not any(step.stage == "pairs" and step.arm == self.step.arm for step in self.job.plan.steps):
             _ = self._teacher_pairs
         if network := _feature_network(model.spec):
@@ -82,10 +82,14 @@ class Refine(TrainingStage):
             targets = dataclasses.replace(targets, real=partial(encoded, data.subset(rows % len(data)), spec))
         features, probe = self._features_of(model), _feature_network(spec) is not None
         objective = objective_for(spec, self.settings, features, targets, seed, self._any_class(spec), probe)
+        if spec.has_source and (sources := self.job.conditions):
+            objective = dataclasses.replace(objective, starts=partial(source_states, sources, spec))
         return Refiner(model, self.settings, objective, seed, self.config.resources.micro_batch)
 
     def cost(self, model: Model, timer: Timer) -> Cost:
-        rows, features = model.noise(0, range(model.batch_size)), self._features_of(model)
+        space = self._target_space(model)
+        rows = torch.zeros(max(2, model.batch_size * math.prod(model.shape) // math.prod(space.shape)), *space.shape)
+        rows, features = rows.to(model.device), self._features_of(model, space)
         each = timer.seconds(torch.no_grad()(lambda: features(rows)), repeat=False) / len(rows)
         count = min(self.settings.reference_count, len(self.job.data or ()) or self.config.pairs.count)
         cost, matching = (
@@ -97,10 +101,21 @@ class Refine(TrainingStage):
     def _any_class(self, spec: ModelSpec) -> float:
         return self.config.pairs.any_class if spec.can_hide(LABEL) else 0.0
 
-    def _features_of(self, model: Model) -> Features:
+    def _features_of(self, model: Model, space: Space | None = None) -> Features:
+        """For states of `space`, by default the model's own."""
+        space = space or model.spec.space
+        if space not in self._features:
+            self._features[space] = KINDS[space.name].features(space, self.settings.weights, model.device)
+        return self._features[space]
+
+    @cached_property
+    def _features(self) -> dict[Space, Features]:
+        return {}
+
+    def _target_space(self, model: Model) -> Space:
+        """A latent model is matched to the real pictures themselves, and not to their reconstructions."""
         space = model.spec.space
-        self._features = self._features or KINDS[space.name].features(space, self.settings.weights, model.device)
-        return self._features
+        return space.pictures if isinstance(space, Latents) and self.job.data else space
 
     def _targets(self, model: Model, random: np.random.Generator) -> tuple[Targets, np.ndarray]:
         """The rows to match, and their numbers."""
@@ -108,12 +123,13 @@ class Refine(TrainingStage):
             note("There is no data, so refinement matches the base model's own samples.")
         source = data or ShardReader(self._teacher_pairs)
         chosen = random.permutation(len(source))[: self.settings.reference_count]
+        spec = dataclasses.replace(model.spec, space=self._target_space(model))
 
         def batches(task: Task) -> Iterator[Tensor]:
             for start in range(0, len(chosen), model.batch_size):
                 rows = chosen[start : start + model.batch_size]
                 if data:
-                    states = model.spec.states(data.take(rows), data.inputs(rows), random)
+                    states = spec.states(data.take(rows), data.inputs(rows), random)
                 else:
                     states = torch.from_numpy(source.take(rows)["x1"])
                 yield states.to(model.device)
@@ -123,7 +139,7 @@ class Refine(TrainingStage):
         if model.spec.classes:
             labels = data.subset(chosen).labels if data else source.take(chosen)[LABEL]
         with Task("Features to match", len(chosen), "rows") as task:
-            return Targets.of(batches(task), self._features_of(model), labels), chosen
+            return Targets.of(batches(task), self._features_of(model, spec.space), labels), chosen
 
     def _trial_targets(self, model: Model) -> tuple[Targets, np.ndarray]:
         """A few rows' features, jittered into as many as a step compares with."""

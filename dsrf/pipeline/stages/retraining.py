@@ -14,7 +14,7 @@ from dsrf.models.files import read_spec
 from dsrf.models.inputs import InputBatch
 from dsrf.models.model import Model
 from dsrf.models.retraining import for_retraining
-from dsrf.models.spaces import Images
+from dsrf.models.spaces import Images, Latents
 from dsrf.pairs.contexts import Contexts, dummy_contexts, has_frozen_encoder
 from dsrf.pairs.reader import PairReader
 from dsrf.pipeline.datasets import fitted_network
@@ -36,7 +36,8 @@ def starting_model(parent: Model, config: Config) -> Model:
         return for_retraining(parent)
     if not parent.spec.has_fixed_size:
         raise InputError("A student has one of dsrf's networks, which take no masks or free lengths. Set student=none.")
-    spec = dataclasses.replace(parent.spec, network=fitted_network(config.student, parent.spec.space), is_student=True)
+    network = fitted_network(config.student, parent.spec.space, parent.spec.source)
+    spec = dataclasses.replace(parent.spec, network=network, is_student=True)
     with seeded(torch.device("cpu"), derive_seed(config.seed, "student")):
         return for_retraining(Model(spec)).to(parent.device)
 
@@ -90,7 +91,7 @@ class Distill(Reflow):
     def check(self, model: Model) -> None:
         super().check(model)
         if perceptual := self.settings.perceptual:
-            if model.spec.space.name != "images":
+            if not isinstance(model.spec.space, Images | Latents):
                 raise InputError(f"distill.perceptual compares images, not {model.spec.space.name}. Set it to none.")
             load_extractor(perceptual, size=self.settings.perceptual_size)
             refuse_own_features(perceptual, self.config)
@@ -105,10 +106,10 @@ class Distill(Reflow):
 
     def _loss(self, model: Model) -> FlowLoss:
         name, size = self.settings.perceptual, self.settings.perceptual_size
-        if not name or not isinstance(space := model.spec.space, Images):
+        if not name or not isinstance(space := model.spec.space, Images | Latents):
             return FlowLoss(self.settings)
         extractor = load_extractor(name, size=size).to(model.device)
-        return FlowLoss(self.settings, lambda states: extractor(space.in_usual_range(states)))
+        return FlowLoss(self.settings, lambda states: extractor(space.pixels(states)))
 
 
 def _dummy_pairs(model: Model, contexts: Contexts | None, indices: np.ndarray) -> tuple[Tensor, Tensor, InputBatch]:

@@ -94,7 +94,7 @@ class TrainingStage(Stage):
         return TrainingLoop(self._out, folder, identity, self.config.resources, self._preview)
 
     def _preview(self, model: Model) -> None:
-        if model.spec.space.name == "images" and (not model.spec.conditions or self.job.given):
+        if model.spec.space.name in ("images", "latents") and (not model.spec.conditions or self.job.given):
             if not (path := self.job.run.folder / "preview.png").exists():
                 note(f"{path} shows samples as training goes.")
             rows = range(min(_PREVIEWED, 8 * max(1, model.batch_size // 8)))  # Whole rows of the picture.

@@ -54,8 +54,8 @@ def tune_model(
 
     With `settled`, a stored one stands even if the scores' features have changed, or its choice is in `config` by now.
     """
-    if evaluator.given and not evaluator.split:
-        raise InputError("Tuning needs the real row of each condition. Give --data, or do without tuning.")
+    if evaluator.is_matched:
+        raise InputError("Tuning needs the real row of each sample. Give --data, or do without tuning.")
     results, evaluator = Results(evaluator.run, "tuning", name), evaluator.without_held_out()
     # Counts and batch sizes stay out of the key: a new choice would be refused by the pairs made with the old one.
     key: Record = {"model": model.sha256, "reference": evaluator.identity, "seed": config.seed}
@@ -100,7 +100,7 @@ class _Tuner:
     def __init__(self, config: Config, model: Model, evaluator: Evaluator, budget: float) -> None:
         self._config, self._model = config, model
         self._scorer, order = evaluator.scorer_for(model.spec), evaluator.order(model.spec)
-        data = None if order is None else evaluator.reference
+        data = None if order is None else evaluator.inputs
         self._maker = cache(lambda method: PairMaker(model, method.pair_settings(config), self._seed, data, order))
         self._seed = derive_seed(config.seed, "tuning")
         budget = self._timed_budget(config.tune.seconds) if config.tune.seconds else budget

@@ -55,6 +55,13 @@ def encoded(data: Dataset, spec: ModelSpec, rows: np.ndarray) -> tuple[Tensor, I
     return spec.states(data.take(rows), values, np.random.default_rng(rows)), spec.batch(values)
 
 
+def source_states(sources: Dataset, spec: ModelSpec, count: int, random: np.random.Generator) -> Tensor:
+    """The states of `count` random rows of a source."""
+    start = spec.batch(sources.inputs(random.choice(len(sources), count, replace=count > len(sources)))).start
+    assert start is not None
+    return start
+
+
 class Shuffle:
     """An endless order of `length` rows, in which each epoch is a fresh permutation."""
 
@@ -76,6 +83,8 @@ class DataBatches:
     data: Dataset
     spec: ModelSpec
     settings: BaseSettings
+    sources: Dataset | None = None
+    """Has the rows that take the noise's place, as its condition."""
 
     def __len__(self) -> int:
         return len(self.data)
@@ -99,7 +108,10 @@ class DataBatches:
         if isinstance(spec.space, Chunks) and (share := self.settings.displacement):
             displace(spec.space, real, values, draw_displacements(spec.space, share, count, random)[rows])
         x1 = spec.states(real, values, random)
-        x0 = spec.source.draw(int(random.integers(2**63)), torch.arange(count)[rows], spec.space.shape)
+        if self.sources:
+            x0 = source_states(self.sources, spec, count, random)[rows]
+        else:
+            x0 = spec.source.draw(int(random.integers(2**63)), torch.arange(count)[rows], spec.space.shape)
         states = spec.batch(values).states
         if self.settings.flip:
             mirrored = torch.from_numpy(random.random(count)[rows] < 0.5)

@@ -31,6 +31,8 @@ class Objective:
     """The loss is their sum. The log shows the first."""
     learners: Mapping[str, Learner]
     """The terms that learn, such as a critic, by the name under which checkpoints hold them."""
+    starts: Callable[[int, np.random.Generator], Tensor] | None = None
+    """Draws the states that take the noise's place."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,10 @@ class Refiner(Trainer[Draw]):
 
     def draw(self, step: int) -> Draw:
         random, size, spec = np.random.default_rng([self._seed, step]), self.settings.batch_size, self.model.spec
-        noise = spec.source.draw(int(random.integers(2**63)), torch.arange(size), spec.space.shape)
+        if self._objective.starts:
+            noise = self._objective.starts(size, random)
+        else:
+            noise = spec.source.draw(int(random.integers(2**63)), torch.arange(size), spec.space.shape)
         return Draw(noise, self._objective.compare(size, random))
 
     def learn(self, drawn: Draw) -> Tensor:

@@ -19,9 +19,8 @@ def cleaned(program: torch.onnx.ONNXProgram) -> ir.Model:
     return program.model
 
 
-def scoped(program: torch.onnx.ONNXProgram, scope: str) -> onnx.GraphProto:
-    """The program's graph, with `scope` before each inner name, so that it can be joined to another."""
-    graph = ir.to_proto(cleaned(program).graph)
+def scoped(graph: onnx.GraphProto, scope: str) -> onnx.GraphProto:
+    """A copy with `scope` before each inner name, so that it can be joined to another."""
     return onnx.compose.add_prefix_graph(graph, f"{scope}.", rename_inputs=False, rename_outputs=False)
 
 
@@ -49,8 +48,8 @@ def insert(before: ir.Node, operator: str, *inputs: ir.Value | np.ndarray | None
     return node.outputs[0]
 
 
-def finished(model: ir.Model) -> onnx.ModelProto:
+def finished(model: ir.Model) -> ir.Model:
     """`model` without what the passes left unused."""
     RemoveUnusedNodesPass()(model)
     NameFixPass()(model)
-    return ir.to_proto(model)
+    return model

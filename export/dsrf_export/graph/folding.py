@@ -8,11 +8,12 @@ import onnxruntime
 
 from dsrf.schema.axes import Lengths
 from dsrf_export.graph.editing import constant, insert
+from dsrf_export.graph.storage import Storage
 
 _BROADCASTING = ("Add", "Sub", "Mul", "Div")
 
 
-def fold_time(model: ir.Model, lengths: Sequence[Lengths] = ({}, {})) -> None:
+def fold_time(model: ir.Model, storage: Storage, lengths: Sequence[Lengths]) -> None:
     """Remove the input `t`, and put the values that it gives at 0 in place of the time embedding.
 
     A runtime's own folding cannot do this, because those values have a batch axis. What differs between the two
@@ -22,7 +23,7 @@ def fold_time(model: ir.Model, lengths: Sequence[Lengths] = ({}, {})) -> None:
     t, x, *_ = graph.inputs
     timed = _functions_of_time(graph)
     edge = [value for value in timed if any(user.outputs[0] not in timed for user in value.consumers())]
-    for value, row in _rows_at_zero(model, edge, lengths).items():
+    for value, row in _rows_at_zero(model, edge, storage, lengths).items():
         for user, index in tuple(value.uses()):
             if user.outputs[0] not in timed:
                 broadcasts = user.op_type in _BROADCASTING and _has_batch_axis(user.inputs[1 - index], row.ndim)
@@ -47,18 +48,20 @@ def _functions_of_time(graph: ir.Graph) -> dict[ir.Value, None]:
     return timed
 
 
-def _rows_at_zero(model: ir.Model, values: list[ir.Value], lengths: Sequence[Lengths]) -> dict[ir.Value, np.ndarray]:
+def _rows_at_zero(
+    model: ir.Model, values: list[ir.Value], storage: Storage, lengths: Sequence[Lengths]
+) -> dict[ir.Value, np.ndarray]:
     """Each value at t = 0 for a batch of one, where a batch of two shows that a larger batch only repeats it."""
     if not values:
         return {}
-    probe = ir.to_proto(model)
+    probe = storage.to_proto(model)
     del probe.graph.output[:]
     for value in values:
         probe.graph.output.add().name = value.name
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads, options.log_severity_level = 1, 4
-    session = onnxruntime.InferenceSession(probe.SerializeToString(), options, ["CPUExecutionProvider"])
+    session = onnxruntime.InferenceSession(storage.runnable(probe), options, ["CPUExecutionProvider"])
     inputs = [
         (i.name, i.shape[1:], value.dtype.numpy())
         for i, value in zip(session.get_inputs(), model.graph.inputs, strict=True)

@@ -11,6 +11,7 @@ from dsrf.models.tracing import BATCH
 
 def velocity_graph(encoder: onnx.GraphProto, network: onnx.GraphProto) -> onnx.GraphProto:
     """`velocity(t, x, *inputs)`."""
+    encoder = onnx.GraphProto() if _makes_start(encoder) else encoder
     return _joined("velocity", [*network.input[:2], *encoder.input], [encoder, network])
 
 
@@ -34,8 +35,13 @@ def sampler_graph(
             make_node("Loop", ["loop.steps", "loop.go", start], ["state"], body=_step(network, steps, shape)),
         ]
         euler = onnx.GraphProto(node=nodes)
-    noise = make_tensor_value_info("noise", TensorProto.FLOAT, shape)
-    return _joined("sampler", [noise, *encoder.input], [encoder, onnx.GraphProto(node=scaling), euler, decoder])
+    noise = [] if _makes_start(encoder) else [make_tensor_value_info("noise", TensorProto.FLOAT, shape)]
+    return _joined("sampler", [*noise, *encoder.input], [encoder, onnx.GraphProto(node=scaling), euler, decoder])
+
+
+def _makes_start(encoder: onnx.GraphProto) -> bool:
+    """Whether the flow starts from the input `source`."""
+    return any(output.name == "noise" for output in encoder.output)
 
 
 def _joined(name: str, inputs: list[onnx.ValueInfoProto], parts: list[onnx.GraphProto]) -> onnx.GraphProto:

@@ -1,4 +1,4 @@
-"""A velocity graph in fp16 or int8.
+"""A network's graph, or a decoder's, in fp16 or int8.
 
 Only inner layers are reduced. The first layers see the time and Fourier features, which rounding would blur; the
 last give the velocity; and the Euler state lies outside this graph. All of those stay in fp32.
@@ -6,6 +6,7 @@ last give the velocity; and the Euler state lies outside this graph. All of thos
 
 import tempfile
 from collections.abc import Iterable
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import onnx
@@ -14,6 +15,7 @@ import onnx_ir as ir
 from dsrf.errors import InputError
 from dsrf.models.tracing import silence
 from dsrf_export.graph.editing import array_of, constant, finished, insert
+from dsrf_export.graph.storage import Storage
 from dsrf_export.serve.runtime import Feeds
 
 _LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
@@ -21,9 +23,9 @@ _LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 _FOLLOWERS = ("Add", "Mul", "MatMul", "Relu", "Sigmoid", "Concat", "Reshape", "Transpose", "Unsqueeze")
 
 
-def to_fp16(velocity: onnx.ModelProto) -> onnx.ModelProto:
+def to_fp16(graph: onnx.ModelProto, storage: Storage) -> onnx.ModelProto:
     # onnxruntime's own converter rounds every input, the time among them, even for the nodes that it spares.
-    model = ir.from_proto(velocity)
+    model = storage.to_ir(graph)
     layers = _inner_layers(model.graph, "fp16")
     casts: dict[ir.Value, ir.Value] = {}
 
@@ -49,24 +51,24 @@ def to_fp16(velocity: onnx.ModelProto) -> onnx.ModelProto:
             halved.update(node.outputs)
     for value in halved:
         value.dtype = ir.DataType.FLOAT16
-    return finished(model)
+    return storage.to_proto(finished(model))
 
 
-def to_int8(velocity: onnx.ModelProto, calibration: Iterable[Feeds]) -> onnx.ModelProto:
+def to_int8(graph: onnx.ModelProto, calibration: Iterable[Feeds], storage: Storage) -> onnx.ModelProto:
     """Ranges are fixed from `calibration`. Ranges found at run time would make a row depend on its batch."""
     from onnxruntime import quantization  # It imports SymPy, which takes a second.
 
-    names = {value.name for value in velocity.graph.input}
+    names = {value.name for value in graph.graph.input}
     batches = ({name: feeds[name] for name in names} for feeds in calibration)
 
     class Reader(quantization.CalibrationDataReader):
         def get_next(self) -> Feeds | None:
             return next(batches, None)
 
-    layers = _inner_layers(ir.from_proto(velocity).graph, "int8")
-    with tempfile.TemporaryDirectory() as folder, silence():
-        source, target = Path(folder, "fp32.onnx"), Path(folder, "int8.onnx")
-        onnx.save(velocity, source)
+    layers = _inner_layers(storage.to_ir(graph).graph, "int8")
+    with nullcontext(storage.folder) if storage.folder else tempfile.TemporaryDirectory() as folder, silence():
+        source, target = (Path(folder, storage.name(".onnx")) for _ in range(2))
+        onnx.save(graph, source)
         quantization.quantize_static(
             source,
             target,
@@ -76,8 +78,15 @@ def to_int8(velocity: onnx.ModelProto, calibration: Iterable[Feeds]) -> onnx.Mod
             per_channel=True,
             activation_type=quantization.QuantType.QUInt8,
             reduce_range=True,  # Without VNNI, x86 saturates the sums of full 8-bit weights.
+            use_external_data_format=storage.folder is not None,
         )
-        return onnx.load(target)
+        return onnx.load(target, load_external_data=False)
+
+
+def has_inner_layers(graph: onnx.ModelProto) -> bool:
+    with suppress(InputError):
+        return bool(_inner_layers(ir.from_proto(graph).graph, ""))
+    return False
 
 
 def _inner_layers(graph: ir.Graph, precision: str) -> set[ir.Node]:
@@ -100,5 +109,5 @@ def _inner_layers(graph: ir.Graph, precision: str) -> set[ir.Node]:
 
 
 def _is_layer(node: ir.Node) -> bool:
-    weight = array_of(node.inputs[1]) if node.op_type in _LAYERS else None
-    return weight is not None and weight.shape[1:] != (1, 1, 1)  # That shape is a normalisation's scale.
+    weight = ir.convenience.get_const_tensor(node.inputs[1]) if node.op_type in _LAYERS and node.inputs[1] else None
+    return weight is not None and tuple(weight.shape[1:]) != (1, 1, 1)  # That shape is a normalisation's scale.

@@ -55,7 +55,7 @@ class Metadata:
     condition: dict[str, Any] | None = None
     """The space of the input `condition`, if there is one."""
     inputs: tuple[InputSchema, ...] = ()
-    """Each input that follows `noise`."""
+    """Each input but `noise`."""
     temperature: float = 1.0
     """The flow starts from the noise times this. A sampler applies it itself, and a velocity's caller has to."""
     noise: str = "input"
@@ -73,7 +73,8 @@ class Metadata:
     def to_json(self) -> str:
         """The version is the oldest whose readers can feed the file, since servers are upgraded last."""
         version = 1 if [one.name for one in self.inputs] in ([], [LABEL], [CONDITION]) else 2
-        version = 3 if self.noise != "input" or any(one.is_raw for one in self.inputs) else version
+        is_new = self.noise != "input" or self.source["name"] == "data" or any(one.is_raw for one in self.inputs)
+        version = 3 if is_new else version
         return json.dumps({"format": _FORMAT, "version": version, **asdict(self)})
 
     @classmethod

@@ -52,7 +52,8 @@ class Sampler:
         Row `i` depends on `seed`, `i` and its class alone. A conditional model's rows take the classes of `label`
         (one or several, by name or number) in turn; by default, all classes. A model that takes a condition draws
         `count` samples for each of those `given`, one after another: an array, or for columns a DataFrame or a dict.
-        Several conditions come as a dict by name, in which `label` may hold each one's class.
+        Several conditions come as a dict by name, in which `label` may hold each one's class. A flow from data to
+        data takes its sources as `given`.
         """
         return np.concatenate(list(self.batches(count, seed, label, batch_size, given)))
 
@@ -99,6 +100,8 @@ def _ahead(items: Iterator[T]) -> Iterator[T]:
 def feeds_for(metadata: Metadata, seed: int, rows: range, values: Values) -> Feeds:
     """The noise of `rows`, and their `values` in each input's dtype."""
     inputs = {one.name: values[one.name].astype(one.dtype, copy=False) for one in metadata.inputs}
+    if metadata.source["name"] == "data" and inputs:
+        return inputs
     if metadata.noise == "inside":
         return inputs or {COUNT: np.array([len(rows)], np.int64)}
     space, lengths = metadata.space, lengths_in(inputs, {one.name: one.axes for one in metadata.inputs})
@@ -109,5 +112,7 @@ def feeds_for(metadata: Metadata, seed: int, rows: range, values: Values) -> Fee
 
 def default_batch_size(metadata: Metadata, on_gpu: bool = False) -> int:
     """A CPU is quickest while the activations fit its caches: 16 colour images of 32 x 32, or 1,024 small rows."""
-    rows = min(1024, math.ceil(16 * 3072 / math.prod(metadata.shape)))
+    pictures = metadata.space.get("pictures")
+    values = 3 * pictures["height"] * pictures["width"] if pictures else math.prod(metadata.shape)
+    rows = min(1024, math.ceil(16 * 3072 / values))
     return 8 * rows if on_gpu else rows

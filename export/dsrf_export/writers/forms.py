@@ -109,6 +109,7 @@ def _chosen(wanted: Sequence[str], names: list[str]) -> list[int]:
 
 _FORMS: dict[str, Callable[[Mapping[str, Any], Sequence[str]], Form]] = {
     "images": partial(_arrays, count=64, suffix=".png"),
+    "latents": partial(_arrays, count=64, suffix=".png"),
     "points": _points,
     "table": _table,
     "array": _array,

@@ -1,9 +1,10 @@
-"""Calling the user's own code, named as `MODULE:FUNCTION`."""
+"""Modules whose code lies outside dsrf: the user's own, named as `MODULE:FUNCTION`, and diffusers'."""
 
 import importlib
+import inspect
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager, redirect_stdout
 from functools import reduce
 from pathlib import Path
@@ -39,9 +40,9 @@ def find_function(name: str, flag: str, role: str) -> Callable[..., Any]:
             raise InputError(f"{module!r} has no '{function_name}'. Check the name in {flag}.") from None
 
 
-def call_factory(factory: str) -> nn.Module:
+def call_factory(factory: str, flag: str = "--factory") -> nn.Module:
     """The module that `factory` returns when called with no arguments."""
-    function = find_function(factory, "--factory", "factory")
+    function = find_function(factory, flag, "factory")
     with running_users_code(factory):
         try:
             network = function()
@@ -52,6 +53,22 @@ def call_factory(factory: str) -> nn.Module:
     if not isinstance(network, nn.Module):
         raise InputError(f"{factory} returned {type(network).__name__}, but a factory returns a torch.nn.Module.")
     return network
+
+
+def build_diffusers(kind: str, config: Mapping[str, Any]) -> nn.Module:
+    """One of diffusers' models, untrained."""
+    try:
+        import diffusers
+    except ImportError as error:
+        raise InputError(
+            f"This network needs the diffusers library ({error}). Install it: pip install diffusers."
+        ) from error
+    # config.json also holds version stamps, and the settings of the EMA that saved it.
+    accepted = inspect.signature((cls := getattr(diffusers, kind)).__init__).parameters
+    try:
+        return cls(**{key: value for key, value in config.items() if key in accepted})
+    except (TypeError, ValueError, LookupError, NotImplementedError) as error:
+        raise InputError(f"diffusers cannot build this {kind}: {error!r}. Check its config.json.") from error
 
 
 def _explain_import(name: str, role: str, error: Exception) -> str:
