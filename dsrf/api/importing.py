@@ -18,6 +18,7 @@ from dsrf.kinds import KINDS
 from dsrf.models.files import checksum_of, read_spec
 from dsrf.models.model import Model
 from dsrf.models.networks.adapter import Adapter
+from dsrf.models.networks.calling import named_inputs
 from dsrf.models.spaces import Array, Space
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.run_folder import Run
@@ -81,9 +82,19 @@ def _with_settings(how: ImportSettings, settings: Record, is_policy: bool) -> Im
     if settings.get("data.given") and not is_policy:
         if how.names_inputs:
             changes["given"] = settings["data.given"] = ",".join(map(str, _files(settings)))
+            settings |= _data_array(settings, how)
         else:
             changes["condition"] = _condition(settings)
     return parse(ImportSettings, {**vars(how), **changes}, "the import's options")
+
+
+def _data_array(settings: Changes, how: ImportSettings) -> Record:
+    """Where `--data` also holds the inputs, the one array that is left is the data."""
+    if not settings.get("data.path") or "data.array" in settings or not Path(settings["data.path"]).is_file():
+        return {}
+    arrays, inputs = Source(Path(settings["data.path"]), None).arrays(), {*named_inputs(how.call), how.mask}
+    left = [name for name in arrays if name not in inputs | {*(how.observed or ())}]
+    return {"data.array": left[0]} if len(left) == 1 < len(arrays) else {}
 
 
 def _files(settings: Changes) -> list[Source]:

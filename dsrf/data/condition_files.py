@@ -27,7 +27,10 @@ def read_conditions(text: str, inputs: Sequence[InputSchema]) -> dict[str, Any]:
     Each input takes the file or the array of its own name. The class takes an array that training would take as labels.
     """
     conditions = [one for one in inputs if one.name != LABEL]
-    sources = _sources(_files(text, "; ".join(one.describe() for one in conditions)), [one.name for one in inputs])
+    sources = _sources(
+        _files(text, "; ".join(f"{one.name}, " * (len(conditions) > 1) + one.describe() for one in conditions)),
+        [one.name for one in inputs],
+    )
     if absent := [one for one in conditions if one.name not in sources]:
         raise InputError(
             f"--given holds nothing named '{absent[0].name}', which is {absent[0].describe()}. Give a file with an "

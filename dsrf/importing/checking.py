@@ -55,7 +55,7 @@ def _own_samples(
 @torch.no_grad()
 def _range_warning(model: Model, settings: ImportSettings, feed: Feed) -> str | None:
     space, is_image = model.spec.space, isinstance(model.spec.space, Images | Latents)
-    if not (
+    if settings.stretch or not (
         stated := space.autoencoder.range if isinstance(space, Latents) else getattr(space, "range", settings.range)
     ):
         return None
@@ -69,7 +69,8 @@ def _range_warning(model: Model, settings: ImportSettings, feed: Feed) -> str | 
     if (outside := ((values < low - slack) | (values > high + slack)).float().mean()) > _MANY:
         return (
             f"{outside:.0%} of the samples' values lie well outside the data's range, {low:g} to {high:g}: they run "
-            f"{found}. Check --range and the other flags. If its own sampler clips each step, give --clip."
+            f"{found}. Check --range and the other flags. If its own sampler clips each step, give --clip, and if "
+            "each picture is then stretched to black and white, give --stretch."
         )
     if is_image and settings.range is None and values.min() > low + 3 * slack:
         return (

@@ -16,7 +16,7 @@ from dsrf.importing.options import ImportSettings
 from dsrf.models.inputs import Input
 from dsrf.models.networks.calling import PLAIN_CALLS, Conventions, named_inputs, parse_call, renamed_call
 from dsrf.models.spaces import Latents, Masked, Raw, Space
-from dsrf.progress import note
+from dsrf.progress import note, warn
 from dsrf.schema.axes import Axes
 from dsrf.schema.inputs import CONDITION, LABEL, RESERVED, Values
 from dsrf.schema.raw import kept
@@ -49,6 +49,12 @@ def read_inputs(settings: ImportSettings) -> tuple[str, Space, Inputs]:
     for name in masks:
         if not np.isin(values[name], (0, 1)).all() or (name == settings.mask and not values[name].any()):
             raise InputError(f"The mask '{name}' must hold 1 where it is on and 0 elsewhere. Save it so.")
+    if (mask := settings.mask) and any(axes[mask]):
+        along = np.moveaxis(values[mask], 1 + axes[mask].index(next(filter(None, axes[mask]))), 0)
+        if along[0].mean() < 0.01 < along[-1].mean():
+            warn(
+                f"The mask '{mask}' is 0 at the start of each row. It must be 1 where a row counts, not on its padding."
+            )
     raw = tuple(Input(name, _raw(name, values, axes, settings)) for name in names)
     plain = (Input(CONDITION, settings.condition),) if settings.condition else numbered_classes(settings.classes)
     return call, _space(settings, dims, shapes, axes), (*plain, *raw)

@@ -128,6 +128,8 @@ class ImportSettings:
     """The owner's sampler clips the predicted data to these at each step. By default, what a scheduler says."""
     range: Interval | None = added(None)
     """The range of the data that the network was trained on. For images it is -1 to 1 by default."""
+    stretch: bool = added(False)
+    """The owner stretches each picture from its own darkest value to its brightest."""
     one_hot: bool = added(False)
     """The network takes its class as a one-hot vector."""
     null: Annotated[dict[str, float | str], BeforeValidator(_nulls)] = field(default_factory=dict)
@@ -166,7 +168,7 @@ class ImportSettings:
             raise InputError("This layout's samples have one size. Give --shape numbers alone, or use --factory.")
         match () if self.as_array else sizes:
             case (channels, height, width):
-                return Images(channels, height, width, range=self.range or USUAL_RANGE)
+                return Images(channels, height, width, range=self.range or USUAL_RANGE, stretched=self.stretch)
             case (size,):
                 return Points(mean=(0.0,) * size, scale=(1.0,) * size)
         return Array.unscaled(sizes)

@@ -16,6 +16,7 @@ from dsrf.importing.options import ImportSettings
 from dsrf.importing.trial import try_out
 from dsrf.models.factories import call_factory
 from dsrf.models.model import Model
+from dsrf.models.spaces import Images
 
 _LAYOUTS = (rectified_flow, torchcfm)  # Each is known by its MARKS, the names of some of its tensors.
 
@@ -83,6 +84,8 @@ def _read(path: Path, settings: ImportSettings) -> Imported:
 
 
 def _finish(imported: Imported, original: nn.Module, settings: ImportSettings, origin: dict[str, str]) -> Model:
+    if not isinstance(imported.spec.space, Images):
+        settings.refuse("stretch", layout="a network that draws no pixels")
     record = {"stage": "import", "layout": imported.layout, **origin}
     if imported.checkpoint:
         with (path := imported.checkpoint.path).open("rb") as file:

@@ -10,6 +10,7 @@ import torch
 
 from dsrf.data import Dataset, open_data
 from dsrf.data.condition_files import open_conditions
+from dsrf.data.given import Source, split_given
 from dsrf.errors import InputError
 from dsrf.importing.autoencoder import is_code
 from dsrf.kinds import KINDS
@@ -181,7 +182,12 @@ class Job:
         return Split.of(conform(data, self.spec.space) if self.spec else data, config.holdout)
 
     def _conditions(self, spec: ModelSpec) -> Dataset:
-        return open_conditions(self.config().data.given or "", spec.schemas)
+        given = self.config().data.given or ""
+        if not all(isinstance(item, Source) for item in split_given(given, words_are_paths=True)):
+            raise InputError(
+                f"The conditions {given} are gone. Restore them, or name their new place with --set data.given=PATH."
+            )
+        return open_conditions(given, spec.schemas)
 
 
 def _goes_on(run: Run, earlier: Plan, path: str | None, is_imported: bool) -> bool:

@@ -27,14 +27,15 @@ COUNT, SHOWN = 80, 20
 DDPM = {"call": "x,t", "predicts": "noise", "schedule": "linear"}
 FLAGS: dict[str, dict[str, Any]] = {
     "hot": DDPM | {"time_scale": 1, "range": "-0.5,0.5"},
-    "mnist": DDPM,
+    # This network cannot see a picture's brightness or contrast, so it drifts unless noise is added or it is clipped.
+    "mnist": DDPM | {"stretch": True, "clip": 1, "temperature": 0.97},
     "vit": {"call": "x,t", "classes": 10, "predicts": "data", "range": "0,1", "null": -1}
     | {"guidance": 2, "guidance_interval": "0.3,0.7"},
 }
 DDPM_MISTAKES = [{"predicts": "v"}, {"schedule": "cosine"}, {"schedule": "scaled-linear"}, {"temperature": 0.7}]
 MISTAKES: dict[str, list[dict[str, Any]]] = {
     "hot": [*DDPM_MISTAKES, {"time_scale": 1000}],
-    "mnist": [*DDPM_MISTAKES, {"schedule": "linear:0.0001,0.01,1000"}],
+    "mnist": [*DDPM_MISTAKES, {"stretch": False}, {"clip": None, "temperature": 1}],
     "vit": [
         {"noise_at": 1},
         {"time_scale": 1000},

@@ -1,4 +1,4 @@
-"""The tiny autoencoder of FLUX.2's latents, by Ollin Boer Bohan. A checkout of madebyollin/taesd must be on PYTHONPATH."""
+"""The tiny autoencoder of FLUX.2's latents. A checkout of madebyollin/taesd must be on PYTHONPATH."""
 
 from pathlib import Path
 

@@ -13,6 +13,7 @@ from dsrf.errors import InputError
 from dsrf.importing.owner_keys import OwnerKeys
 from dsrf.models.model import Model
 from dsrf.models.networks.adapter import Adapter
+from dsrf.models.spaces import Masked
 from dsrf.pipeline.run_folder import Run
 from dsrf.progress import note
 from dsrf.store.atomic import explained_write, write_bytes
@@ -52,7 +53,9 @@ def export_state_dict(run: Run, out: str | Path, model: str | Path | None = None
         note("The keys are the network's own. Repeat the import in this run to have its checkpoint's, if they differ.")
     content = _serialised(keys.filled(state) if keys else state, out)
     with explained_write(out):
-        if out.is_dir() or (out.exists() and not run.overwrite and out.read_bytes() != content):
+        if out.is_dir():
+            raise InputError(f"{out} is a folder. Give --state-dict the name of a file, such as {out / 'one-step.pt'}.")
+        if out.exists() and not run.overwrite and out.read_bytes() != content:
             raise InputError(f"{out} exists already. Give --state-dict another file, or pass --overwrite.")
     write_bytes(out, content)
     count = flow.step_count(None) if len(flow.spec.lineage) > 1 else 0
@@ -104,11 +107,23 @@ def _usage(model: Model, steps: tuple[OwnerStep, ...]) -> str:
     def times(factor: float, text: str) -> str:
         return text if abs(factor - 1) < 1e-6 else f"{factor:.7g} * {text}"
 
-    lines = ["Call the network with its other arguments as before, and with no guidance:"]
+    space, diffusion = model.spec.space, getattr(model.spec.network, "diffusion", None)
+    kind = "an int64" if diffusion and diffusion.whole_steps else "a float32"
+    lines = [
+        f"Call the network with no guidance, its inputs as before, and its time as {kind} tensor of shape (batch,):"
+    ]
+    masks = []
+    if isinstance(space, Masked):
+        masks += [f"{space.padding_mask[0]} is 0"] if space.padding_mask else []
+        masks += [f"{space.observed[0]} is 1"] if space.observed else []
+    zeroing = [f"  x[where {' or '.join(masks)}] = 0"] if masks else []
     lines.append(f"  x = {times(model.spec.temperature, 'randn(...)')}")
     for step in steps:
-        prediction = times(abs(step.gain), f"network(x={times(step.scale, 'x')}, t={step.time:.7g})")
-        lines.append(f"  x = {times(step.keep, 'x')} {'-' if step.gain < 0 else '+'} {prediction}")
-    if limits := getattr(model.spec.space, "limits", None):
+        prediction = times(abs(step.gain), f"prediction(state {times(step.scale, 'x')}, time {step.time:.7g})")
+        lines += [*zeroing, f"  x = {times(step.keep, 'x')} {'-' if step.gain < 0 else '+'} {prediction}"]
+    if limits := getattr(space, "limits", None):
         lines.append(f"  x = x.clamp({limits[0]:g}, {limits[1]:g})")
+    lines += zeroing
+    if isinstance(space, Masked) and space.observed:
+        lines.append(f"  x[where {space.observed[0]} is 1] = {space.known}")
     return "\n".join(lines)

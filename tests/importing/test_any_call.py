@@ -68,7 +68,8 @@ def test_a_voice_goes_from_its_checkpoint_to_one_step_at_any_length(voice, quick
     cli("sample --trust-code --given long.npz --count 2 --out torch.npy")
     np.testing.assert_allclose(np.load("onnx.npy"), np.load("torch.npy"), atol=1e-5)
 
-    assert "x = x + network(x=x, t=0)" in cli("export --state-dict back.pt --trust-code").output
+    usage = cli("export --state-dict back.pt --trust-code").output
+    assert "x = x + prediction(state x, time 0)\n  x[where valid is 0] = 0" in usage
     (back := voice.Net()).load_state_dict(torch.load("back.pt"), strict=True)
     x, (prior, speaker, valid) = torch.from_numpy(noise), map(torch.from_numpy, given.values())
     own = (x + back(prior, x, speaker, torch.zeros(5), valid)) * valid[:, None]

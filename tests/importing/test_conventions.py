@@ -162,6 +162,8 @@ def test_the_pixel_range_is_honoured_and_a_wrong_one_is_doubted(messages, tmp_pa
     for stated, doubt in ((None, "none is black"), ("-0.25,0.25", "well outside the data's range")):
         checked(network, **flags, range=stated)
         assert doubt in messages[-1].text
+    pictures = wrap(network, **flags, stretch=True).sample(8, steps=5).reshape(8, -1)
+    assert (pictures.min(axis=1) == 0).all() and (pictures.max(axis=1) == 255).all()
 
 
 def square_grid(network):
@@ -175,6 +177,11 @@ def square_grid(network):
 
 
 FLOW = {"shape": (2,), "call": "x,t", "parity": square_grid(Flow()), "parity_steps": 20}
+EULER = FLOW | {
+    "parity": lambda noise: wrap(Flow(), shape=(2,), call="x,t").generator(5)(0.67 * noise, {}),
+    "parity_steps": 5,
+}
+DDPM_CLIPPED = LINEAR | {"parity": stepped(Denoiser(), DDPMScheduler(clip_sample_range=0.8), 100)}
 DDIM = LINEAR | {"parity": stepped(Denoiser(), DDIMScheduler(clip_sample=False), 25)}
 CLIPPED = LINEAR | {"parity": stepped(Denoiser(), DDIMScheduler(), 25)}
 DPM = LINEAR | {"parity": stepped(Denoiser(), DPMSolverMultistepScheduler(), 25)}
@@ -187,6 +194,8 @@ ANCESTRAL = LINEAR | {"parity": stepped(Denoiser(), DDPMScheduler(clip_sample=Fa
         (FLOW, {"noise_at": 1}, "--noise-at"),
         (FLOW, {"time_scale": 1000}, "--time-scale"),
         (FLOW, {"temperature": 0.6}, "--temperature"),
+        (EULER | {"temperature": 0.67}, {"temperature": 1}, "match with --temperature 0.67"),
+        (DDPM_CLIPPED | {"clip": 0.8}, {"clip": None}, "pile up at the ends"),
         (DDIM, {"predicts": "v"}, "--predicts"),
         (DDIM, {"schedule": "scaled-linear"}, "--schedule"),
         (DDIM, {"clip": 1}, "Give --clip none"),
@@ -198,7 +207,7 @@ ANCESTRAL = LINEAR | {"parity": stepped(Denoiser(), DDPMScheduler(clip_sample=Fa
 )
 @pytest.mark.filterwarnings("ignore:__array__")  # diffusers' own.
 def test_the_parity_check_passes_a_right_import_and_refuses_a_mistake(right, mistake, advice, messages):
-    network = Flow() if right is FLOW else Denoiser()
+    network = Denoiser() if "schedule" in right else Flow()
     checked(network, **right)
     assert "parity check passed" in messages[-1].text
     with pytest.raises(dsrf.InputError, match="not imported") as refusal:

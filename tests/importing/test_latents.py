@@ -1,4 +1,4 @@
-"""Latent models: diffusers' pipelines against themselves, and runs in the latents of an autoencoder with a closed form."""
+"""Latent models: diffusers' pipelines against themselves, and runs with an autoencoder that has a closed form."""
 
 import json
 import shutil
@@ -39,7 +39,7 @@ class Haar(nn.Module):
             nn.init.dirac_(self.layers[-1].weight)
 
     def encode(self, pictures):
-        calls.append(len(pictures) * bool(pictures.any()))  # A trial of the size is all 0.
+        calls.append(len(pictures) * bool(pictures.std()))  # A trial of the size is blank.
         return self.gain * nn.functional.avg_pool2d(self.layers(pictures), 2) + 2
 
     def decode(self, latents):

@@ -73,6 +73,7 @@ def import_(
         str | None, Option(metavar="LOW,HIGH", help="The network's times between which you guide.")
     ] = None,
     autoencoder: o.Autoencoder = None,
+    stretch: Annotated[bool, Option("--stretch", help="Stretch each picture to its own black and white.")] = False,
 ) -> None:
     """Make a flow or a diffusion model that was trained elsewhere the base model of a run.
 
@@ -91,7 +92,7 @@ def import_(
     how |= {"noise_at": noise_at, "weights": weights, "heads": heads}
     how |= {"predicts": predicts, "schedule": schedule, "classes": classes, "revision": revision, "parity": parity}
     how |= {"parity_steps": parity_steps, "mask": mask, "observed": observed, "temperature": temperature, "clip": clip}
-    how |= {"range": range_, "one_hot": one_hot or None, "null": o.joined(null)}
+    how |= {"range": range_, "stretch": stretch or None, "one_hot": one_hot or None, "null": o.joined(null)}
     how |= {"guidance": guidance, "guidance_interval": guidance_interval, "autoencoder": autoencoder}
     workspace = dsrf.Run(run, device, overwrite, trust_code=factory is not None)  # The user named it just now.
     settings = o.changes(assignments, {"data.path": data, "data.given": o.joined(given), "seed": seed})

@@ -41,6 +41,11 @@ def compare_distributions(model: Model, own: OwnSamples) -> None:
         f"As a distribution, over {count} samples: {own.source} lie {ratio:.2f} times as far from dsrf's as those do "
         f"from each other, and their values differ by {shift:.2f} std, where chance gives {by_chance:.2f}"
     )
+    if (limits := measure.unheeded_limits(first)) and getattr(model.network, "diffusion", None):
+        raise InputError(
+            f"The values of {own.source} pile up at the ends of their range, {limits[0]:.3g} to {limits[1]:.3g}, and "
+            "dsrf's run past, so the model was not imported. Give --clip with the limits that your sampler has."
+        )
     is_near = abs(np.log(ratio)) <= np.log1p(_DISTANCE_TOLERANCE) + _STANDARD_ERRORS * error
     if not (is_near and shift <= _VALUES_TOLERANCE + 2 * min(by_chance, _VALUES_TOLERANCE)):
         raise InputError(

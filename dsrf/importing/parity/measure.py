@@ -22,6 +22,7 @@ CHECK_THE_FLAGS = (
 )
 
 _MOST_CHANNELS, _FEWEST_VALUES = 128, 8
+_AT_THE_END, _PAST_THE_END, _MANY = 1e-3, 0.02, 0.02  # Two shares of the range, and one of the values.
 
 
 def midpoint(model: Model, steps: int) -> Solve:
@@ -69,6 +70,14 @@ class Measure:
             return [rows[self.counted]]
         moved = (np.moveaxis(part, self._axis, 0) for part in (rows, self.counted))
         return [values[counted] for values, counted in zip(*moved, strict=True)]
+
+    def unheeded_limits(self, ours: np.ndarray) -> tuple[float, float] | None:
+        """The ends of the owner's range, if their values pile up there and `ours` run past."""
+        theirs, ours = ((rows * self._std)[self.counted] for rows in (self.theirs, ours))
+        low, high = float(theirs.min()), float(theirs.max())
+        near, far = _AT_THE_END * (high - low), _PAST_THE_END * (high - low)
+        piled, past = (theirs <= low + near) | (theirs >= high - near), (ours < low - far) | (ours > high + far)
+        return (low, high) if min(piled.sum(), past.sum()) >= max(_FEWEST_VALUES, _MANY * len(theirs)) else None
 
     def _like_theirs(self, states: Tensor, values: dict[str, np.ndarray]) -> np.ndarray:
         space, sample = self._model.spec.space, self._own.sample

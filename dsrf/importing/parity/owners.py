@@ -119,4 +119,6 @@ def _checked(model: Model, own: OwnSamples) -> OwnSamples:
             f"The noise behind {own.source} has shape {own.noise.shape}. Give one of shape {space.shape} for each "
             f"of the {len(sample)} samples."
         )
+    if isinstance(space, Images) and space.stretched and sample.dtype.kind == "f" and sample.shape[1:] == space.shape:
+        return dataclasses.replace(own, sample=space.decode(torch.from_numpy(sample).float()).numpy())
     return own

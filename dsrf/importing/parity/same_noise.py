@@ -4,7 +4,7 @@ dsrf first replays the usual samplers at the owner's step count, since one of th
 matches, the gap may be as large as those samplers' own error, which an accurate solution shows.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -30,7 +30,8 @@ _OWN_ROUNDING = 0.002
 _MOST_ALLOWED = 0.35
 
 _SOLVER_MARGIN = 1.25
-_MOST_STEPS, _ACCURATE_STEPS = 100, 32
+_OTHER_SCALE = 0.25  # As a logarithm. On normal data, another solver's error looks like a smaller change of scale.
+_MOST_STEPS, _ACCURATE_STEPS, _SECANT_STEPS = 100, 32, 4
 
 
 def compare_samples(model: Model, own: OwnSamples) -> None:
@@ -47,6 +48,8 @@ def compare_samples(model: Model, own: OwnSamples) -> None:
         raise InputError(f"{finding(gap)}, so the model was not imported. {advice}")
     if gap <= allowed:
         return note(f"The parity check passed. {finding(gap)}, in {own.steps} steps.")
+    if own.times is None and (advice := _scale_advice(model, own, min(allowed, gap / 4))):
+        raise InputError(f"{finding(gap)}, so the model was not imported. {advice}")
     if own.times is not None:
         raise InputError(
             f"{finding(gap)} in the same {own.steps} steps, so the model was not imported. Leave out the flags that "
@@ -121,3 +124,32 @@ def _clipping_advice(model: Model, own: OwnSamples, allowed: float) -> str | Non
     if limits:
         return f"They match if the predicted data is clipped at each step. Give --clip {limits[0]:g},{limits[1]:g}."
     return "They match if nothing is clipped. Give --clip none."
+
+
+def _scale_advice(model: Model, own: OwnSamples, allowed: float) -> str | None:
+    """A wrong temperature or guidance may hide in a solver's error too. The secant method looks for the right one."""
+    few, network = own.first(rows_for(model, 2**12, 2)), model.network
+    measure, noise = Measure(model, few), torch.as_tensor(few.noise).float()
+
+    variants: dict[str, tuple[float, Callable[[float], Model]]] = {
+        "temperature": (model.spec.temperature, lambda value: model.with_spec(temperature=value))
+    }
+    if isinstance(network, Adapter) and network.conventions.nulls:
+        variants["guidance"] = network.conventions.guidance, model.guided
+    for at, replay in enumerate(_replays(network, few)):
+        ours = measure.ours(replay, noise)
+        for flag, (stated, variant) in variants.items():
+            before, value = (stated, ours), 0.8 * (stated or 1)
+            for _ in range(_SECANT_STEPS):
+                changed = variant(value)
+                rows = Measure(changed, few).ours(list(_replays(changed.network, few))[at], noise)
+                if measure.gap(rows, measure.theirs) <= allowed:
+                    is_far = abs(np.log(value / (stated or 1))) > _OTHER_SCALE
+                    return f"They match with --{flag} {value:.2g}. Give your sampler's own." if is_far else None
+                slope = (rows - before[1]) / (value - before[0] or 1)
+                step = float((slope * (measure.theirs - rows)).sum() / (np.square(slope).sum() or 1))
+                before, value = (value, rows), value + step
+                left = measure.gap(rows + step * slope, measure.theirs)
+                if not (value > 0 and left < measure.gap(ours, measure.theirs) / 2):
+                    break
+    return None

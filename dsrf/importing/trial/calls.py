@@ -17,7 +17,7 @@ from dsrf.progress import note, warn
 _CONVENTION = (
     "dsrf passes a float32 time of shape (batch,), a state of shape (batch, *shape) and any class or conditions, and "
     "expects a tensor like the state. Check --shape and --call, or wrap the network in a module that is called so. "
-    "For a diffusion model, give --predicts and --schedule."
+    "For a diffusion model, give --predicts, and a --schedule with as many steps as it was trained on."
 )
 
 

@@ -28,6 +28,8 @@ class ArrayNet:
     blocks: Count = 1
     """Residual blocks in each level of the U-Net, each way. An MLP has three times as many."""
     name: Literal["array-net"] = tag("array-net")
+    widening: Count = added(8)
+    """Data with many channels makes the U-Net at most this many times as wide. Latents' channels are much alike."""
     preconditioned: bool = added(True)
     """Whether it starts from the exact flow between two Gaussians. A run with `source` switches that off."""
 
@@ -37,7 +39,7 @@ class ArrayNet:
             axes = (size,) if size <= MAX_DENSE_VALUES else shape
             body: nn.Module = _Mlp(size, inputs, 4 * self.width, 3 * self.blocks)
         else:
-            width = max(self.width, min(8 * self.width, 2**sides * shape[0]))
+            width = max(self.width, min(self.widening * self.width, 2**sides * shape[0]))
             axes, body = shape, LeanUnet(shape, inputs, width, self.blocks)
         return ArrayNetwork(axes, body) if self.preconditioned else body
 

@@ -22,6 +22,8 @@ class Images(Space):
     name: Literal["images"] = tag("images")
     range: tuple[float, float] = added(USUAL_RANGE)
     """The states of black and white. Only an imported network has others than the usual."""
+    stretched: bool = added(False)
+    """Each sample is stretched from its own darkest value to its brightest, as some owners show theirs."""
 
     mixed_precision: ClassVar[bool] = True
     mirrorable: ClassVar[bool] = True
@@ -39,11 +41,15 @@ class Images(Space):
         return rows.permute(0, 3, 1, 2).contiguous().float() / self._levels + self.range[0]
 
     def decode(self, states: Tensor) -> Tensor:
+        levels = (self.pixels(states) + 1) * 127.5 if self.stretched else (states - self.range[0]) * self._levels
         # The cast comes last, because TensorRT has uint8 only as an output.
-        return ((states - self.range[0]) * self._levels).round().clamp(0, 255).permute(0, 2, 3, 1).to(torch.uint8)
+        return levels.round().clamp(0, 255).permute(0, 2, 3, 1).to(torch.uint8)
 
     def pixels(self, states: Tensor) -> Tensor:
         """The pictures in [-1, 1], as feature networks take them."""
+        if self.stretched:
+            states = states - states.amin(dim=(1, 2, 3), keepdim=True)
+            return 2 * states / states.amax(dim=(1, 2, 3), keepdim=True).clamp(min=1e-6) - 1
         return states if self.range == USUAL_RANGE else (states - self.range[0]) * (self._levels / 127.5) - 1
 
     @property

@@ -55,7 +55,9 @@ def tune_model(
     With `settled`, a stored one stands even if the scores' features have changed, or its choice is in `config` by now.
     """
     if evaluator.is_matched:
-        raise InputError("Tuning needs the real row of each sample. Give --data, or do without tuning.")
+        raise InputError(
+            "Tuning needs the real row of each sample. Name those with --set data.path=PATH, or do without tuning."
+        )
     results, evaluator = Results(evaluator.run, "tuning", name), evaluator.without_held_out()
     # Counts and batch sizes stay out of the key: a new choice would be refused by the pairs made with the old one.
     key: Record = {"model": model.sha256, "reference": evaluator.identity, "seed": config.seed}
