@@ -63,7 +63,7 @@ class AutoencoderSpec:
         if not (path := self._path_beside(model)).is_file():
             raise InputError(
                 f"{model} decodes with the autoencoder {self.source}, whose weights are missing from {path}. Keep the "
-                "folder `autoencoders` beside the model, or repeat the run's command to store them again."
+                "folder `autoencoders` beside the model, or repeat the command that made the base model."
             )
         if self.kind == FACTORY and not is_trusted(trust_code):
             raise InputError(

@@ -1,7 +1,9 @@
 """Tests on the simulated device. `test_simulated_device.py` runs them in a process of their own."""
 
+import sys
 from collections import defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -71,7 +73,26 @@ def chunks(folder, random):
     return {"data.path": str(folder / "demos.npz"), "data": windows, "network.width": 20, "network.blocks": 1}
 
 
-DATA = {"points": points, "images": images, "table": table, "array": array, "chunks": chunks}
+class Doubling(torch.nn.ConvTranspose2d):
+    def __init__(self):
+        torch.manual_seed(0)
+        super().__init__(2, 3, 2, 2)
+
+    def encode(self, pictures):
+        return torch.nn.functional.conv2d(pictures, self.weight, stride=2)
+
+
+def latents(folder, random):
+    sys.modules["doubling"] = SimpleNamespace(Doubling=Doubling)
+    return images(folder, random) | {"autoencoder.path": "doubling:Doubling"}
+
+
+def source(folder, random):
+    np.save(folder / "source.npy", random.random((30, 3)))
+    return points(folder, random) | {"source": str(folder / "source.npy"), "pairs.real": 0}
+
+
+DATA = {one.__name__: one for one in (points, images, table, array, chunks, latents, source)}
 
 
 def small_resnet(*arguments, **keywords):
@@ -134,7 +155,7 @@ def test_a_diagnosis_agrees_with_the_cpu(size):
     np.testing.assert_allclose(diagnose(model.to(DEVICE), count=4).mechanism.log_volume, expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("space", KINDS)
+@pytest.mark.parametrize("space", [*(kind for kind in KINDS if kind != "masked"), "source"])
 def test_every_stage_runs_and_training_does_not_wait_between_logs(space, tmp_path, monkeypatch):
     def listen(event):
         if isinstance(event, dsrf.Progress) and event.task.startswith("Training") and 0 < event.done < event.total:
@@ -154,6 +175,28 @@ def test_every_stage_runs_and_training_does_not_wait_between_logs(space, tmp_pat
     assert len(reads_so_far) == len(run.ledger.arms("models"))
     assert {task: reads[first:last] for task, (first, last) in reads_so_far.items() if last > first} == {}
     model = run.load(report.model)
-    assert (model.spec.space.name, model.device) == (space, DEVICE)
+    assert (model.spec.space.name, model.device) == (space.replace("source", "points"), DEVICE)
     here, there = (flow.rows(range(8), 0) for flow in (dsrf.load_model(report.model, "cpu"), model))
     assert model.spec.space.normalized_error(here, there).max() < 0.01
+
+
+class Masking(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = torch.nn.Parameter(torch.tensor(0.5))
+
+    def forward(self, x, t, prior, valid):
+        return (self.gain * x).sin() + prior
+
+
+def test_a_masked_and_guided_import_runs_as_on_the_cpu(tmp_path, monkeypatch):
+    monkeypatch.setattr("dsrf.api.importing.try_elsewhere", lambda model: None)
+    monkeypatch.setattr(reporting, "write_report", lambda content, folder: Path(folder))
+    given = {"prior": np.ones((8, 2, 9)), "valid": np.arange(9) <= np.arange(8)[:, None]}
+    np.savez(file := tmp_path / "given.npz", **given)
+    flags = {"shape": "2,T", "call": "x,t,prior,valid", "mask": "valid", "given": file, "null": 0, "guidance": 2}
+    dsrf.import_model(run := dsrf.Run(tmp_path / "run", DEVICE), Masking(), **flags)
+    pairs = {"count": 8, "solver": "rk45", "correction": {"name": "search", "probes": 1, "candidates": 2}}
+    report = dsrf.run_all(run, None, {"pairs": pairs, "distill": TRAINING, "eval.count": 8, "eval.nfe": [1]})
+    on_cpu = dsrf.load_model(report.model, module=Masking())
+    np.testing.assert_allclose(run.load().sample(1, given=given), on_cpu.sample(1, given=given), atol=1e-3)

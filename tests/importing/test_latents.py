@@ -173,6 +173,9 @@ def test_a_run_encodes_once_resumes_and_reports_pictures(haar, signal_at, small_
     shutil.rmtree("run/models/autoencoders")
     with pytest.raises(dsrf.InputError, match="weights are missing"):
         dsrf.load_model(report.model, trust_code=True)
+    dsrf.train(run, None, settings)
+    autoencoders._opened.clear()
+    assert dsrf.load_model(report.model, trust_code=True).sample(1).shape == (1, 8, 8, 1)
 
 
 def test_encoding_goes_on_where_it_stopped(haar):

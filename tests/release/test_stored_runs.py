@@ -23,7 +23,10 @@ FINISHED = [
     "29a72f1/own-settings",
     "29a72f1/stage-by-stage",
     "29a72f1/table-given-columns",
+    "format-2/latents",
+    "format-2/masked-import",
     "format-2/policy",
+    "format-2/source",
     "format-2/several-inputs",
 ]
 FINISHED_BY_6997E0B = ["v1/classes", "v1/imported", "v1/table"]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dsrf.devices import upload
 from dsrf.errors import InputError
 from dsrf.models.autoencoders import Autoencoder, AutoencoderSpec
 from dsrf.models.spaces.base import Space
@@ -78,7 +79,7 @@ class Latents(Space):
         return self.pictures.normalized_error(rows, others)
 
     def _unscaled(self, states: Tensor) -> Tensor:
-        return states * self.std + states.new_tensor(self.mean).view(-1, 1, 1)
+        return states * self.std + upload(torch.tensor(self.mean), states.device).view(-1, 1, 1)
 
     def _rows_at_once(self, like: Tensor) -> int:
         return max(1, (_CPU_PIXELS if like.is_cpu else _GPU_PIXELS) // (self.pictures.height * self.pictures.width))

@@ -14,6 +14,7 @@ from dsrf.models.model import Model
 from dsrf.models.spaces import Chunks, Latents
 from dsrf.pipeline.budget.costs import Cost, Timer, Work
 from dsrf.pipeline.datasets import Split, require_inputs
+from dsrf.pipeline.job import Job
 from dsrf.pipeline.latents import SHARD_ROWS, encoded_rows, uncached_share
 from dsrf.pipeline.stages.stage import Stage
 from dsrf.pipeline.stages.training import TrainingStage
@@ -71,6 +72,10 @@ class Train(TrainingStage):
                     refuse_changes(path, [f"the autoencoder {space.autoencoder.source} has changed since then"])
         return super().differs()
 
+    def run(self) -> Path:
+        _restore_autoencoder(self.job)
+        return super().run()
+
     def start(self, stand_in: Model | None) -> Model:
         with seeded(torch.device("cpu"), derive_seed(self.config.seed, "weights")):
             return Model(self.job.base_spec)
@@ -120,7 +125,14 @@ class Import(Stage):
         return Cost()
 
     def run(self) -> Path:
+        _restore_autoencoder(self.job)
         path = self.job.run.model_path(BASE)
         if workers.on_leader(lambda: self.differs() or not path.exists()):
             workers.on_leader(lambda: save_model(self.job.stand_in(), path))
         return path
+
+
+def _restore_autoencoder(job: Job) -> None:
+    """A finished base model is not saved again, but its autoencoder's weights may have been lost."""
+    if isinstance(space := job.base_spec.space, Latents):
+        workers.on_leader(lambda: space.autoencoder.save_beside(job.run.model_path(BASE)))
