@@ -137,7 +137,7 @@ def _open_condition(
     rows = source.as_stored() if keep_integers else None
     if rows is not None and rows.dtype.kind in "iub" and (rows.dtype != np.uint8 or rows.ndim < 3):  # Not pixels.
         return Dataset(rows[:, None] if rows.ndim == 1 else rows, source.array or source.path.name, _kind="integers")
-    own = source.settings(settings.skip_bad)
+    own = replace(source.settings(settings.skip_bad), edition=settings.edition)
     given = opener(own)
     if given.kind == "images" and data.kind == "images":
         # It shows the same part of each image as its row does, and of a picture file no more pixels than that.

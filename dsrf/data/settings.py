@@ -86,6 +86,8 @@ class DataSettings:
     """The steps of the target in each sample."""
     quaternions: bool = added(True)
     """Whether four neighbouring values of a step that always have unit length are a quaternion."""
+    edition: Literal[1, 2] = added(1, 2)
+    """The rules by which the data is read. A run keeps those that it began with, so that its rows stay the same."""
 
     @property
     def has_windows(self) -> bool:

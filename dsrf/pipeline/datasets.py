@@ -70,6 +70,7 @@ def open_source(settings: DataSettings, path: str, like: Dataset | None) -> Data
         raise InputError(f"--source names {path}, which does not exist. Check the path.")
     reading = DataSettings(str(file), settings.size, settings.max_size, settings.crop, array=array, typed=False)
     reading = replace(reading, skip_bad=settings.skip_bad, channels=settings.channels, columns=settings.columns)
+    reading = replace(reading, edition=settings.edition)
     if like and like.kind == "images" and like.row_shape[0] == like.row_shape[1]:
         reading = replace(reading, size=like.row_shape[0])
     rows = open_data(replace(reading, kind="array") if like and like.kind == "array" else reading)

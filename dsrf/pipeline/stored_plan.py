@@ -46,6 +46,9 @@ def read_plan(run: Run) -> Plan | None:
             return plan if plan.imported else replace(plan, data=spec.lineage[0].get("data"))
         return plan
     plan = parse(Plan, _relocated(PLAN.read_json(run.plan_path), run), str(run.plan_path))
+    # A reading setting that is newer than the run has the value that it had before it existed.
+    if newer := {key: value for key, value in to_table(plan.config.data).items() if key not in plan.settings["data"]}:
+        plan = replace(plan, defaults=(Layer("the release that began the run", {"data": newer}), *plan.defaults))
     written, edits = list(leaves(plan.settings)), Layer(EDIT, {})
     if choice := tuned_pairs(run, plan):
         written += leaves(tomllib.loads(config_text(plan, plan.config_for(None, [choice]))))
