@@ -112,6 +112,98 @@ def test_one_column_that_decides_another_goes_on_deciding_it():
     assert np.array_equal(rows[3], rows[2] > mark[mark <= 55].max())
 
 
+@pytest.mark.parametrize("levels", [1, 3, 300])
+@pytest.mark.parametrize("given", [(), (3,)])
+def test_a_category_decides_the_gaps_of_categories_and_of_what_those_decide(levels, given):
+    random = np.random.default_rng(0)
+    status = random.integers(0, 3, 3000)
+    reason = np.where(status == 2, random.integers(0, levels, 3000), np.nan)
+    refund = np.where(status > 0, random.integers(0, 2, 3000), np.nan)
+    rows = np.stack([reason % 2, reason, refund, status], axis=1)
+    space = fit_table(rows, [category(2), category(levels), category(2), category(3)], given=given)
+    values = {"condition": torch.from_numpy(rows[:, given])}
+    states = 2 * torch.randn(3000, *space.shape, generator=torch.Generator().manual_seed(0))
+    made = space.decode_with(states, values).numpy().T
+    assert np.array_equal(~np.isnan(made[1]), made[3] == 2) and np.array_equal(~np.isnan(made[2]), made[3] > 0)
+    assert np.array_equal(made[0], made[1] % 2, equal_nan=True) and {0, 1} <= set(made[2])
+    back = space.decode_with(space.encode(torch.from_numpy(rows)), values)
+    assert np.array_equal(back.numpy(), rows, equal_nan=True)
+
+
+def test_gaps_are_decided_by_a_category_that_is_decided_itself_and_by_a_rare_level():
+    random = np.random.default_rng(0)
+    age, plan = random.integers(5, 80, 2000), np.where(np.arange(2000) < 6, 3, random.integers(0, 3, 2000))
+    wage = np.where(age < 18, np.nan, random.integers(10, 14, 2000))
+    colour = np.where(plan == 3, np.nan, random.integers(0, 5, 2000))
+    columns = [(WHOLE, wage), (category(2), age < 18), (WHOLE, age), (category(5), colour), (category(4), plan)]
+    wage, _, age, colour, plan = anything(fitted(*columns)).T
+    assert np.array_equal(np.isnan(wage), age < 18) and np.array_equal(np.isnan(colour), plan == 3)
+
+
+def test_an_order_makes_no_gap_where_a_category_decides_them():
+    random = np.random.default_rng(0)
+    placed = random.integers(19_000, 19_400, 2000)
+    status = np.where(placed > 19_300, 0, random.integers(0, 2, 2000))
+    shipped = np.where(status, placed + random.integers(1, 9, 2000), np.nan)
+    space = fitted((DATE, placed * DAY), (DATE, shipped * DAY), (category(2), status))
+    placed, shipped, status = anything(space).T
+    assert np.array_equal(np.isnan(shipped), status == 0)
+    assert not (shipped <= placed).any() and np.nanmax(shipped) <= space.bounds[1][1]
+
+
+def test_a_date_given_past_the_range_moves_all_later_ones_and_makes_no_gap():
+    random = np.random.default_rng(0)
+    days = np.cumsum([random.integers(19_000, 19_400, 500), *random.integers(1, 9, (2, 500))], axis=0).T
+    space = fit_table(days * float(DAY), [DATE] * 3, given=(0,))
+    made = space.decode_with(torch.randn(50, *space.shape), {"condition": torch.full((50, 1), 19_420.0 * DAY)})
+    assert (made[:, 0] == 19_420 * DAY).all() and (made.diff() > 0).all()
+
+
+MINUTE = 60 * SECOND
+
+
+@pytest.mark.parametrize(
+    ("column", "increment", "start"),
+    [(WHOLE, 500, 0), (REAL, 0.25, 0), (REAL, 1, 0.99), (DATE, 7 * DAY, 4 * DAY), (TIME, 15 * MINUTE, 0)],
+)
+@pytest.mark.parametrize(("span", "wait"), [(40, 30), (5000, 4000), (5000, 20)], ids=["few", "many", "close"])
+def test_ordered_columns_keep_their_increment(column, increment, start, span, wait):
+    random = np.random.default_rng(0)
+    least = random.integers(1, span, 1500)
+    rows = (np.stack([least, least + random.integers(1, wait, 1500)], axis=1) * increment + start).round(2)
+    rows = rows.astype(np.float64)
+    for places in ((), (0,), (1,)):
+        space = fit_table(rows, [column] * 2, given=places)
+        states = 2 * torch.randn(1500, *space.shape, generator=torch.Generator().manual_seed(0))
+        made = space.decode_with(states, {"condition": torch.from_numpy(rows[:, places])}).numpy()
+        assert np.array_equal(made, (((made - start) / increment).round() * increment + start).round(2))
+        assert (made[:, 0] < made[:, 1]).all()
+
+
+def test_ordered_columns_keep_to_their_few_values_and_each_to_its_own_increment():
+    random = np.random.default_rng(0)
+    sizes = np.array([1, 2, 5, 10, 20, 50, 100])
+    places, spent = random.integers(0, 4, 1500), random.uniform(0, 10**6, 1500).round(2)
+    columns = [sizes[places], sizes[places + random.integers(1, 4, 1500)], spent, np.ceil(spent / 250) * 250]
+    small, large, spent, cap = anything(fitted(*zip((WHOLE, WHOLE, REAL, WHOLE), columns, strict=True))).T
+    assert set(large) == set(sizes[1:]) and (small < large).all()
+    assert not (cap % 250).any() and (spent <= cap).all()
+
+
+def test_a_wide_table_keeps_relations_between_its_ends_and_sorts_rare_levels_by_their_neighbours():
+    random = np.random.default_rng(0)
+    rows = random.integers(0, 5, (600, 300)).astype(np.float64)
+    rows[:, 290] = random.integers(0, 40, 600)
+    rows[:, 291] = (rows[:, 290] % 2 == 1) ^ (random.random(600) < 0.02)
+    rows[:, 292:296] = rows[:, 291:292] + 2 * random.integers(0, 2, (600, 4))
+    rows[:, 299], rows[rows[:, 1] == 4, 298] = rows[:, 0] % 2, np.nan
+    space = fit_table(rows, [category(40)] * 300)
+    made = anything(space, 200).T
+    assert np.array_equal(made[299], made[0] % 2) and np.array_equal(np.isnan(made[298]), made[1] == 4)
+    (codes,) = (variable.codes for variable in space.variables if variable.column == 290)
+    assert np.count_nonzero(np.diff(np.array(codes) % 2)) == 1
+
+
 def invoices(count=1000):
     random = np.random.default_rng(0)
     price, quantity = random.uniform(5, 50, count).round(2), random.integers(1, 9, count)

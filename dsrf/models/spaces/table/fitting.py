@@ -11,7 +11,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr, ndtri
 from scipy.stats import rankdata
 
-from dsrf.models.spaces.table.relations import Lookup, find_relations
+from dsrf.models.spaces.table.formulas import Formula
+from dsrf.models.spaces.table.grids import MAX_ATOMS, Grid, find_grid, is_closed
+from dsrf.models.spaces.table.lookups import Lookup
+from dsrf.models.spaces.table.neighbours import Neighbours, standardised
+from dsrf.models.spaces.table.relations import Order, find_relations
 from dsrf.models.spaces.table.space import Table
 from dsrf.models.spaces.table.variables import EDGE, Variable
 from dsrf.schema.columns import DAY, Column, as_numbers, value_range
@@ -21,12 +25,12 @@ _MAX_LEVELS = 48
 _FEW_VALUES = 20
 _RARE = 200  # Among many levels, one that fewer than one row in this many holds gets no class.
 _MAX_SPIKES = 16
-_MAX_ATOMS = 1024
 _CORNERS = 128
 _MAX_MIXED = 128
 _MIN_VARIANCE = 1e-3  # The least variance that whitening stretches to 1.
 _SAMPLED_ROWS = 20_000
 _STRONG_CORRELATION = 0.7
+_CORRELATED_AT_ONCE = 512
 
 
 def fit_table(
@@ -34,38 +38,34 @@ def fit_table(
 ) -> Table:
     """`columns` are the numeric columns' names, if the source gives them any."""
     schema = tuple(replace(column, reason="") for column in schema)
-    relations = find_relations(rows, schema, given)
+    relations, sparing = find_relations(rows, schema, given)
     numbers = as_numbers(rows, schema).astype(np.float64)
     with warnings.catch_warnings(action="ignore"):  # A column may have no value in the training rows.
         mean, scale = (tuple(np.nan_to_num(moment(numbers, axis=0))) for moment in (np.nanmean, np.nanstd))
     bounds = tuple(map(value_range, rows.T))
     table = Table(schema, bounds, (), relations, (), tuple(columns), mean, scale, given=given)
-    variables = tuple(_variables(table, rows))
+    variables = tuple(_variables(table, rows, sparing))
     if not any(variable.values or variable.classes > 1 for variable in variables):  # A state cannot be empty.
         variables += (Variable(0, "gap", scores=(-EDGE, EDGE), values=(0, 0)),)
-    table = replace(table, variables=variables)
+    table = replace(table, variables=variables, grids=tuple(_grids(table, rows, variables)))
     return replace(table, mixing=_mixing(table, rows[_subsample(len(rows))]))
 
 
-def _variables(table: Table, rows: np.ndarray) -> Iterator[Variable]:
+def _variables(table: Table, rows: np.ndarray, lookups: list[Lookup]) -> Iterator[Variable]:
     schema, anchors = table.schema, table.anchors_of(rows)
-    lookups = [lookup for lookup in table.relations if isinstance(lookup, Lookup) and lookup.column != lookup.decider]
     only_missing = {lookup.column: lookup.only_gaps for lookup in lookups}
     modelled = [at for at, column in enumerate(schema) if column.type != "id" and only_missing.get(at, True)]
     modelled = [at for at in modelled if at not in table.given]
     max_levels, max_values = _class_limits(rows, schema, modelled)
     sampled = rows[_subsample(len(rows))]
-    features = _features(sampled, schema)
-    numbers = [at for at in modelled if not schema[at].has_levels]
-    ranks = _standardised(rankdata(np.nan_to_num(sampled[:, numbers]), axis=0))
-    related = np.abs(ranks.T @ ranks / len(ranks) - np.eye(len(numbers))).max(axis=0, initial=0)
-    correlated = {at for at, correlation in zip(numbers, related, strict=True) if correlation > _STRONG_CORRELATION}
+    correlated = _correlated(sampled, [at for at in modelled if not schema[at].has_levels])
+    others = Neighbours(sampled, schema)
 
     for at in modelled:
         column = schema[at]
         has_missing = bool(np.isnan(rows[:, at]).any()) and at not in only_missing
         if column.has_levels:
-            yield _category(at, rows[:, at], max_levels, sampled[:, at], features)
+            yield _category(at, rows[:, at], max_levels, others)
             continue
         low, high = value_range(rows[:, at])
         roles: list[Any] = ["day", "clock"] if column.type == "datetime" and high - low > 3 * DAY else ["value"]
@@ -83,6 +83,26 @@ def _variables(table: Table, rows: np.ndarray) -> Iterator[Variable]:
                 yield _number(Variable(at, role, step=step), values[~np.isnan(values)], missing, max_values, spikes)
 
 
+def _grids(table: Table, rows: np.ndarray, variables: Sequence[Variable]) -> Iterator[Grid]:
+    """A formula's result is left as it is, since rounding it could break the formula."""
+    orders = [order for order in table.relations if isinstance(order, Order)]
+    ordered = {at for order in orders for at in (order.column, order.earlier)}
+    computed = {formula.column for formula in table.relations if isinstance(formula, Formula)}
+    for at in sorted({variable.column for variable in variables} - (computed - ordered)):
+        if not table.schema[at].has_levels and (grid := find_grid(at, rows[:, at], table.schema[at], at in ordered)):
+            yield grid
+
+
+def _correlated(rows: np.ndarray, among: list[int]) -> set[int]:
+    """The columns whose ranks go closely with those of another."""
+    ranks, found = standardised(rankdata(np.nan_to_num(rows[:, among]), axis=0)), set[int]()
+    for start in range(0, len(among), _CORRELATED_AT_ONCE):
+        correlations = ranks[:, start : start + _CORRELATED_AT_ONCE].T @ ranks[:, start:] / len(ranks)
+        strong = np.abs(correlations - np.eye(*correlations.shape)) > _STRONG_CORRELATION
+        found.update(among[start + place] for axis in (0, 1) for place in np.flatnonzero(strong.any(axis)))
+    return found
+
+
 def _class_limits(rows: np.ndarray, schema: tuple[Column, ...], modelled: list[int]) -> tuple[int, int]:
     """How many levels of a category, and how many values of a number, may each have a class."""
     distinct = np.array([len(np.unique(rows[:, at])) for at in modelled])
@@ -93,7 +113,7 @@ def _class_limits(rows: np.ndarray, schema: tuple[Column, ...], modelled: list[i
     return max_levels, _FEW_VALUES if needed <= _ONE_HOT_BUDGET else 1
 
 
-def _category(at: int, cells: np.ndarray, max_levels: int, sampled: np.ndarray, features: list[np.ndarray]) -> Variable:
+def _category(at: int, cells: np.ndarray, max_levels: int, others: Neighbours) -> Variable:
     """Common levels each get a class. The rest share one coordinate, sorted by what their rows hold elsewhere."""
     missing = (None,) * bool(np.isnan(cells).any())
     levels, counts = np.unique(cells[~np.isnan(cells)].astype(np.int64), return_counts=True)
@@ -103,22 +123,14 @@ def _category(at: int, cells: np.ndarray, max_levels: int, sampled: np.ndarray, 
     common[np.argsort(-counts, kind="stable")[: max_levels - 1]] = True
     common &= counts >= len(cells) / _RARE
     rare, counts = levels[~common], counts[~common]
-    others = np.concatenate(features[:at] + features[at + 1 :] or features, axis=1)
-    holds = np.isin(sampled, rare)
-    places = np.searchsorted(rare, sampled[holds])
-    sums, sizes = np.zeros((len(rare), others.shape[1])), np.bincount(places, minlength=len(rare))[:, None]
-    np.add.at(sums, places, others[holds] - others[holds].sum(axis=0) / max(1, holds.sum()))
-    axis = np.linalg.eigh((sums / (sizes + 1)).T @ sums).eigenvectors[:, -1]
-    axis *= np.sign(axis[np.abs(axis).argmax()])
-    order = np.argsort(((sums / sizes.clip(1)) @ axis).round(6), kind="stable")
+    order = others.order_of(at, rare)
     scores, values = _corners(np.arange(len(rare)), counts[order], all_atoms=True)
     return Variable(at, "value", (*missing, *levels[common].tolist()), scores, values, 1, tuple(rare[order].tolist()))
 
 
 def _number(variable: Variable, cells: np.ndarray, missing: bool, few: int, max_spikes: int) -> Variable:
     values, counts = np.unique(cells, return_counts=True)
-    # Values seen once estimate the share of those not yet seen (Good-Turing). If it is small, none are made up.
-    closed = (counts == 1).sum() <= len(cells) / 50 and len(values) <= _MAX_ATOMS
+    closed = is_closed(counts)
     if len(values) <= 2 or (closed and len(values) <= few):
         return replace(variable, spikes=(*(None,) * missing, *values.tolist()))
     around = np.median(sliding_window_view(np.pad(counts, 4, "reflect"), 9), axis=1)
@@ -137,7 +149,7 @@ def _corners(values: np.ndarray, counts: np.ndarray, all_atoms: bool) -> tuple[t
     total = counts.sum()
     high = np.cumsum(counts) / total
     low = np.append(0, high[:-1])
-    is_atom = np.full(len(values), True) if all_atoms else counts >= max(3, total / _MAX_ATOMS)
+    is_atom = np.full(len(values), True) if all_atoms else counts >= max(3, total / MAX_ATOMS)
     tails = ndtr(np.linspace(1, -1, _CORNERS) * ndtri(0.5 / total))
     kept = is_atom.copy()
     kept[np.searchsorted(high, np.concatenate([np.linspace(0, 1, _CORNERS), tails]))] = True
@@ -147,23 +159,6 @@ def _corners(values: np.ndarray, counts: np.ndarray, all_atoms: bool) -> tuple[t
     needed = np.stack([kept, kept & (shares[:, 0] < shares[:, 1])], axis=1)
     scores = ndtri(shares[needed]).clip(-EDGE, EDGE).round(7)
     return tuple(scores.tolist()), tuple(values.repeat(needed.sum(axis=1)).tolist())
-
-
-def _features(rows: np.ndarray, schema: tuple[Column, ...]) -> list[np.ndarray]:
-    """Each column as a few standardised numbers: its ranks, or whether it holds each of its commonest levels."""
-    features = []
-    for cells, column in zip(np.nan_to_num(rows.T, nan=-1), schema, strict=True):
-        if column.has_levels:
-            levels, counts = np.unique(cells, return_counts=True)
-            members = cells[:, None] == levels[np.argsort(-counts, kind="stable")[:8]]
-            features.append(members - members.mean(axis=0))
-        else:
-            features.append(_standardised(rankdata(cells)[:, None]) * (column.type != "id"))
-    return features
-
-
-def _standardised(values: np.ndarray) -> np.ndarray:
-    return (values - values.mean(axis=0)) / values.std(axis=0).clip(1e-9)
 
 
 def _mixing(table: Table, rows: np.ndarray) -> tuple[tuple[float, ...], ...]:

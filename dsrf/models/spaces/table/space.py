@@ -12,7 +12,9 @@ from torch import Tensor
 from dsrf.models.spaces.base import Space
 from dsrf.models.spaces.table.arithmetic import clamped, constant, on_grid, pick, positions
 from dsrf.models.spaces.table.formulas import Formula
-from dsrf.models.spaces.table.relations import Lookup, Order, Relation, floored
+from dsrf.models.spaces.table.grids import Grid, on_increments
+from dsrf.models.spaces.table.lookups import Lookup
+from dsrf.models.spaces.table.relations import Order, Relation, floored
 from dsrf.models.spaces.table.variables import Coder, Variable, replaced
 from dsrf.schema.columns import DAY, Column, number_from, number_lookup
 from dsrf.schema.inputs import CONDITION
@@ -39,12 +41,14 @@ class Table(Space):
     name: Literal["table"] = tag("table")
     given: tuple[int, ...] = added(())
     """The columns that are the condition. They have no variables."""
+    grids: tuple[Grid, ...] = added(())
+    """For the columns that hold fewer values than their step allows."""
 
     mixed_precision: ClassVar[bool] = True
 
     @cached_property
     def coder(self) -> Coder:
-        return Coder(self.variables)
+        return Coder(self.variables, self._decided_gaps)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,7 +115,7 @@ class Table(Space):
 
         width, (low, high) = len(self.schema), map(constant, np.array(self.bounds).T)
         cells = part("value", "day") + part("clock")
-        cells = clamped(cells, low, high) + part("gap")
+        cells = on_increments(clamped(cells, low, high), self.grids) + part("gap")
         if self.given and condition is not None:
             steps = [self.schema[at].step for at in self.given]
             cells = replaced(cells, self.given, on_grid(condition.cpu().double(), steps))
@@ -147,6 +151,10 @@ class Table(Space):
     def _unmixing(self) -> Tensor:
         return torch.linalg.inv(constant(np.array(self.mixing)))
 
+    @property
+    def _decided_gaps(self) -> set[int]:
+        return {lookup.column for lookup in self.relations if isinstance(lookup, Lookup) and lookup.only_gaps}
+
     def _rounding(self, at: int) -> float:
         """How far a given cell may lie from its float32, which is all that an export is told."""
         spacing = float(np.spacing(np.float32(max(map(abs, self.bounds[at])))))
@@ -158,7 +166,13 @@ class Table(Space):
         def column(at: int) -> Tensor:
             return changed[at] if at in changed else cells[:, at : at + 1]
 
-        gap = constant([None])
+        grids = {grid.column: grid for grid in self.grids}
+
+        def grid(at: int) -> Grid:
+            return grids.get(at) or Grid(at, self.schema[at].step)
+
+        gap, decided_gaps, unbounded = constant([None]), self._decided_gaps, set[int]()
+        free_gaps = {variable.column for variable in self.variables if None in variable.spikes} - decided_gaps
         for relation in self.relations:
             at = relation.column
             if at in self.given:
@@ -176,22 +190,25 @@ class Table(Space):
                 alone = any(other.column == at and other.role in ("value", "day") for other in self.variables)
                 anchored = earlier + distances[:, at : at + 1] + own * constant([0])  # It keeps a gap that is decided.
                 anchored = clamped(anchored, low, high)
-                own = torch.where(earlier.isnan(), own if alone else gap, on_grid(anchored, [step]))
+                own = torch.where(earlier.isnan(), own if alone else gap, grid(at).nearest(anchored))
             least = earlier + constant([relation.least + self._rounding(relation.earlier)])
-            if step:
-                least = on_grid(least + constant([0.499 * step]), [step])
-            own = torch.where(own < least, least, own)
+            own = torch.where(own < (least := grid(at).at_least(least)), least, own)
             # Only a column with gaps can end below an earlier one, as the last orders are not yet shipped.
-            changed[at] = own if relation.earlier in self.given else torch.where(own > high, gap, own)
-        # A given column cannot give way, so those that must come before it do.
-        for order in reversed(self.relations) if any(order.column in self.given for order in self.relations) else ():
-            if isinstance(order, Order) and order.earlier not in self.given:
-                earlier, step = column(order.earlier), self.schema[order.earlier].step
+            if relation.earlier in self.given or (relation.earlier in unbounded and at not in free_gaps):
+                unbounded.add(at)  # A given value may lie past the range.
+            else:
+                own = torch.where(own > high, high if at in decided_gaps else gap, own)
+            changed[at] = own
+        # A column that is given, or that may have no gap, cannot give way. So those that must come before it do.
+        orders = [order for order in self.relations if isinstance(order, Order) and order.earlier not in self.given]
+        firm = decided_gaps | set(self.given)
+        for order in reversed(orders):
+            if order.column in firm:
+                earlier = column(order.earlier)
                 latest = column(order.column) - constant([order.least + self._rounding(order.column)])
                 too_late = _floored(earlier, self.schema[order.column]) > latest
-                changed[order.earlier] = torch.where(
-                    too_late, on_grid(latest - constant([0.499 * step]), [step]), earlier
-                )
+                changed[order.earlier] = torch.where(too_late, grid(order.earlier).at_most(latest), earlier)
+                firm.add(order.earlier)
         return replaced(cells, list(changed), torch.cat(list(changed.values()), dim=1)) if changed else cells
 
 

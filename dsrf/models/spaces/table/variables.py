@@ -6,7 +6,7 @@ have `Q(z) = v`. So each such coordinate is standard normal whatever the skew, a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
@@ -43,10 +43,13 @@ class Variable:
 
 
 class Coder:
-    """Maps all variables at once, as float64 `(batch, variables)`. A state has the normal coordinates first."""
+    """Maps all variables at once, as float64 `(batch, variables)`. A state has the normal coordinates first.
 
-    def __init__(self, variables: Sequence[Variable]) -> None:
-        self._variables = variables
+    A column in `filled` never decodes to a gap, since another column decides its gaps. It takes its next best class.
+    """
+
+    def __init__(self, variables: Sequence[Variable], filled: Collection[int] = ()) -> None:
+        self._variables, self._filled = variables, filled
         self._smooth = [at for at, variable in enumerate(variables) if variable.values]
         # Groups of one size lie side by side, so that a network takes their softmax in one call.
         grouped = (at for at, variable in enumerate(variables) if variable.classes > 1)
@@ -94,10 +97,13 @@ class Coder:
         if self._grouped:
             width = self._spikes.shape[1]
             last = np.array(self.groups)[:, None] - 1  # A short group repeats its last class, and the first one wins.
-            members = positions(self._starts[:, None] - self.normals + np.minimum(np.arange(width), last))
+            grouped = [self._variables[at] for at in self._grouped]
+            first = np.array([one.column in self._filled and one.spikes[0] is None for one in grouped], np.int64)
+            members = positions(self._starts[:, None] - self.normals + np.arange(width).clip(first[:, None], last))
             classes = one_hots.index_select(1, members.flatten()).unflatten(1, members.shape).argmax(2)
+            classes = torch.maximum(classes, positions(first)) if first.any() else classes
             spikes = pick(constant(self._spikes.ravel()), classes + positions(np.arange(len(last)) * width))
-            is_spike = classes < positions([len(self._variables[at].spikes) for at in self._grouped])
+            is_spike = classes < positions([len(variable.spikes) for variable in grouped])
             others = values.index_select(1, positions(self._grouped))
             values = replaced(values, self._grouped, torch.where(is_spike, spikes, others))
         return values
@@ -121,9 +127,11 @@ class Coder:
         piece = last_at_most(constant(scores), ends - self._corners, ends - 2, wanted)
         found = pick(constant(values), piece) + (wanted - pick(constant(scores), piece)) * pick(constant(slopes), piece)
         found = on_grid(found, self._steps)
-        for place, codes in self._codes.items():
-            found = replaced(found, [place], pick(constant(codes), found[:, place : place + 1].long()))
-        return found
+        if not self._codes:
+            return found
+        places, codes = list(self._codes), list(self._codes.values())
+        index = found.index_select(1, positions(places)).long() + positions(np.cumsum([0, *map(len, codes[:-1])]))
+        return replaced(found, places, pick(constant(np.concatenate(codes)), index))
 
 
 def replaced(matrix: Tensor, places: Sequence[int], columns: Tensor) -> Tensor:
