@@ -29,7 +29,7 @@ from dsrf.store.cache import cache_folder
 from dsrf.store.formats import Format
 
 # Raise the version whenever a reader starts to give other rows for the same file.
-_FORMAT = Format("rows", 3)
+_FORMAT = Format("rows", 4)
 _LENGTH_BYTES = 8
 _MOVE = "Set the environment variable DSRF_CACHE to another folder"
 

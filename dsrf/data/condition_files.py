@@ -1,5 +1,6 @@
 """Files of conditions to sample for, read in the terms of a model."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,13 +13,18 @@ from dsrf.data.given import Source, split_given
 from dsrf.data.loading import open_data
 from dsrf.data.readers.named_arrays import LABEL_NAMES, as_labels
 from dsrf.data.settings import DataSettings
+from dsrf.data.tabular.alignment import aligned
+from dsrf.data.tabular.examined import AS_MISSING
 from dsrf.data.tabular.times import day_order
 from dsrf.errors import InputError
 from dsrf.progress import note, reporting_to, warn
-from dsrf.schema.columns import Column
 from dsrf.schema.columns.frames import python_values
 from dsrf.schema.feeds import checked_conditions
 from dsrf.schema.inputs import CONDITION, LABEL, SOURCE, InputSchema
+
+# Sampling takes no settings for reading, so the file itself has to leave no doubt.
+_SETTING_ADVICE = re.compile(r"(?<=\. )(Say which|Name the decimal mark|Name another type|Fix it,).*")
+_SPELLING_ADVICE = "Write dates as 2024-01-31 and numbers as 1234.5."
 
 
 def read_conditions(text: str, inputs: Sequence[InputSchema]) -> dict[str, Any]:
@@ -121,7 +127,7 @@ def _read(source: Source, schema: InputSchema) -> tuple[Any, tuple[str, ...]]:
     """The rows of one input, and their names if each has a file of its own."""
     arrays, shape = source.arrays(), schema.shape
     if schema.columns and not arrays:
-        return _columns(source.path, schema.columns), ()
+        return _columns(source.path, schema), ()
     if not source.array and len(arrays) > 1:
         fitting = [name for name, found in arrays.items() if _sides(found.shape[1:]) == _sides(shape)]
         if len(fitting) != 1:
@@ -150,14 +156,17 @@ def _sides(shape: tuple[int, ...]) -> list[int]:
     return sorted(side for side in shape if side != 1)
 
 
-def _columns(path: Path, schema: tuple[Column, ...]) -> dict[str, Any]:
+def _columns(path: Path, taken: InputSchema) -> dict[str, Any]:
     """A few rows may not show a column's type, so the model's are named."""
+    schema = taken.columns
     names = tuple(column.name for column in schema)
     types: dict[str, Any] = {column.name: "category" if column.has_levels else column.type for column in schema}
     settings = DataSettings(str(path), types=types, day_first=day_order(schema))
     positions = tuple(name.removeprefix("column ") for name in names)
     # By name; by the positions that they had in a table with no header; or in a file of these columns alone.
     attempts = [replace(settings, header=True, columns=names)]
+    if len(names) == 1:  # Its cells may hold spaces, as "Type 2" does.
+        attempts.append(replace(attempts[0], delimiter="tab"))
     if all(position.isdecimal() for position in positions):
         by_order: dict[str, Any] = {str(at + 1): kind for at, kind in enumerate(types.values())}
         # Among text alone, only the model's levels can tell a header from a row.
@@ -169,10 +178,12 @@ def _columns(path: Path, schema: tuple[Column, ...]) -> dict[str, Any]:
             with reporting_to(lambda event: None):
                 found = open_data(attempt)
         except InputError as error:
-            errors.append(str(error).replace("--columns", "The model"))
+            errors.append(_SETTING_ADVICE.sub(_SPELLING_ADVICE, str(error)).replace("--columns", "The model"))
             continue
         if len(found.schema) == len(schema):
-            values = list(map(python_values, found[:].T, (replace(column, dtype="") for column in found.schema)))
+            values = [_values(found, at, taken) for at in range(len(schema))]
+            for text in (text for text in found.notes if AS_MISSING in text):
+                warn(f"{path}: {text}")
             known = (
                 cells[0] is None or cells[0] in column.levels for cells, column in zip(values, schema, strict=True)
             )
@@ -181,3 +192,12 @@ def _columns(path: Path, schema: tuple[Column, ...]) -> dict[str, Any]:
                 note(f"The first line of {path} is taken for a header, since it holds none of the model's levels.")
             return {name: np.array(cells[first:], object) for name, cells in zip(names, values, strict=True)}
     raise InputError(f"{path} should hold the columns {', '.join(names)}, under that header. {' '.join(errors[:1])}")
+
+
+def _values(found: Dataset, at: int, taken: InputSchema) -> list[Any]:
+    """One column of a file. Its times get the model's zone and century."""
+    cells, column = found[:][:, at], found.schema[at]
+    if not column.has_levels:
+        wanted = taken.columns[at]
+        cells, column = aligned(cells, found, at, wanted, taken.bounds[at]), wanted
+    return python_values(cells, replace(column, dtype=""))

@@ -1,6 +1,7 @@
 """Conditions: finding those that `--given` names, and pairing them with their rows."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,8 @@ from dsrf.errors import InputError
 from dsrf.schema.inputs import CONDITION, RESERVED
 
 Opener = Callable[[DataSettings], Dataset]
+
+_TYPE_ADVICE = re.compile(r"[.;] [^.;]*data\.types[^)]*?(?=\)?\.$)")
 
 
 class Source(NamedTuple):
@@ -103,6 +106,7 @@ def with_conditions(settings: DataSettings, opener: Opener) -> Dataset:
     for source in sources:
         name = CONDITION if is_alone else _input_name(source, [*data.conditions, *conditions])
         conditions[name] = _open_condition(source, data, settings, opener, keep_integers=not is_alone)
+    data = replace(data, notes=data.notes + tuple(text for one in conditions.values() for text in _table_notes(one)))
     return _paired(data, conditions, settings.skip_bad)
 
 
@@ -138,6 +142,7 @@ def _open_condition(
     if rows is not None and rows.dtype.kind in "iub" and (rows.dtype != np.uint8 or rows.ndim < 3):  # Not pixels.
         return Dataset(rows[:, None] if rows.ndim == 1 else rows, source.array or source.path.name, _kind="integers")
     own = replace(source.settings(settings.skip_bad), edition=settings.edition)
+    own = replace(own, day_first=settings.day_first, last_year=settings.last_year) if settings.revised else own
     given = opener(own)
     if given.kind == "images" and data.kind == "images":
         # It shows the same part of each image as its row does, and of a picture file no more pixels than that.
@@ -149,6 +154,13 @@ def _open_condition(
     if given.schema:
         return given.only_columns([at for at, column in enumerate(given.schema) if column.type != "id"])
     return given
+
+
+def _table_notes(given: Dataset) -> list[str]:
+    """How a table of conditions was read. `data.types` is for the data's own columns, so that advice is dropped."""
+    left_out = [f"Left out {what} ({why})." for what, why in given.skipped if what.startswith("column ")]
+    texts = (*given.notes, *left_out) if given.schema else ()
+    return [f"{given.name}: {_TYPE_ADVICE.sub('', text)}" for text in texts]
 
 
 def _paired(data: Dataset, conditions: dict[str, Dataset], skip_bad: bool) -> Dataset:

@@ -35,6 +35,7 @@ _READABLE = (
     "and .xlsx."
 )
 _ARRAY_FORMATS = ("NumPy", "HDF5", "safetensors")
+_MAX_NAMED = 8
 
 
 def load_data(path: str | os.PathLike[str] | Any, size: int | None = None, **settings: Any) -> Dataset:
@@ -99,11 +100,13 @@ def _told(dataset: Dataset, settings: DataSettings) -> Dataset:
         note(text)
     # One line for each of the commonest reasons. System files are in the list, but are not worth a line.
     reasons = Counter(why for _, why in dataset.skipped if why != SYSTEM_FILE)
-    for why, count in reasons.most_common(3):
-        first = next(what for what, reason in dataset.skipped if reason == why)
-        more = f" and {count - 1:,} more" if count > 1 else ""
+    of_columns = dict.fromkeys(why for what, why in dataset.skipped if dataset.schema and what.startswith("column "))
+    told = list(dict.fromkeys([*dict(reasons.most_common(3)), *list(of_columns)[:_MAX_NAMED]]))
+    for why in told:
+        named = [what for what, reason in dataset.skipped if reason == why][: _MAX_NAMED if why in of_columns else 1]
+        first, more = ", ".join(named), f" and {rest:,} more" if (rest := reasons[why] - len(named)) else ""
         (note if why.startswith(ELSEWHERE) else warn)(f"Left out of {dataset.name}: {first}{more} ({why}).")
-    if len(reasons) > 3:
+    if len(reasons) > len(told):
         warn(f"In all, {reasons.total():,} things were left out. `dsrf info {settings.path}` lists them.")
     return dataset
 

@@ -69,6 +69,8 @@ class DataSettings:
     """Types by a column's name or position, in place of the detected ones, as in `data.types.zip=category`."""
     day_first: bool | None = added(None)
     """Whether 01/02/2024 is in February, for a table whose dates leave it open."""
+    last_year: Annotated[int, Field(ge=100, le=9999)] | None = added(None)
+    """The latest year that two digits can mean: under 2030, 31 is 1931. By default each column's years decide."""
     sheet: str | int | None = added(None)
     """A workbook's sheet, by name or by position from 1. By default the fullest."""
     kind: Literal["images", "array"] | None = added(None)
@@ -92,6 +94,11 @@ class DataSettings:
     @property
     def has_windows(self) -> bool:
         return bool(self.history or self.horizon)
+
+    @property
+    def revised(self) -> bool:
+        """Whether the rules of the second `edition` apply."""
+        return self.edition > 1
 
     @field_validator("pixel_range")
     @classmethod

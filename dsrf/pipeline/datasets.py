@@ -47,7 +47,7 @@ class Split:
 def conform(data: Dataset, space: Space) -> Dataset:
     """`data` as rows of `space`, or a refusal."""
     if data.schema and isinstance(space, Table):
-        return matched(data, space.schema).given_own_columns(space.given)
+        return matched(data, space.schema, space.bounds).given_own_columns(space.given)
     data = without_missing(data.numbers()) if data.schema else data
     has_channels = isinstance(space, Array | Chunks)
     if isinstance(space, Table) or data.row_shape != space.row_shape or has_channels != bool(data.channels):

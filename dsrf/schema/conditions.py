@@ -1,6 +1,6 @@
 """Checking the conditions that a caller gives."""
 
-from collections.abc import Sequence
+import datetime
 from difflib import get_close_matches
 from typing import Any
 
@@ -10,6 +10,7 @@ from dsrf.errors import InputError
 from dsrf.progress import warn
 from dsrf.schema.channels import channels_first
 from dsrf.schema.columns import Column
+from dsrf.schema.columns.moments import time_cell, zone_name
 from dsrf.schema.inputs import CONDITION, InputSchema
 from dsrf.schema.raw import checked_raw
 
@@ -20,7 +21,7 @@ def checked_condition(given: Any, schema: InputSchema) -> np.ndarray:
     """`given` as rows of one input. Typed columns come as float64 cells, and all else in the input's dtype."""
     if schema.is_raw:
         return checked_raw(given, schema)
-    values = _cells(given, schema.columns) if schema.columns else _numbers(given, schema)
+    values = _cells(given, schema) if schema.columns else _numbers(given, schema)
     if not len(values):
         raise InputError("There are no conditions to sample for. Give at least one.")
     if "low" in schema.space:
@@ -57,13 +58,14 @@ def _of(schema: InputSchema) -> str:
     return "" if schema.name == CONDITION else f" for '{schema.name}'"
 
 
-def _cells(given: Any, schema: Sequence[Column]) -> np.ndarray:
+def _cells(given: Any, taken: InputSchema) -> np.ndarray:
     """From a DataFrame or a mapping of columns by name; or from an array, which holds the cells themselves."""
+    schema = taken.columns
     names = [column.name for column in schema]
     if hasattr(given, "keys"):
         if absent := [name for name in names if name not in given]:
             raise InputError(f"The conditions lack the column '{absent[0]}'. Give each of: {', '.join(names)}.")
-        columns = [_column(np.atleast_1d(np.asarray(given[column.name], object)), column) for column in schema]
+        columns = list(map(_column, (given[name] for name in names), schema, taken.bounds))
         if len({len(column) for column in columns} - {1}) > 1:
             raise InputError("The conditions' columns differ in length. Give each one value, or one for every row.")
         return np.stack(np.broadcast_arrays(*columns), axis=1)
@@ -79,24 +81,29 @@ def _cells(given: Any, schema: Sequence[Column]) -> np.ndarray:
     return cells.astype(np.float64)
 
 
-def _column(values: np.ndarray, column: Column) -> np.ndarray:
-    known = {value: _cell(value, column) for value in dict.fromkeys(values.tolist())}
-    return np.array([known[value] for value in values.tolist()], np.float64)
+def _column(given: Any, column: Column, bounds: tuple[float, float] | None) -> np.ndarray:
+    # As Python's objects, NumPy's nanoseconds would be plain integers.
+    is_timed = isinstance(given, np.ndarray | np.generic) and given.dtype.kind in "mM"
+    values = list(np.atleast_1d(given if is_timed else np.asarray(given, object)))
+    known = {value: _cell(value, column, bounds) for value in dict.fromkeys(values)}
+    return np.array([known[value] for value in values], np.float64)
 
 
-def _cell(value: Any, column: Column) -> float:
+def _cell(value: Any, column: Column, bounds: tuple[float, float] | None) -> float:
     if value is None or str(value) in ("", "nan", "NaT", "<NA>"):
         return np.nan
     if column.has_levels:
         return _level(value, column)
     try:
-        if not column.is_time:
-            return float(value - column.origin if isinstance(value, int) else float(value) - column.origin)
-        if hasattr(value, "to_datetime64"):  # pandas' own, which knows its zone.
-            value = value.to_datetime64()
-        return float(np.datetime64(f"{'1970-01-01T' * (column.type == 'time')}{value}", "us").astype(np.int64))
-    except (TypeError, ValueError):
+        if column.is_time:
+            return time_cell(value, column, bounds)
+        if column.is_duration and isinstance(value, datetime.timedelta | np.timedelta64):
+            return float(np.timedelta64(value, "us").astype(np.int64))
+        number = value.removesuffix(column.unit) if isinstance(value, str) else value
+        return float(number - column.origin if isinstance(number, int) else float(number) - column.origin)
+    except (TypeError, ValueError, OverflowError):
         wanted = "times in ISO form, such as 2024-01-31 or 12:30" if column.is_time else "numbers"
+        wanted += ", with no offset, as in its training data" * (column.type == "datetime" and not zone_name(column))
         raise InputError(f"The condition '{column.name}' cannot be {value!r}. Give it {wanted}.") from None
 
 

@@ -45,6 +45,12 @@ class InputSchema:
         return columns_of(self.space)
 
     @property
+    def bounds(self) -> list[tuple[float, float] | None]:
+        """The least and the greatest training cell of each column, where they are recorded."""
+        known = list(zip(self.space.get("low", ()), self.space.get("high", ()), strict=True))
+        return [*known] or [None] * len(self.columns)
+
+    @property
     def is_image(self) -> bool:
         return self.space["name"] in ("images", "frames")
 

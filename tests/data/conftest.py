@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from dsrf.data import load_data
 from dsrf.progress import Message, reporting_to
 
 
@@ -48,6 +49,17 @@ def encode():
 @pytest.fixture(scope="session")
 def images():
     return np.random.default_rng(0).integers(0, 256, (10, 32, 32, 3), np.uint8)
+
+
+@pytest.fixture
+def column(saved):
+    """Read `cells` as a column named `name` beside a plain one."""
+
+    def read(cells, name="it", **settings):
+        lines = [f'{at % 7}.5,"{cell}"' for at, cell in enumerate(cells)]
+        return load_data(saved("\n".join([f"x,{name}", *lines])), typed=True, **settings)
+
+    return read
 
 
 @pytest.fixture

@@ -131,7 +131,10 @@ def test_conditions_that_do_not_fit_are_named(files, data, given, message):
 )
 def test_the_columns_of_a_table_with_no_header_are_found_in_a_file_of_conditions(tmp_path, text):
     levels = {"column 2": ("f", "m"), "column 3": ("poor", "rich")}
-    space = {"schema": [{"name": name, "type": "category", "levels": known} for name, known in levels.items()]}
+    space = {
+        "name": "columns",
+        "schema": [{"name": name, "type": "category", "levels": known} for name, known in levels.items()],
+    }
     (tmp_path / "given.csv").write_text(text)
     found = read_conditions(str(tmp_path / "given.csv"), [InputSchema("condition", (2,), "float32", "never", space)])[
         "condition"

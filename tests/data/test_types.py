@@ -17,17 +17,6 @@ def spelled(dataset):
     return {column.name: spell(cells, column) for column, cells in zip(dataset.schema, dataset[:].T, strict=True)}
 
 
-@pytest.fixture
-def column(saved):
-    """Read `cells` as a column named `name` beside a plain one."""
-
-    def read(cells, name="it", **settings):
-        lines = [f'{at % 7}.5,"{cell}"' for at, cell in enumerate(cells)]
-        return load_data(saved("\n".join([f"x,{name}", *lines])), typed=True, **settings)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("kind", "cells"),
     [

@@ -13,7 +13,7 @@ from dsrf.data.settings import DataSettings
 from dsrf.data.tabular.body import BLOCK_CELLS, BLOCK_ROWS, Body
 from dsrf.data.tabular.filling import fill
 from dsrf.data.tabular.numbers import is_number
-from dsrf.data.tabular.rows import DELIMITERS, detect_delimiter, split_rows, start_of_line, take_rows
+from dsrf.data.tabular.rows import DELIMITERS, detect_delimiter, is_one_column, split_rows, start_of_line, take_rows
 from dsrf.data.tabular.structure import Layout, find_layout
 from dsrf.errors import InputError
 from dsrf.progress import Message, Progress, reporting_to
@@ -36,6 +36,8 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     delimiter = DELIMITERS[settings.delimiter] if settings.delimiter else detect_delimiter(text, origin)
     if delimiter == "," and settings.decimal == "comma" and not settings.delimiter and '"' not in text:
         delimiter = ";"  # One column of decimal commas.
+    if delimiter == " " and not settings.delimiter and settings.revised and is_one_column(text):
+        delimiter = "\t"
     rows = split_rows(text, delimiter, origin)
     layout = find_layout(take_rows(rows, BLOCK_ROWS, BLOCK_CELLS), settings, origin, reading)
     if delimiter == "," and not settings.delimiter:

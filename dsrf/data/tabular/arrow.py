@@ -2,10 +2,13 @@
 
 import hashlib
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dsrf.data.dataset import Skipped
 from dsrf.data.reading import Reading, pick_columns
@@ -15,16 +18,43 @@ from dsrf.data.tabular.raw_table import Grid, RawColumn
 from dsrf.errors import InputError
 from dsrf.store.atomic import write_bytes
 
+_MAX_PARTS = 1024
+
 
 def arrow_grid(table: pa.Table, settings: DataSettings, origin: str, reading: Reading) -> Grid:
     dtypes = _pandas_types(table.schema)
     names = table.column_names
-    chosen = pick_columns(settings.columns, names, len(names), origin)
+    columns = [_raw(at, name, table.column(at), dtypes.get(name, "")) for at, name in enumerate(names)]
+    parts: dict[int, list[int]] = {}  # They come last, so that the source's own columns keep their positions.
+    for whole in columns[:] if settings.revised else ():
+        for name, cells in _parts(whole.name, whole.cells):
+            parts.setdefault(whole.position, []).append(len(columns))
+            columns.append(replace(_raw(len(columns), name, cells, ""), part_of=whole.name))
+    chosen = pick_columns(settings.columns, [raw.name for raw in columns], len(columns), origin)
     if not chosen:
         index = [name for name in names if name.startswith("__index_level_")]
         reading.skipped += [Skipped(f"column '{name}'", "it is the index of a DataFrame") for name in index]
         chosen = [at for at, name in enumerate(names) if name not in index]
-    return Grid(origin, [_raw(at, names[at], table.column(at), dtypes.get(names[at], "")) for at in chosen])
+    return Grid(origin, [columns[part] for at in chosen for part in parts.get(at, [at])])
+
+
+def _parts(name: str, cells: pa.ChunkedArray, room: int = _MAX_PARTS) -> list[tuple[str, pa.ChunkedArray]]:
+    """A column for each place in lists of numbers that have one length, as a robot's actions do. Otherwise none."""
+    kind = cells.type
+    if not (pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)):
+        return []
+    lengths = pc.unique(pc.list_value_length(cells)).drop_null().to_pylist()
+    if len(lengths) != 1 or not 0 < lengths[0] <= room:
+        return []
+    present, flat, found = cells.is_valid().to_numpy(), pc.list_flatten(cells), []
+    starts = (np.cumsum(present) - 1) * lengths[0]
+    is_number = any(test(flat.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean))
+    for at in range(lengths[0]):
+        part = f"{name}[{at}]", flat.take(pa.array(starts + at, mask=~present))
+        if not (inner := [part] if is_number else _parts(*part, room // lengths[0])):
+            return []
+        found += inner
+    return found
 
 
 def _pandas_types(schema: pa.Schema) -> dict[str, str]:

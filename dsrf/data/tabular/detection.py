@@ -1,22 +1,25 @@
 """What type a column has, and why."""
 
 import re
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dsrf.data.reading import SKIP_BAD
-from dsrf.data.tabular.cells import Texts, is_text_type, parse_numbers
-from dsrf.data.tabular.numbers import is_number, plain_number, to_number
+from dsrf.data.tabular import dates
+from dsrf.data.tabular.cells import Texts, is_text_type
+from dsrf.data.tabular.examined import AS_MISSING, Examined, LeftOut
+from dsrf.data.tabular.numbers import has_later_currency, is_number, plain_number, to_number
+from dsrf.data.tabular.personal import personal_data, personal_levels
 from dsrf.data.tabular.raw_table import Grid, RawColumn
-from dsrf.data.tabular.times import Times, readings
+from dsrf.data.tabular.units import in_one_unit, trailing_units
 from dsrf.errors import InputError
-from dsrf.schema.columns import DAY, SECOND, Column, ColumnType
+from dsrf.schema.columns import Column
 
 MAX_LEVELS = 10_000
 
@@ -24,41 +27,58 @@ _FLAGS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"), ("off", "on"
 _ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid|key|ssn|phone|serial)$|[^a-z](no|nr|number)\.?$", re.IGNORECASE)
 _SERIAL_NAME = re.compile(r"(^|id|no|nr|num|number|row|index|record)$", re.IGNORECASE)
 _CAMEL_ID = re.compile(r"[a-z](Id|ID|Key|No|Number)$")
-_UNIT = re.compile(r"(?<=\d)\D{1,12}$")
+_NUMBERED = (
+    "order|invoice|account|acct|customer|cust|client|user|member|employee|emp|patient|student|ticket|case|claim|policy"
+    "|contract|loan|booking|receipt|transaction|tracking|reference|ref|serial|part|item|product|record|document|badge"
+    "|registration|licen[cs]e|session|subject|id"
+)
+_SURE_ID = rf"({_NUMBERED}) ?(id|no|nr|num|number|#)$|^id ({_NUMBERED})$|(id|uuid|guid|key|serial)$"
 _FEW_NUMBERS = 20
 _EXACT = 2**53
 _MAX_DECIMALS = 9
-_CALENDAR = np.array(["0001-01-01", "9999-12-31T23:59:59"], "datetime64[us]").astype(np.int64)
-_ISO = {"date": "%Y-%m-%d", "datetime": "%Y-%m-%d %H:%M:%S", "time": "%H:%M:%S"}
 
 
-class LeftOut(Exception):
-    """The column is left out of training, for the reason given."""
+class Detector(Examined):
+    """Types one column."""
 
-
-@dataclass
-class Detector:
-    """Types one column. `stated` is the type that the user named, and `notes` gathers what the user should know."""
-
-    raw: RawColumn
-    grid: Grid
-    stated: str | None
-    day_first: bool | None
-    notes: list[str] = field(default_factory=list)
-
-    def detect(self) -> tuple[Column, np.ndarray]:
-        """The column and its cells."""
+    def detect(self, is_asked_for: bool = False) -> tuple[Column, np.ndarray]:
+        """The column and its cells. Personal data stays only if the user names its type, or it `is_asked_for`."""
         if self.stated == "ignore":
             raise LeftOut("data.types says so")
-        column, cells = self._detect()
+        personal = personal_data(self)
+        is_wanted = self.stated != "id" and (self.stated or is_asked_for)
+        if personal and personal.is_sure and self.settings.revised and not is_wanted:
+            return self._withheld(personal.what)
+        try:
+            column, cells = self._detect()
+        except dates.TwoReadings:
+            column, cells = self._category("its dates can be read in two ways; data.day_first settles it")
         if np.isnan(cells).all():
             raise LeftOut("it has no values")
+        if personal := personal or personal_levels(column.levels):
+            self.notes.append(
+                f"Personal data: {self.raw.title} {'holds' if personal.is_sure else 'may hold'} {personal.what}, and "
+                f"its real values go into the model, export and report. {self.override('ignore')} leaves it out."
+            )
         return (replace(column, reason="data.types says so") if self.stated else column), cells
+
+    def _withheld(self, what: str) -> tuple[Column, np.ndarray]:
+        """A column of numbers keeps its place in the output. It counts the rows, since an id's bounds are stored."""
+        keeps = f"{self.override('category')} keeps them"
+        if not (self.raw.numeric or self.stated):
+            raise LeftOut(f"it holds {what}, which are personal data; {keeps}")
+        if not self.stated:
+            self.notes.append(
+                f"Personal data: {self.raw.title} holds {what}, which 1, 2, 3 and so on replace. {keeps}."
+            )
+        column = self.column("id", f"it holds {what}", numeric=self.raw.numeric, step=1, origin=1)
+        return column, np.arange(len(self.raw.cells), dtype=np.float64)
 
     def _detect(self) -> tuple[Column, np.ndarray]:
         kind = self.raw.cells.type
         if pa.types.is_nested(kind) or "binary" in str(kind) or isinstance(kind, pa.BaseExtensionType):
-            raise LeftOut(f"it holds {kind}")
+            why = "; only lists of up to 1,024 numbers, all of one length, become columns" * ("list" in str(kind))
+            raise LeftOut(f"it holds {kind}{why}")
         if self.raw.dtype.startswith("period"):  # Arrow knows them as an extension only once pandas is loaded.
             raise LeftOut(f"it holds pandas' {self.raw.dtype}")
         if self.stated == "category" or (not self.stated and pa.types.is_dictionary(kind)):
@@ -67,62 +87,67 @@ class Detector:
             return self._flag() or self._refuse("holds no pair such as true and false, yes and no, or 1 and 0")
         if self.stated == "id":
             return self._id(None, "")
-        if pa.types.is_temporal(kind) and self.stated not in ("real", "whole"):
-            return self._native_times()
-        if self.stated in _ISO:
-            return self._times() or self._refuse(f"holds no {self.stated} in a spelling that dsrf knows")
+        if pa.types.is_duration(kind) or (pa.types.is_temporal(kind) and self.stated not in ("real", "whole")):
+            return dates.from_type(self)
+        if self.stated in dates.ISO:
+            found = dates.from_text(self)
+            if not (found or self.stated == "time" or len(self.numbers[1])):
+                found = dates.from_numbers(self, self.numbers[0])
+            return found or self._refuse(f"holds no {self.stated} in a spelling that dsrf knows")
         if pa.types.is_boolean(kind):
             return self._flag() or self._category("")
-        return self._number() or self._flag() or self._times() or self._with_unit() or self._text()
-
-    @cached_property
-    def _texts(self) -> Texts:
-        return Texts.of(self.raw.cells)
-
-    @cached_property
-    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
-        return parse_numbers(self.raw.cells, self.grid.decimal)
-
-    def _column(self, kind: ColumnType, reason: str, **more: Any) -> Column:
-        return Column(self.raw.label, kind, dtype=self.raw.dtype, reason=reason, **more)
-
-    def _of(self, cells: pa.Array) -> "Detector":
-        return replace(self, raw=replace(self.raw, cells=pa.chunked_array([cells]), examples=()))
+        first = self.texts.distinct[:100] if is_text_type(kind) and (self.stated or not self.raw.numeric) else ()
+        if self.stated and not any(map(is_number, first)) and first and (found := self._with_unit()):
+            return found
+        if any(map(has_later_currency, self.raw.examples or first)):
+            # A code that follows every number is a unit, which samples keep.
+            if found := self._with_unit():
+                return found
+            if not self.settings.revised and not self.raw.numeric and not self.stated:
+                return self._text()
+        return self._number() or self._flag() or dates.from_text(self) or self._with_unit() or self._text()
 
     def _with_unit(self) -> tuple[Column, np.ndarray] | None:
         """Numbers that all end in one word, as "12 kg" does. A few of them serve better as levels."""
-        texts = self._texts
-        found = _UNIT.search(texts.distinct[0]) if len(texts.distinct) > _FEW_NUMBERS else None
-        if not found or not all(
-            text.endswith(found[0]) and is_number(text[: -len(found[0])]) for text in texts.distinct
-        ):
+        texts = self.texts
+        units = trailing_units(texts.distinct) if len(texts.distinct) > _FEW_NUMBERS or self.stated else []
+        if len(units) != 1:
             return None
-        bare = pa.array([text.removesuffix(found[0]) for text in texts.distinct])
-        number = self._of(bare.take(pa.array(texts.codes, mask=texts.codes < 0)))._number()
+        bare = pa.array([text.removesuffix(units[0]) for text in texts.distinct])
+        number = None
+        with suppress(dates.TwoReadings):
+            number = replace(
+                self.with_cells(bare.take(pa.array(texts.codes, mask=texts.codes < 0))), notes=[]
+            )._number()
         if number is None or number[0].type not in ("real", "whole"):
             return None
-        return replace(number[0], unit=found[0], numeric=False), number[1]
+        return replace(number[0], unit=units[0], numeric=False), number[1]
 
     def _number(self) -> tuple[Column, np.ndarray] | None:
         raw = self.raw
-        if not (raw.numeric or self.stated or any(map(is_number, self._texts.distinct[:100]))):
+        if not (raw.numeric or self.stated or any(map(is_number, self.texts.distinct[:100]))):
             return None
-        values, odd = self._numbers
+        values, odd = self.numbers
         if len(odd) and not self._are_missing(values, odd):
             return None
+        values = in_one_unit(self, values)
         filled = values[~np.isnan(values)]
         if not len(filled):
             return self._refuse("holds no numbers") if self.stated else None
         if self.stated == "real" or (self.stated is None and (filled != filled.round()).any()):
-            return self._real(values, filled)
+            return self._as_dates(values) or self._real(values, filled)
         return self._whole(values.round(), filled.round())
+
+    def _as_dates(self, values: np.ndarray) -> tuple[Column, np.ndarray] | None:
+        is_bare = not is_text_type(self.raw.cells.type) or not self.holds(r"[\p{Sc}%]|\pL.*\d|\d.*\pL")
+        return dates.from_numbers(self, values) if self.settings.revised and not self.stated and is_bare else None
 
     def _are_missing(self, values: np.ndarray, odd: np.ndarray) -> bool:
         """Whether the text among numbers stands for missing values. If it looks like a typo, the table is refused."""
         words = Texts.of(self.raw.cells.take(odd)).distinct
         many = len(np.unique(values)) > _FEW_NUMBERS
         if self.stated or (many and len(words) <= min(3, len(odd) / 2) and not re.search(r"\d", "".join(words))):
-            self.notes.append(f"In {self.raw.title}, {len(odd):,} cell(s) such as {words[0][:20]!r} count as missing.")
+            self.tell(f"{len(odd):,} cell(s) such as {words[0][:20]!r} {AS_MISSING}.")
             return True
         if self.raw.numeric and (len(odd) == 1 or len(odd) <= min(len(values) / 100, 2 * len(words) - 1)):
             raise odd_cell(self.raw, self.grid, int(odd[0]), typed=True)
@@ -132,54 +157,70 @@ class Detector:
         single = pa.types.is_float32(self.raw.cells.type)
         places = _decimals(filled, np.float32 if single else np.float64)
         if places is None:
-            return self._column("real", "it has fractions", numeric=self.raw.numeric), values
+            return self.column("real", "it has fractions", numeric=self.raw.numeric), values
         examples = list(filter(is_number, self.raw.examples))
         padded = examples and all(re.search(rf"[.,]\d{{{places}}}\D*$", text) for text in examples)
-        column = self._column("real", f"it has up to {places} decimal place(s)", numeric=self.raw.numeric)
+        column = self.column("real", f"it has up to {places} decimal place(s)", numeric=self.raw.numeric)
         return replace(column, step=10.0**-places, format=f".{places}f" if padded else ""), values.round(places)
 
     def _whole(self, values: np.ndarray, filled: np.ndarray) -> tuple[Column, np.ndarray]:
-        column = self._column("whole", "it has whole numbers only", numeric=self.raw.numeric, step=1)
+        column = self.column("whole", "it has whole numbers only", numeric=self.raw.numeric, step=1)
         is_text, large = is_text_type(self.raw.cells.type), np.abs(filled).max() >= _EXACT
         if large:
-            if not pa.types.is_integer(self.raw.cells.type) and not (is_text and not self._holds(r"\d[eE]")):
-                return self._column("real", "it has very large numbers", numeric=self.raw.numeric), values
+            if not pa.types.is_integer(self.raw.cells.type) and not (is_text and not self.holds(r"\d[eE]")):
+                return self.column("real", "it has very large numbers", numeric=self.raw.numeric), values
             minimum = min(number for number in self._exact if number is not None)
-            values = self._texts.by_row([np.nan if number is None else number - minimum for number in self._exact])
+            values = self.texts.by_row([np.nan if number is None else number - minimum for number in self._exact])
             column, filled = replace(column, origin=minimum), values[~np.isnan(values)]
         if self.stated:
             return column, values
         distinct = np.unique(filled)
         if len(distinct) == 2 and distinct.tolist() == [0, 1] and not column.origin and (flag := self._flag()):
             return flag
-        is_code = is_text and self._holds(r"^\W*0\d")
+        is_code = is_text and self.holds(r"^\W*0\d")
         unique = len(distinct) == len(filled) >= _FEW_NUMBERS
-        if self._named_as_id and len(distinct) > max(len(filled) / 2, _FEW_NUMBERS / 2):
-            return self._id(column.origin + int(distinct[-1]), "its name says so, and most values occur once")
+        may_be_id = len(distinct) > max(len(filled) / 2, _FEW_NUMBERS / 2)
+        is_sure = self.settings.revised and self.is_named(_SURE_ID)
+        largest = column.origin + int(distinct[-1])
+        if may_be_id and is_sure and not self.is_named("date|day"):
+            return self._id(largest, "its name says so, and most values occur once")
+        if may_be_id and self._named_as_id and not self.settings.revised:
+            return self._guessed_id(largest, "its name says so, and most values occur once")
         if not large and distinct[0] >= 1900_01_01 and distinct[-1] <= 2100_12_31:
             digits = pa.array(values, from_pandas=True).cast(pa.int64()).cast(pa.string())  # No "20240101.0".
-            if dates := self._of(digits)._times(min_share=1):
-                return dates
+            if found := dates.from_text(self.with_cells(digits), min_share=1):
+                return found
         # Under a name such as "day", rising numbers may be what the other columns depend on.
         may_count = _SERIAL_NAME.search(self.raw.name) and len(self.grid.columns) > 1
         counts_rows = may_count and bool((np.diff(filled) == 1).all())
+        if not large and not counts_rows and (found := self._as_dates(values)):
+            return found
+        # Numbers that were handed out in turn leave few between them unused. Those of a measurement are scattered.
+        if may_be_id and self._named_as_id and (is_sure or is_code or np.ptp(distinct) < 3 * len(distinct)):
+            return self._guessed_id(largest, "its name says so, and most values occur once")
         if unique and (is_code or counts_rows or filled.max() >= _EXACT):
-            return self._id(column.origin + int(distinct[-1]), "every value occurs once")
+            return self._guessed_id(largest, "every value occurs once")
         if (is_code or filled.max() >= _EXACT) and len(distinct) <= MAX_LEVELS:
             return self._category("its codes start with zeros" if is_code else "it holds long codes")
+        if len(distinct) > _FEW_NUMBERS and (is_sure or (may_be_id and self._named_as_id)):
+            self.tell(f"the numbers are learnt as a quantity. If they are ids, {self.override('id')} gives fresh ones.")
         return replace(column, format=self._width), values
+
+    def _guessed_id(self, largest: int, reason: str) -> tuple[Column, np.ndarray]:
+        self.tell(f"the numbers are taken for ids, so samples get fresh ones. To learn them, {self.override('whole')}.")
+        return self._id(largest, reason)
 
     def _id(self, largest: int | None, reason: str) -> tuple[Column, np.ndarray]:
         """Fresh numbers start past the largest, so that none is a real one, unless int64 has no room there."""
         known = [number for number in self._exact if number is not None]
         largest = max(known, default=0) if largest is None else largest
         first = largest + 1 if largest < 2**62 else 1
-        column = self._column("id", reason, numeric=self._is_numeric, step=1, origin=first, format=self._width)
+        column = self.column("id", reason, numeric=self._is_numeric, step=1, origin=first, format=self._width)
         cells = [float((at if number is None else number) - first) for at, number in enumerate(self._exact)]
-        return column, self._texts.by_row(cells)
+        return column, self.texts.by_row(cells)
 
     def _flag(self) -> tuple[Column, np.ndarray] | None:
-        texts = self._texts
+        texts = self.texts
         if not 1 <= len(texts.distinct) <= 6:
             return None
         words = [re.sub(r"[.,]0*$", "", text.lower()) for text in texts.distinct]
@@ -189,81 +230,26 @@ class Detector:
                 levels = tuple(dict(by_count).get(word, word) for word in pair)
                 if pa.types.is_boolean(self.raw.cells.type):
                     levels = ("False", "True")
-                column = self._column("flag", f"it holds {levels[1]} or {levels[0]}", step=1, levels=levels)
+                column = self.column("flag", f"it holds {levels[1]} or {levels[0]}", step=1, levels=levels)
                 if self.raw.numeric:
                     column = replace(column, numeric=True, numbers=(0, 1))
                 return column, texts.by_row([pair.index(word) for word in words])
         return None
 
-    def _times(self, min_share: float = 0.95) -> tuple[Column, np.ndarray] | None:
-        texts = self._texts
-        counts = texts.counts
-        options = [(counts[~np.isnan(times.cells)].sum(), times) for times in readings(texts.distinct)]
-        if self.day_first is not None:
-            best = max((count for count, _ in options), default=0)
-            options = [item for item in options if item[1].day_first in (None, self.day_first) or item[0] == best]
-            options.sort(key=lambda item: item[1].day_first != self.day_first)
-        count, times = max(options, key=lambda item: item[0], default=(0, None))
-        if times is None or count < max(1, counts.sum() * (0.5 if self.stated else min_share)):
-            return None
-        rivals = [other for fits, other in options if fits == count and other.day_first not in (None, times.day_first)]
-        if rivals and self.day_first is None and not np.array_equal(rivals[0].cells, times.cells, equal_nan=True):
-            if "." not in times.format[:4]:  # With points between them, the day comes first everywhere.
-                return self._doubtful_dates(times, rivals[0])
-            self.notes.append(f"In {self.raw.title} the day is taken to come first. Else --set data.day_first=false.")
-        if count < counts.sum():
-            first = texts.distinct[np.isnan(times.cells).argmax()]
-            unread = counts.sum() - count
-            self.notes.append(
-                f"In {self.raw.title}, {unread:,} cell(s) such as {first[:30]!r} are no dates, and count as missing."
-            )
-        numeric = self.raw.numeric and times.format == "%Y%m%d"
-        column = self._column(times.type, f"it is spelled {times.format}", numeric=numeric, format=times.format)
-        return replace(column, step=_time_step(times.cells)), texts.by_row(times.cells)
-
-    def _doubtful_dates(self, times: Times, rival: Times) -> tuple[Column, np.ndarray]:
-        example = self._texts.distinct[int((np.nan_to_num(times.cells - rival.cells) != 0).argmax())]
-        doubt = (
-            f"{example!r} could have its day or its month first. "
-            "Say which: --set data.day_first=true or --set data.day_first=false"
-        )
-        if self.stated:
-            raise InputError(f"In {self.raw.title} of {self.grid.origin}, {doubt}.")
-        if times.type != "date":
-            raise LeftOut(doubt)
-        self.notes.append(f"In {self.raw.title}, {doubt}. Until then it is a category, and gets no new dates.")
-        return self._category("its dates can be read in two ways; data.day_first settles it")
-
-    def _native_times(self) -> tuple[Column, np.ndarray]:
-        cells, kind = self.raw.cells, self.raw.cells.type
-        types = {"timestamp": "datetime", "date": "date", "time": "time", "duration": "whole"}
-        name: Any = next(types[prefix] for prefix in types if str(kind).startswith(prefix))
-        zone = getattr(kind, "tz", None)
-        target = {"time": pa.time64("us"), "whole": pa.duration("us")}.get(name, pa.timestamp("us", zone))
-        values = cells.cast(target, safe=False).cast(pa.int64()).cast(pa.float64(), safe=False).to_numpy()
-        # float64 would round the calendar's very last microsecond up, past its end.
-        values = np.where(values - _CALENDAR[1] <= SECOND, values.clip(max=_CALENDAR[1]), values)
-        if name in ("date", "datetime") and (beyond := (values < _CALENDAR[0]) | (values > _CALENDAR[1])).any():
-            self.notes.append(
-                f"In {self.raw.title}, {beyond.sum():,} cell(s) lie outside the years 1 to 9999, and count as missing."
-            )
-            values = np.where(beyond, np.nan, values)
-        step = _time_step(values)
-        form = _ISO.get(name, "") + (".%6f" if step % 10**6 and name != "whole" else "") + ("Z" if zone else "")
-        return self._column(name, "the source says so", step=step, format=form), values
-
     def _text(self) -> tuple[Column, np.ndarray]:
-        counts = self._texts.counts
+        counts = self.texts.counts
         once = (counts == 1).sum()
         if len(counts) > MAX_LEVELS:
             raise LeftOut(f"it has more than {MAX_LEVELS:,} distinct texts")
         is_id = self._named_as_id and len(counts) > max(counts.sum() / 2, _FEW_NUMBERS / 2)
         if is_id or 2 * once > counts.sum() or (once > 0.8 * len(counts) and once > _FEW_NUMBERS):
+            if 1 < len(units := trailing_units(self.texts.distinct)) <= 5:
+                raise LeftOut(f"it mixes the units {' and '.join(map(str.strip, units))}; convert it to one")
             raise LeftOut("most of its texts occur once, as ids and free text do; data.types can keep it")
         return self._category(f"it has {len(counts):,} distinct text(s)")
 
     def _category(self, reason: str) -> tuple[Column, np.ndarray]:
-        texts, levels = self._texts, sorted(self._texts.distinct)
+        texts, levels = self.texts, sorted(self.texts.distinct)
         if pa.types.is_dictionary(self.raw.cells.type):  # The source's own levels, in their order.
             listed = pa.chunked_array([self.raw.cells.combine_chunks().dictionary])
             levels = Texts.of(listed).distinct
@@ -272,12 +258,12 @@ class Detector:
         places = {level: at for at, level in enumerate(levels)}
         numbers = tuple(to_number(level, self.grid.decimal) for level in levels) if self._is_numeric else ()
         numeric = bool(numbers) and bool(np.isfinite(numbers).all())
-        column = self._column("category", reason, numeric=numeric, step=1, levels=tuple(levels))
+        column = self.column("category", reason, numeric=numeric, step=1, levels=tuple(levels))
         return replace(column, numbers=numbers * numeric), texts.by_row([places[text] for text in texts.distinct])
 
     @property
     def _is_numeric(self) -> bool:
-        return self.raw.numeric and not len(self._numbers[1])
+        return self.raw.numeric and not len(self.numbers[1])
 
     @property
     def _named_as_id(self) -> bool:
@@ -286,18 +272,15 @@ class Detector:
     @cached_property
     def _exact(self) -> list[int | None]:
         """The whole number of each distinct text."""
-        plain = (text if text.isdecimal() else plain_number(text, self.grid.decimal) for text in self._texts.distinct)
+        plain = (text if text.isdecimal() else plain_number(text, self.grid.decimal) for text in self.texts.distinct)
         return [int(Decimal(text)) if text and abs(float(text)) < 1e39 else None for text in plain]
 
     @property
     def _width(self) -> str:
         """The format that keeps a code's leading zeros."""
-        if not is_text_type(self.raw.cells.type) or not self._holds(r"^\W*0\d"):
+        if not is_text_type(self.raw.cells.type) or not self.holds(r"^\W*0\d"):
             return ""
-        return f"0{min(map(len, self._texts.distinct))}d"
-
-    def _holds(self, pattern: str) -> bool:
-        return bool(pc.any(pc.match_substring_regex(self.raw.cells, pattern)).as_py())
+        return f"0{min(map(len, self.texts.distinct))}d"
 
     def _refuse(self, fault: str) -> Any:
         raise InputError(
@@ -332,7 +315,3 @@ def _decimals(values: np.ndarray, precision: type[np.floating]) -> int | None:
         if all((part.round(places).astype(precision) == part).all() for part in (values[:100], values)):
             return places
     return None
-
-
-def _time_step(cells: np.ndarray) -> float:
-    return float(np.gcd.reduce(np.append(cells[~np.isnan(cells)] % DAY, DAY).astype(np.int64)))

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
+from dsrf.data.tabular.currencies import FIRST_SIGNS, split_currency
 from dsrf.errors import InputError
 
 _ENOUGH_VOTES = 100
@@ -13,7 +14,9 @@ _MISSING_LEVELS = {"", "?", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "null", "NU
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # Full-width ASCII.
-_CURRENCY = re.compile(r" ?[$\u20ac\u00a3\u00a5] ?")
+_SIGNS |= {0xFFE1: "\u00a3", 0xFFE5: "\u00a5", 0xFFE6: "\u20a9"}
+_DIGIT = re.compile(r"\d")
+_NO_CURRENCY = re.compile(r"[-+\d.,%() ]*")
 _ACCOUNTING = re.compile(r"\((.+)\)|(.+)-")  # Two more ways to write a negative number.
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")  # Quotes, and the two ways to keep a number as text in a spreadsheet.
@@ -69,6 +72,17 @@ def is_number(cell: str) -> bool:
     return bool(_PATTERNS["point"].fullmatch(text) or _PATTERNS["comma"].fullmatch(text))
 
 
+def unit_of(cell: str) -> str:
+    """The currency or the percent sign of a number, or ""."""
+    text, currency = _without_currency(cell)
+    return currency or "%" * ("%" in text)
+
+
+def has_later_currency(cell: str) -> bool:
+    """Whether the cell is a number only since `data.edition=2`."""
+    return _without_currency(cell)[1] not in ("", *FIRST_SIGNS) and is_number(cell)
+
+
 def is_text(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
@@ -98,12 +112,17 @@ def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str, origin: str
     return None
 
 
-def _bare(cell: str) -> str:
-    """The cell without what a spreadsheet's number format adds to it."""
+def _without_currency(cell: str) -> tuple[str, str]:
     text = tidy(cell)
     if wrapped := _WRAPPED.fullmatch(text):
         text = (wrapped[1] or wrapped[2] or "").strip()
-    text = _CURRENCY.sub("", text if text.isascii() else text.translate(_SIGNS), count=1)
+    text = text if text.isascii() else text.translate(_SIGNS)
+    return (text, "") if _NO_CURRENCY.fullmatch(text) or not _DIGIT.search(text) else split_currency(text)
+
+
+def _bare(cell: str) -> str:
+    """The cell without what a spreadsheet's number format adds to it."""
+    text = _without_currency(cell)[0]
     if negative := _ACCOUNTING.fullmatch(text):
         text = f"-{negative[1] or negative[2]}"
     return f"{text[:-1].rstrip()}e-2" if text.endswith("%") else text

@@ -19,6 +19,8 @@ class RawColumn:
     """Its type in pandas, as in `Column`."""
     examples: tuple[str, ...] = ()
     """How a file of text spells the first cells."""
+    part_of: str | None = None
+    """The column of lists in which this is one place."""
 
     @property
     def label(self) -> str:

@@ -7,14 +7,16 @@ from collections.abc import Iterator
 from itertools import islice, takewhile
 from typing import NamedTuple
 
-from dsrf.data.tabular.numbers import is_missing, is_number, tidy
+from dsrf.data.tabular.numbers import is_missing, is_number, tidy, unit_of
 from dsrf.errors import InputError
+from dsrf.schema.columns.spelling import MONTHS
 
 # In order of preference: a comma or a space may also stand inside a number.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)  # Excel's hint on a file's first line.
 _LINE = re.compile(r".*\n|.+")
+_WORDED_DATE = re.compile(rf"(?i)(\d\d? )?({'|'.join(name[:3] for name in MONTHS)})[a-z]* (\d\d? )?\d{{4}}")
 _TRIAL_ROWS = 100
 _TRIAL_CELLS = 10_000
 
@@ -93,6 +95,17 @@ def detect_delimiter(text: str, origin: str) -> str:
     best = max(scores, key=scores.__getitem__)
     by_numbers = scores[best][2] == 1 or (scores[best][0] and best != " ")
     return even[0] if even and not by_numbers else best  # A table may be all text.
+
+
+def is_one_column(text: str) -> bool:
+    """Whether the spaces lie within the cells, as in "USD 5" or "15 Mar 2023", below a first line of any kind."""
+    lines = [tidy(found[0]) for found in islice(_LINE.finditer(text), 1, _TRIAL_ROWS)]
+    cells = [line for line in lines if not is_missing(line)]
+    return "\t" not in text and bool(cells) and all(_WORDED_DATE.fullmatch(cell) or _is_money(cell) for cell in cells)
+
+
+def _is_money(cell: str) -> bool:
+    return is_number(cell) and bool(unit_of(cell))
 
 
 def _score(rows: list[list[str]]) -> tuple[bool, bool, float]:

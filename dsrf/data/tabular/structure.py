@@ -10,7 +10,7 @@ from dsrf.data.dataset import Skipped
 from dsrf.data.reading import Reading, pick_columns
 from dsrf.data.settings import DataSettings
 from dsrf.data.tabular.header import column_names, counts_rows, find_header, header_above_text, is_data
-from dsrf.data.tabular.numbers import are_plain, is_missing, is_number, tidy
+from dsrf.data.tabular.numbers import are_plain, has_later_currency, is_missing, is_number, tidy
 from dsrf.data.tabular.rows import Row
 from dsrf.errors import InputError
 
@@ -45,7 +45,7 @@ def find_layout(rows: list[Row], settings: DataSettings, origin: str, reading: R
     if regular:
         # The first may be a header with a number in it.
         columns = zip(*(row.cells for row in regular[1:] or regular), strict=True)
-        numeric = [at for at, cells in enumerate(columns) if _is_numeric(cells)]
+        numeric = [at for at, cells in enumerate(columns) if _is_numeric(cells, settings.revised)]
     worded = _regular([row for row in rows if not row.is_comment]) if len(filled) <= 2 or not numeric else []
     if len(filled) <= 2 and len(worded) > 10 * len(filled):  # A year in a title makes no column of numbers.
         numeric = []
@@ -79,11 +79,13 @@ def _regular(rows: list[Row]) -> list[Row]:
     return [row for row in rows if len(row.cells) == widths[0][0]]
 
 
-def _is_numeric(cells: tuple[str, ...]) -> bool:
+def _is_numeric(cells: tuple[str, ...], revised: bool) -> bool:
     if are_plain(cells):
         return True
     counts = Counter(cells)
-    numbers = sum(count for cell, count in counts.items() if is_number(cell))
+    numbers = sum(
+        count for cell, count in counts.items() if is_number(cell) and (revised or not has_later_currency(cell))
+    )
     return numbers > 0 and 2 * numbers >= len(cells) - sum(count for cell, count in counts.items() if is_missing(cell))
 
 

@@ -20,6 +20,9 @@ ColumnType = Literal["real", "whole", "category", "flag", "date", "datetime", "t
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
+SERIAL = "serial"
+"""The `format` of times that are spelled as a spreadsheet's count of days."""
+SERIAL_1970 = 25_569
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Column:
     numbers: tuple[float, ...] = ()
     """What each level of a numeric category or flag is in `sample`."""
     format: str = ""
-    """How the source spells a time, for `strftime`, or a number, for `format`."""
+    """How the source spells a time, for `strftime` unless it is `SERIAL`, or a number, for `format`."""
     unit: str = ""
     """What follows each number, such as " kg"."""
     dtype: str = ""
@@ -51,6 +54,11 @@ class Column:
     @property
     def is_time(self) -> bool:
         return self.type in ("date", "datetime", "time")
+
+    @property
+    def is_duration(self) -> bool:
+        """Whether its whole numbers are microseconds."""
+        return self.type == "whole" and self.dtype.startswith("timedelta64")
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Column":
@@ -84,9 +92,14 @@ def number_lookup(column: Column, low: float, high: float) -> tuple[float, float
     if column.type != "date":
         return None
     days = np.arange(int(low // DAY), int(high // DAY) + 1).astype("datetime64[D]")
+    if column.format == SERIAL:
+        return low, DAY, np.append(days.astype(np.int64) + SERIAL_1970, np.nan)
     months, years = days.astype("datetime64[M]"), days.astype("datetime64[Y]")
     year, month, day = (part.astype(np.int64) for part in (years, months - years, days - months))
-    return low, DAY, np.append((year + 1970) * 10_000 + (month + 1) * 100 + day + 1, np.nan)
+    fields, digits = {"Y": year + 1970, "y": (year + 1970) % 100, "m": month + 1, "d": day + 1}, 0 * day
+    for code in filter(str.isalpha, column.format):
+        digits = digits * (10_000 if code == "Y" else 100) + fields[code]
+    return low, DAY, np.append(digits, np.nan)
 
 
 def value_range(cells: np.ndarray) -> tuple[float, float]:

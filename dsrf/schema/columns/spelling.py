@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsrf.schema.columns import SECOND, Column
+from dsrf.schema.columns import DAY, SECOND, SERIAL, SERIAL_1970, Column
 
 MONTHS = (
     "January", "February", "March", "April", "May", "June",
@@ -38,6 +38,8 @@ def unguarded(text: str) -> str:
 def _spell(cells: np.ndarray, column: Column) -> Any:
     if column.has_levels:
         return np.array(column.levels, object)[cells.astype(np.int64)]
+    if column.is_time and column.format == SERIAL:
+        return [f"{days:.6f}".rstrip("0").rstrip(".") for days in (cells / DAY + SERIAL_1970).tolist()]
     if column.is_time:
         return _spell_times(cells, column.format)
     if column.type != "real":

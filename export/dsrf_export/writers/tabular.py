@@ -13,6 +13,7 @@ from dsrf.errors import InputError
 from dsrf.progress import Task
 from dsrf.schema.columns import Column
 from dsrf.schema.columns.frames import python_values
+from dsrf.schema.columns.moments import zone_name, zone_of
 from dsrf.schema.columns.spelling import guarded, spell
 from dsrf.store.atomic import explained_write, replacing
 from dsrf_export.writers.arrays import check_free, counted, require_writer, write_csv
@@ -64,7 +65,8 @@ def _write_parquet(batches: Iterator[np.ndarray], schema: Sequence[Column], file
     from pyarrow import parquet
 
     def kind(column: Column) -> Any:
-        return pa.array(python_values(np.zeros(1), column)).type if column.origin < 2**63 else pa.uint64()
+        found = pa.array(python_values(np.zeros(1), column)).type if column.origin < 2**63 else pa.uint64()
+        return pa.timestamp("us", zone_name(column) or None) if pa.types.is_timestamp(found) else found
 
     fields = pa.schema([(column.name, kind(column)) for column in schema])
     with parquet.ParquetWriter(file, fields) as writer:
@@ -84,7 +86,9 @@ def _write_workbook(batches: Iterator[np.ndarray], schema: Sequence[Column], fil
     book = Workbook(write_only=True)
     sheet = book.create_sheet("samples")
 
-    def cell(value: Any) -> Any:
+    def cell(value: Any, zone: datetime.tzinfo | None = None) -> Any:
+        if zone and isinstance(value, datetime.datetime):  # A sheet's times have no zone, and so these are text.
+            value = str(value.astimezone(zone) if 1 < value.year < 9999 else value)
         if not isinstance(value, str) and _fits_a_cell(value):
             return value
         text = WriteOnlyCell(sheet, _NOT_XML.sub(" ", str(value)))
@@ -92,9 +96,10 @@ def _write_workbook(batches: Iterator[np.ndarray], schema: Sequence[Column], fil
         return text
 
     sheet.append([cell(column.name) for column in schema])
+    zones = list(map(zone_of, schema))
     for batch in batches:
         for row in zip(*map(python_values, batch.T, schema), strict=True):
-            sheet.append(list(map(cell, row)))
+            sheet.append(list(map(cell, row, zones)))
     book.save(file)
 
 
