@@ -79,7 +79,8 @@ class Plan:
     def layers(self) -> list[Layer]:
         """All that decides the settings, from the weakest to the strongest."""
         defaults = self._current(self.defaults)
-        carries = [Layer("the source", {"train.coupling": "ot"})] if "source" in self.named else []
+        has_source = fold(layer.only(["source"]) for layer in self.request)[0].get("source")
+        carries = [Layer("the source", {"train.coupling": "ot"})] if has_source else []
         layers = [*defaults, *carries, *self.translated, *self.request]
         layers += map(self._unless_named, self._current(self.sized))
         layers += self._rk45_rule(defaults, layers, self.named)
