@@ -87,8 +87,9 @@ class LeanUnet(nn.Module):
         self.down, self.middle, self.up = blocks(), Dense(conv, channels[-1], cells, width, embedding), blocks()
         self.doubles = nn.ModuleList(conv(coarse, corners * fine, 1) for fine, coarse in pairwise(channels))
         self.last = zeroed(conv(width, corners * state_channels, 3, padding=1))
-        if len(sides) == 2:
-            self.to(memory_format=torch.channels_last)
+        for layer in self.modules() if len(sides) == 2 else ():
+            if isinstance(layer, nn.Conv2d):  # A volume's encoder has weights of five axes, which lack this layout.
+                layer.to(memory_format=torch.channels_last)
 
     def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
         embedding, h, skips = self.embedding(t, context), self.concat(x, context), []
