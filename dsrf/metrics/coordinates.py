@@ -12,7 +12,7 @@ from dsrf.schema.channels import channels_first
 
 _LEVEL_AXES = 32
 _SAMPLED_VALUES = 2**20
-_MAX_VALUES = 4096
+_MAX_VALUES, _MAX_PIXEL_VALUES = 4096, 3 * 64 * 64
 
 Coordinates = Callable[[np.ndarray], np.ndarray]
 
@@ -20,7 +20,7 @@ Coordinates = Callable[[np.ndarray], np.ndarray]
 def coordinates(data: Dataset) -> Coordinates:
     """The map for rows like those of `data`. The columns that a table is given take no part."""
     if data.kind == "images":
-        return lambda batch: (batch / 255).reshape(len(batch), -1)
+        return lambda batch: some_values(batch, _MAX_PIXEL_VALUES) / 255
     if data.kind == "array":
         standardised = channel_units(data)
         return lambda batch: some_values(standardised(batch), _MAX_VALUES)

@@ -89,6 +89,14 @@ class Model(nn.Module):
         frames = sum(math.prod(one.codec.shape) for one in self.spec.inputs if isinstance(one.codec, Frames))
         return max(1, min(most, values // math.prod(self.shape), _FRAME_BATCHES * values // max(1, frames)))
 
+    @property
+    def row_values(self) -> int:
+        """The size of a state or of its inputs, whichever is larger. A pass takes memory in proportion."""
+        given = (
+            math.prod(one.codec.shape) // _FRAME_BATCHES ** isinstance(one.codec, Frames) for one in self.spec.inputs
+        )
+        return max(math.prod(self.shape), sum(given))
+
     def require_velocity(self) -> None:
         if steps := self.spec.distilled_steps:
             raise InputError(

@@ -15,6 +15,7 @@ from dsrf.settings.parsing import nearest
 
 _PRESETS = files("dsrf.planning") / "presets"
 _MIN_BATCH = 16
+_SOLVED = 8  # Times the values of a training batch, since solving keeps nothing for a backward pass.
 _VALIDATION = 0.05
 _RATES = ("lr", "optimizer", "adversarial")
 
@@ -98,6 +99,8 @@ def _for_data(table: Record, rules: Rules, shape: Shape, data: Dataset | None) -
     most = max(_MIN_BATCH, rules.max_batch_values // math.prod(shape)) if rules.max_batch_values else math.inf
     for section in ("train", "pairs", "reflow", "distill", "refine"):
         changes |= {f"{section}.batch_size": most} if table[section]["batch_size"] > most else {}
+    if rules.max_batch_values and (solved := max(1, _SOLVED * rules.max_batch_values // math.prod(shape))) < _MIN_BATCH:
+        changes["pairs.batch_size"] = solved  # A batch of pairs is solved in one piece, and any size gives the same.
     iters = max(rules.min_iters, (rules.max_epochs or 0) * rows // changes.get("train.batch_size", train["batch_size"]))
     if rows and rules.max_epochs and iters < train["iters"]:
         changes["train.iters"], share = iters, max(iters / train["iters"], rules.min_share)

@@ -133,4 +133,4 @@ class Resources:
     save_seconds: NonNegative = 60
     """The time between checkpoints, and between shards of pairs."""
     micro_batch: Count | None = None
-    """The most rows in one pass of training; gradients accumulate. By default, halved from the batch until it fits."""
+    """The most rows in one pass of training; gradients accumulate. By default as many as fit in memory."""

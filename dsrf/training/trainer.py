@@ -20,6 +20,7 @@ from dsrf.training.settings import TrainingSettings
 Drawn = TypeVar("Drawn")
 
 _WORTH_THREADS = 50_000_000  # Weights times rows.
+_CPU_PASS_VALUES = 2**19  # benchmarks/large_rows.py shows the memory that this leads to.
 
 
 class Trainer(ABC, Generic[Drawn]):
@@ -75,7 +76,10 @@ class Trainer(ABC, Generic[Drawn]):
         """The rows in one pass: `most`, by default all, halved until `backward(rows)` fits in memory.
 
         This comes before the ranks are tied together, since running out of memory would then hang the others.
+        A CPU gives no error to halve on, as the system swaps or kills the process, so there the rows' size sets a cap.
         """
+        if most is None and self.model.device.type == "cpu":
+            most = max(1, _CPU_PASS_VALUES // self.model.row_values)
         size = wanted = min(most or len(self.own_rows), len(self.own_rows))
         workers.connect(self.model.device)
         # Stands in for Adam's two moments and DDP's buckets, which do not exist yet.

@@ -11,7 +11,7 @@ from dsrf.data import Dataset
 from dsrf.models.inputs import InputBatch, class_input
 from dsrf.models.model import Model
 from dsrf.models.networks import FourierMlp, Mlp
-from dsrf.models.spaces import Images, Points
+from dsrf.models.spaces import Array, Images, Points
 from dsrf.models.spec import ModelSpec
 from dsrf.training.flow.batches import Batch, DataBatches, Shuffle, transport_order
 from dsrf.training.flow.loss import FlowLoss
@@ -197,3 +197,13 @@ def test_the_gradient_is_clipped_to_its_norm():
 
     assert first_moment_norm(0.01) == pytest.approx(0.1 * 0.01)  # Adam's first moment starts at a tenth of it.
     assert first_moment_norm(1e6) == first_moment_norm(None) > 0.01
+
+
+@pytest.mark.parametrize(("values", "asked", "most"), [(100_000, None, 5), (600_000, None, 1), (100_000, 7, 7)])
+def test_large_rows_pass_through_the_network_a_few_at_a_time_on_a_cpu(values, asked, most):
+    settings, spec = BaseSettings(batch_size=8), ModelSpec(Mlp(1, 1), Array.unscaled((1, values)))
+    data = Dataset.of_arrays(np.zeros((8, 1, values), np.float32), "first", "long")
+    model, sizes = Model(spec), []
+    model.network.register_forward_pre_hook(lambda _, arguments: sizes.append(len(arguments[1])))
+    FlowTrainer(model, DataBatches(data, spec, settings), FlowLoss(settings), 0, asked)
+    assert (max(sizes), sum(sizes)) == (most, 8)

@@ -91,7 +91,8 @@ class Scores(Stage):
             one_set = embedding / workers.count()
             # The statistics of images cost little beside their features, and need the reference.
             if split.training.kind != "images":
-                features = scorer.embed(split.training.take(np.arange(scoring.count) % len(split.training)))
+                stand_ins = split.training.subset(np.arange(scoring.count) % len(split.training))
+                features = np.concatenate([scorer.embed(batch) for batch in stand_ins.batches()])
                 one_set += timer.seconds(lambda: scorer.score([features]), repeat=False) / scoring.count
             each += (len(scoring.nfe) + len(later) + has_held_out) * one_set
             each += has_held_out * min(1, MAX_LOOKED_UP / scoring.count) * later_pass  # The report's test for copies.
