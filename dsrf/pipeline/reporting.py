@@ -13,6 +13,7 @@ import torch
 from google.protobuf.message import DecodeError
 
 from dsrf import workers
+from dsrf.data import Dataset
 from dsrf.diagnostics.diagnosis import Diagnosis, default_count, diagnose
 from dsrf.kinds import KINDS
 from dsrf.metrics import novelty
@@ -22,7 +23,7 @@ from dsrf.metrics.scores import pick_rows
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.models.sources import Data
-from dsrf.models.spaces import Chunks, Masked
+from dsrf.models.spaces import Array, Chunks, Masked
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.policy_report import policy_content
@@ -123,14 +124,25 @@ def _shown(evaluator: Evaluator, arms: list[Arm], final: Path, export: Path | No
 
 
 def _real_rows(evaluator: Evaluator, final: Path, count: int) -> np.ndarray:
-    """The teacher's samples line up with the model's. So do masked rows, which are shown without their padding."""
+    """The teacher's samples line up with the model's. So do arrays, by condition or class, without padding."""
     reference, spec = evaluator.reference, read_spec(final)[0]
     if evaluator.is_matched:
         return reference.take(range(min(count, len(reference))))
-    if not isinstance(spec.space, Masked) or (order := evaluator.order(spec)) is None:
-        return reference.take(pick_rows(reference, count))
+    order = evaluator.order(spec) if isinstance(spec.space, Array | Masked) and not spec.has_source else None
+    if order is None:
+        by_class = isinstance(spec.space, Array) and spec.classes and spec.classes == reference.classes
+        return reference.take(_classes_in_turn(reference, count) if by_class else pick_rows(reference, count))
     rows = order[:count]
+    if not isinstance(spec.space, Masked):
+        return reference.take(rows)
     return spec.space.decode_with(torch.from_numpy(reference.take(rows)), spec.tensors(reference.inputs(rows))).numpy()
+
+
+def _classes_in_turn(data: Dataset, count: int) -> list[int]:
+    """Rows whose classes take turns as those of samples do. For a class that has none, any row stands in."""
+    members = [np.flatnonzero(data.labels == label) for label in range(len(data.classes))]
+    turns = (divmod(place, len(members)) for place in range(count))
+    return [int(members[label].take(turn, mode="wrap")) if len(members[label]) else 0 for turn, label in turns]
 
 
 def export_metadata(path: Path) -> Record:
