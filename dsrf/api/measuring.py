@@ -1,12 +1,14 @@
 """The public functions that measure models: scores, the report, tuning and diagnosis."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
 from dsrf import workers
-from dsrf.data import load_data
+from dsrf.data import Dataset, load_data
+from dsrf.data.samples import holds_raw_values, open_pictures
 from dsrf.diagnostics import Diagnosis
 from dsrf.diagnostics import diagnose as diagnose_model
 from dsrf.errors import InputError
@@ -25,8 +27,10 @@ from dsrf.pipeline.stored_plan import with_saved_frame
 from dsrf.pipeline.tuning import grid
 from dsrf.pipeline.tuning.tuner import Tuning, stored_tuning, tune_model
 from dsrf.planning.layers import Changes
+from dsrf.planning.plan import Plan
 from dsrf.planning.planner import make_plan
 from dsrf.planning.recipe import BASE, Step, round_name
+from dsrf.progress import reporting_to
 from dsrf.report.content import ModelScore
 
 Models = Sequence[str | Path]
@@ -51,11 +55,7 @@ def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = N
     """Score the samples in a file or folder against `data.path`, by default the run's data. Their `nfe` is 0."""
     settings = with_saved_frame(settings)
     if "data.path" in settings:
-        found = load_data(samples, typed=True, kind=settings.get("data.kind"))
-        height, width, *_ = *found.row_shape, 0
-        size = {"data.size": height if height == width else None, "data.max_size": None}  # The data is read at theirs.
-        plan, data = make_plan(None, {**settings, **(size if found.kind == "images" else {})}, run.device.type)
-        assert data is not None
+        plan, data = _read_like(samples, settings, run.device.type)
         space = KINDS[data.kind].fit(data)
         evaluator = Evaluator(run, plan.config, Split.of(data, plan.config.holdout * ("holdout" in plan.named)))
     elif run.config_path.exists():
@@ -63,9 +63,27 @@ def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = N
         space, evaluator = spec.space, Job.within(run, spec, settings).evaluator
     else:
         raise InputError("Samples are scored against data. Give --data PATH, or the --run that has it.")
-    rows = open_samples(samples, space)
+    rows = open_samples(samples, space, evaluator.config.data.pixel_range)
     scores = evaluator.scorer.score(map(evaluator.scorer.embed, rows.batches(256)))
     return [ModelScore(Path(samples).name, 0, **asdict(score)) for score in scores]
+
+
+def _read_like(samples: str | Path, settings: Changes, device: str) -> tuple[Plan, Dataset]:
+    """The data that `settings` name. Pictures are read at the size of the samples."""
+    with reporting_to(None):
+        if holds_raw_values(samples):
+            plan, data = make_plan(None, settings, device)
+            found = open_pictures(samples, plan.config.data.pixel_range) if data and data.kind == "images" else None
+        else:
+            found = load_data(samples, typed=True, kind=settings.get("data.kind"))
+    if found and found.kind == "images":
+        height, width, _ = found.row_shape
+        # Long pictures shrink to the area of a square, and others that are not square keep their size.
+        cap = math.ceil(math.sqrt(height * width)) if max(height, width) > 2 * min(height, width) else None
+        settings = {**settings, "data.size": height if height == width else None, "data.max_size": cap}
+    plan, data = make_plan(None, settings, device)
+    assert data is not None
+    return plan, data
 
 
 def make_report(run: Run, settings: Changes | None = None) -> Report:

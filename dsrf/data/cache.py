@@ -49,11 +49,11 @@ def cached(source: Location, settings: DataSettings, read: Callable[[Location, D
         if reading.in_place is not None:
             return dataset_of(reading.in_place, source.name, reading.labels, reading.facts())
         with replacing(entry) as temporary, temporary.open("wb") as stream:
-            shape, digest = _write_rows(stream, reading, source)
+            written = _write_rows(stream, reading, source)
             if reading.labels is not None:
                 stream.write(reading.labels.astype("<i8").data)
             neighbours = {str(path): Location(path).stamp() for path in source.neighbours}
-            facts = {**reading.facts(), "shape": shape, "digest": digest, "stamp": stamp, "neighbours": neighbours}
+            facts = {**reading.facts(), **written, "stamp": stamp, "neighbours": neighbours}
             footer = json.dumps(facts).encode()
             stream.write(footer + len(footer).to_bytes(_LENGTH_BYTES, "little"))
         return _map(entry, source.name)[0]
@@ -77,13 +77,13 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _write_rows(stream: IO[bytes], reading: Reading, source: Location) -> tuple[tuple[int, ...], str]:
-    """Write the blocks one by one, and give the shape and the SHA-256 of them all."""
+def _write_rows(stream: IO[bytes], reading: Reading, source: Location) -> dict[str, Any]:
+    """Write the blocks one by one, and give the shape, the type and the SHA-256 of them all."""
     count, digest = 0, hashlib.sha256()
     with Task(f"Reading {source.name}", reading.count, "rows") as task:
         for block in filter(len, reading.blocks):
             if count == 0:
-                row_shape = block.shape[1:]
+                row_shape, dtype = block.shape[1:], block.dtype
                 _check_space(source, reading.count * block[0].nbytes, images=block.dtype == np.uint8)
             content = np.ascontiguousarray(block).data
             stream.write(content)
@@ -92,7 +92,7 @@ def _write_rows(stream: IO[bytes], reading: Reading, source: Location) -> tuple[
             task.advance(len(block))
     if count == 0:
         raise InputError(f"Nothing in {source.path} can be used: every row or image is bad. Give --data other files.")
-    return (count, *row_shape), digest.hexdigest()
+    return {"shape": (count, *row_shape), "dtype": dtype.str, "digest": digest.hexdigest()}
 
 
 def _check_space(source: Location, needed: int, images: bool) -> None:
@@ -122,9 +122,7 @@ def _map(entry: Path, name: str) -> tuple[Dataset, dict[str, Any]]:
             raise ValueError("the footer is longer than the file")
         start = stream.seek(end - length)
         facts = json.loads(stream.read(length))
-        shape = tuple(facts["shape"])
-        dtype = np.float64 if facts["schema"] else np.uint8 if len(shape) == 4 and not facts["channels"] else np.float32
-        rows = np.memmap(stream, dtype, "r", shape=shape)
+        rows = np.memmap(stream, np.dtype(facts["dtype"]), "r", shape=tuple(facts["shape"]))
         stream.seek(rows.nbytes)
         labels = np.fromfile(stream, "<i8", len(rows)) if facts["classes"] else None
         if stream.tell() != start:

@@ -141,10 +141,15 @@ def _read(source: Source, schema: InputSchema) -> tuple[Any, tuple[str, ...]]:
         return rows[None] if rows.ndim == len(shape) else rows, ()
     if rows is None or (schema.space["name"] == "images" and rows.shape != shape):
         with reporting_to(None):
-            found = open_data(replace(source.settings(), typed=False))
+            settings = replace(source.settings(), typed=False)
+            if rows is None and schema.is_image:
+                # Deep files are scaled as in training. A model that records no range had the first edition's.
+                known = schema.space.get("file_range")
+                settings = replace(settings, pixel_range=tuple(known)) if known else replace(settings, edition=1)
+            found = open_data(settings)
             if found.provenance.names and schema.is_image:
                 if shape[0] == shape[1] and min(found.row_shape[:2]) >= shape[0]:
-                    found = open_data(replace(source.settings(), max_size=shape[0]))  # As training does.
+                    found = open_data(replace(settings, max_size=shape[0]))  # As training does.
                 # A grey picture is a colour one too.
                 return found[:].repeat(shape[2] // found.row_shape[2] or 1, axis=3), found.provenance.names
         rows = found[:]

@@ -35,13 +35,15 @@ class Provenance:
     """The numbers in the source of the rows that were left out."""
     cropped: bool = False
     """Whether images were cut to their central square."""
+    pixel_range: tuple[float, float] | None = None
+    """The values of black and white in picture files of more than 8 bits."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset(Sequence[np.ndarray]):
     """A sequence of uint8 images `(H, W, C)`, float32 points `(d,)` or arrays, or a typed table's float64 cells.
 
-    Rows from files are memory-mapped.
+    Points and arrays whose offset float32 cannot hold are float64. Rows from files are memory-mapped.
     """
 
     _rows: np.ndarray
@@ -63,6 +65,10 @@ class Dataset(Sequence[np.ndarray]):
     """What each row is given, by the name of the input."""
     given_columns: tuple[int, ...] = field(default=(), kw_only=True)
     """The positions of a table's own columns that are its condition."""
+    whole: tuple[bool, ...] = field(default=(), kw_only=True)
+    """Which channels of an array, or columns of points, are generated as whole numbers. Empty if none is."""
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    """What the reader changed of the values or of their type, or lost."""
     provenance: Provenance = field(default=Provenance(), kw_only=True)
     _kind: str | None = field(default=None, kw_only=True)
     _digest: str | None = field(default=None, kw_only=True)
@@ -131,6 +137,7 @@ class Dataset(Sequence[np.ndarray]):
             given = {name: condition.fingerprint for name, condition in self.conditions.items()}
             alone = given.pop(CONDITION, None)
             whole.update(ascii((self.channels, self.given_columns, alone, *given.items())).encode())
+        whole.update(bytes(self.whole))
         return whole.hexdigest()
 
     def take(self, indices: ArrayLike) -> np.ndarray:
@@ -165,7 +172,7 @@ class Dataset(Sequence[np.ndarray]):
 
     def with_rows(self, rows: np.ndarray) -> "Dataset":
         """The same labels and conditions, with these float32 arrays in place of the rows."""
-        return replace(self, _rows=rows, channels="first", _kind="array", _digest=None, _chosen=None)
+        return replace(self, _rows=rows, channels="first", whole=(), _kind="array", _digest=None, _chosen=None)
 
     def shuffled(self, seed: int) -> Self:
         return self.subset(np.random.default_rng(seed).permutation(len(self)))
@@ -175,6 +182,7 @@ class Dataset(Sequence[np.ndarray]):
         names = tuple(self.columns[at] for at in places if self.columns)
         schema = tuple(self.schema[at] for at in places if self.schema)
         plain: dict[str, Any] = {"conditions": {}, "given_columns": (), "_digest": None}
+        plain["whole"] = tuple(self.whole[at] for at in places if self.whole)
         return replace(self, _rows=self._rows[:, list(places)], columns=names, schema=schema, **plain)
 
     def given_own_columns(self, places: Sequence[int]) -> "Dataset":
@@ -223,7 +231,7 @@ class Dataset(Sequence[np.ndarray]):
             "columns": list(self.columns),
             "classes": list(self.classes),
             "fingerprint": self.fingerprint,
-            "notes": list(self.notes),
+            "notes": [*self.notes, *self.warnings],
             "skipped": [entry._asdict() for entry in self.skipped],
         }
 

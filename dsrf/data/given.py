@@ -44,12 +44,12 @@ class Source(NamedTuple):
         as_it_is = any(len(found.shape) > 2 and found.dtype != np.uint8 for found in candidates)
         return DataSettings(str(self.path), array=self.array, kind="array" if as_it_is else None, skip_bad=skip_bad)
 
-    def as_stored(self) -> np.ndarray | None:
-        """Its array with no conversion, if it is one."""
+    def as_stored(self, unpacked: bool = True) -> np.ndarray | None:
+        """Its array with no conversion but what the file itself asks for, if it is one."""
         with Location(self.path) as source:
             _, arrays = list_arrays(source)
             stored = arrays.get(self.array or next(iter(arrays), "")) if self.array or len(arrays) == 1 else None
-            return np.atleast_1d(stored.map()) if stored else None
+            return np.atleast_1d(stored.rows(unpacked)) if stored else None
 
 
 def split_array_name(text: str) -> Source:
@@ -138,12 +138,12 @@ def _input_name(source: Source, taken: list[str]) -> str:
 def _open_condition(
     source: Source, data: Dataset, settings: DataSettings, opener: Opener, keep_integers: bool
 ) -> Dataset:
-    rows = source.as_stored() if keep_integers else None
+    rows = source.as_stored(settings.revised) if keep_integers else None
     if rows is not None and rows.dtype.kind in "iub" and (rows.dtype != np.uint8 or rows.ndim < 3):  # Not pixels.
         return Dataset(rows[:, None] if rows.ndim == 1 else rows, source.array or source.path.name, _kind="integers")
     own = replace(source.settings(settings.skip_bad), edition=settings.edition)
     own = replace(own, day_first=settings.day_first, last_year=settings.last_year) if settings.revised else own
-    given = opener(own)
+    given = opener(own := replace(own, typed=settings.typed) if source.arrays() else own)
     if given.kind == "images" and data.kind == "images":
         # It shows the same part of each image as its row does, and of a picture file no more pixels than that.
         side, (height, width, _) = max(data.row_shape[:2]), given.row_shape

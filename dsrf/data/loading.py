@@ -31,8 +31,8 @@ from dsrf.store.cache import cache_folder
 BUILT_IN = ("checkerboard", "gmm", "cifar10")
 
 _READABLE = (
-    "dsrf reads images (a folder, zip or tar), .npy and .npz, HDF5, safetensors, IDX, CIFAR-10, CelebA, CSV, Parquet "
-    "and .xlsx."
+    "dsrf reads images (a folder, zip or tar), .npy and .npz, HDF5, NetCDF-4, safetensors, IDX, CIFAR-10, CelebA, "
+    "CSV, Parquet and .xlsx."
 )
 _ARRAY_FORMATS = ("NumPy", "HDF5", "safetensors")
 _MAX_NAMED = 8
@@ -42,6 +42,7 @@ def load_data(path: str | os.PathLike[str] | Any, size: int | None = None, **set
     """Read `path` as uint8 images `(H, W, C)`, or float32 points or arrays. Keywords are the fields of `DataSettings`.
 
     A table gives its numeric columns, or with `typed=True` all its columns. So does a pandas DataFrame by default.
+    An array's outliers are clipped only with `typed=True`, as a run reads it.
     """
     if is_frame(path):
         return _from_frame(path, parse(DataSettings, {"size": size, **settings}, "the data settings"))
@@ -98,6 +99,8 @@ def _told(dataset: Dataset, settings: DataSettings) -> Dataset:
     _check_settings_apply(settings, dataset)
     for text in dataset.notes:
         note(text)
+    for text in dict.fromkeys(text for one in (dataset, *dataset.conditions.values()) for text in one.warnings):
+        warn(text)
     # One line for each of the commonest reasons. System files are in the list, but are not worth a line.
     reasons = Counter(why for _, why in dataset.skipped if why != SYSTEM_FILE)
     of_columns = dict.fromkeys(why for what, why in dataset.skipped if dataset.schema and what.startswith("column "))

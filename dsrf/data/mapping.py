@@ -21,6 +21,11 @@ class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype
     map: Callable[[], np.ndarray]
+    map_packed: Callable[[], np.ndarray] | None = None
+    """Where the file says what its values mean, as NetCDF does: those values as they are stored."""
+
+    def rows(self, unpacked: bool) -> np.ndarray:
+        return self.map_packed() if self.map_packed and not unpacked else self.map()
 
 
 def map_array(

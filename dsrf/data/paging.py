@@ -22,6 +22,16 @@ def blocks_of(array: np.ndarray) -> Iterator[np.ndarray]:
         _release(array)
 
 
+def kept_blocks(array: np.ndarray, keep: np.ndarray) -> Iterator[np.ndarray]:
+    """`blocks_of` the rows that the mask `keep` marks."""
+    start = 0
+    for block in blocks_of(array):
+        own = keep[start : start + len(block)]
+        start += len(block)
+        if own.any():
+            yield block if own.all() else block[own]
+
+
 def copy_rows(array: np.ndarray, rows: np.ndarray | slice | int) -> np.ndarray:
     """A writable copy of `array[rows]`."""
     if _large_map(array) and isinstance(rows, np.ndarray) and rows.ndim == 1 and len(rows) > _SCATTERED_ROWS:

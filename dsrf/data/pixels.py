@@ -19,7 +19,7 @@ class NoPixelsError(InputError):
 def find_pixel_range(
     blocks: Iterable[np.ndarray], dtype: np.dtype, origin: str, notes: list[str]
 ) -> tuple[float, float]:
-    """The values of black and white."""
+    """The first usual range that holds the values, as cameras and the first edition of the rules have it."""
     if dtype == np.uint8:
         return 0, 255
     low, high, whole = math.inf, -math.inf, True
@@ -40,7 +40,11 @@ def find_pixel_range(
                 f"and {AS_ARRAY} keeps the values as they are."
             )
             return black, white
-    raise NoPixelsError(
+    raise unknown_range(origin, low, high)
+
+
+def unknown_range(origin: object, low: float, high: float) -> NoPixelsError:
+    return NoPixelsError(
         f"The pixels of {origin} run from {low:g} to {high:g}, which is not [0, 1], [-1, 1] or [0, 255]. "
         f"Say which values are black and white, such as --set data.pixel_range=[{low:g},{high:g}]."
     )

@@ -23,7 +23,7 @@ class Reading:
 
     format: str
     blocks: Iterable[np.ndarray] = ()
-    """Runs of finished rows: uint8 `(n, H, W, C)` or float32 `(n, ...)`."""
+    """Runs of finished rows: uint8 `(n, H, W, C)` or floats `(n, ...)`."""
     count: int = 0
     """How many rows to expect, for the progress bar and the check of free space."""
     in_place: np.ndarray | None = None
@@ -33,14 +33,16 @@ class Reading:
     columns: tuple[str, ...] = ()
     skipped: list[Skipped] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     kind: str | None = None
     """The name of the rows' space, unless they are images or points."""
     schema: tuple[Column, ...] = ()
     """A typed table's columns. Its blocks are float64 cells."""
     channels: Channels | None = None
     given_columns: tuple[int, ...] = ()
+    whole: tuple[bool, ...] = ()
     provenance: Provenance = field(default_factory=Provenance)
-    """These three are as in `Dataset`."""
+    """These four are as in `Dataset`."""
 
     def label(self, values: np.ndarray) -> None:
         """Give each row a class by its entry in `values`. Classes are numbered in sorted order."""
@@ -50,12 +52,12 @@ class Reading:
     def facts(self) -> dict[str, Any]:
         """What is known of the rows, as values that JSON can hold."""
         plain = ("format", "kind", "classes", "columns", "skipped", "notes", "channels", "given_columns")
-        facts = {key: getattr(self, key) for key in plain}
+        facts = {key: getattr(self, key) for key in (*plain, "warnings", "whole")}
         return {**facts, "provenance": vars(self.provenance), "schema": [asdict(column) for column in self.schema]}
 
 
 def dataset_of(rows: np.ndarray, name: str, labels: np.ndarray | None, facts: dict[str, Any]) -> Dataset:
-    names, dropped, cropped = facts["provenance"].values()
+    names, dropped, cropped, pixel_range = facts["provenance"].values()
     return Dataset(
         np.asarray(rows),
         name,
@@ -68,7 +70,9 @@ def dataset_of(rows: np.ndarray, name: str, labels: np.ndarray | None, facts: di
         schema=tuple(map(Column.from_json, facts["schema"])),
         channels=facts["channels"],
         given_columns=tuple(facts["given_columns"]),
-        provenance=Provenance(tuple(names), tuple(dropped), cropped),
+        provenance=Provenance(tuple(names), tuple(dropped), cropped, tuple(pixel_range) if pixel_range else None),
+        warnings=tuple(facts["warnings"]),
+        whole=tuple(facts["whole"]),
         _kind=facts["kind"],
         _digest=facts.get("digest"),
     )

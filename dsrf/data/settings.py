@@ -39,6 +39,7 @@ class DataSettings:
     max_size: Side | None = None
     """Where `size` is not given, images with a longer side than this become squares no larger than it.
 
+    Those over twice as long as wide keep their form, and shrink to that square's area.
     A camera's frames keep their form, and shrink by a whole factor.
     """
     crop: Count | None = None
@@ -54,7 +55,7 @@ class DataSettings:
     channels: Channels | None = None
     """Where an array's rows have their channel axis. By default their shape and their values decide."""
     pixel_range: tuple[float, float] | None = None
-    """The values of black and white in an array of images. By default [0, 1], [-1, 1] or [0, 255], whichever fits."""
+    """The values of black and white in an array of images, or in files of more than 8 bits. By default it is found."""
     encoding: str | None = None
     """A table's text encoding, such as cp1250, if it is not Unicode."""
     delimiter: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = None
@@ -64,7 +65,10 @@ class DataSettings:
     header: bool | None = None
     """Whether a table's first row names its columns. By default it is detected."""
     typed: bool = added(False, True)
-    """Read every column of a table with its type. If false, its numeric columns are read as plain points."""
+    """Read every column of a table with its type. If false, its numeric columns are read as plain points.
+
+    In an array, this keeps whole numbers whole and clips outliers.
+    """
     types: dict[str, Literal[ColumnType, "ignore"]] | None = added(None)
     """Types by a column's name or position, in place of the detected ones, as in `data.types.zip=category`."""
     day_first: bool | None = added(None)
@@ -73,8 +77,8 @@ class DataSettings:
     """The latest year that two digits can mean: under 2030, 31 is 1931. By default each column's years decide."""
     sheet: str | int | None = added(None)
     """A workbook's sheet, by name or by position from 1. By default the fullest."""
-    kind: Literal["images", "array"] | None = added(None)
-    """Read an array as pixels, or as it is. By default as pixels if its shape and its range could be theirs.
+    kind: Literal["images", "array", "points"] | None = added(None)
+    """Read an array as pixels, as it is, or as points. By default its shape and its range decide.
 
     Of episodes, "array" leaves only uint8 fields as cameras.
     """
@@ -99,6 +103,10 @@ class DataSettings:
     def revised(self) -> bool:
         """Whether the rules of the second `edition` apply."""
         return self.edition > 1
+
+    @property
+    def wants_images(self) -> bool:
+        return self.kind == "images" or bool(self.size or self.crop or self.pixel_range)
 
     @field_validator("pixel_range")
     @classmethod

@@ -34,6 +34,7 @@ from dsrf.models.spaces import (
     Space,
     Table,
 )
+from dsrf.models.spaces.numbers import precision_of
 from dsrf.models.spaces.table import fit_table
 from dsrf.report import samples
 from dsrf.schema.channels import channels_first
@@ -112,7 +113,7 @@ def without_missing(data: Dataset) -> Dataset:
 
 def _fit_images(data: Dataset) -> Images:
     height, width, channels = data.row_shape
-    return Images(channels, height, width)
+    return Images(channels, height, width, file_range=data.provenance.pixel_range)
 
 
 def _fit_points(data: Dataset) -> Points:
@@ -122,7 +123,9 @@ def _fit_points(data: Dataset) -> Points:
     origin = data[0].astype(np.float64)  # Summing offsets from a real row keeps a constant column exactly constant.
     mean = origin + sum((batch - origin).sum(axis=0) for batch in data.batches(4096)) / len(data)
     variance = sum(np.square(batch - mean).sum(axis=0) for batch in data.batches(4096)) / len(data)
-    return Points(tuple(mean), tuple(np.sqrt(variance)), data.columns)
+    seen = Array.fit(data.batches(), "first", data.whole) if any(data.whole) else None
+    whole, precision = seen.whole if seen else (), precision_of(data[:0])
+    return Points(tuple(mean), tuple(np.sqrt(variance)), data.columns, whole=whole, precision=precision)
 
 
 @lru_cache(1)  # Planning asks for it too.
@@ -163,7 +166,7 @@ for _kind in (
     ),
     Kind(
         Array,
-        lambda data: Array.fit(data.batches(), data.channels or "none"),
+        lambda data: Array.fit(data.batches(), data.channels or "none", data.whole),
         ("array", "array-gpu"),
         lambda data, settings, device, seed: ArrayScorer(data, settings, seed),
         samples.ARRAYS,

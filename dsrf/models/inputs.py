@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dsrf.errors import InputError
 from dsrf.models.spaces import AnyCodec, Classes
 from dsrf.schema.inputs import LABEL, Absence, InputSchema
 from dsrf.settings import settings, to_record
@@ -28,6 +29,8 @@ class Input:
 
     def tensor(self, rows: np.ndarray, device: torch.device | None = None) -> Tensor:
         """`rows` as a dataset holds them, rounded to the dtype in which an export takes them."""
+        if self.codec.row_dtype == "float64" and device and device.type == "mps":
+            raise InputError(f"The input '{self.name}' needs float64, which mps lacks. Use --device cpu.")
         return torch.from_numpy(rows.astype(self.codec.row_dtype, copy=False)).to(device)
 
 

@@ -7,7 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from dsrf.data import BUILT_IN, Dataset, DataSettings, Gmm, load_data, open_data
+from dsrf.data.arrays import MAX_COLUMNS
 from dsrf.data.given import split_array_name
+from dsrf.data.limits import check_row_size
+from dsrf.data.samples import open_pictures
 from dsrf.data.tabular.alignment import matched
 from dsrf.data.tabular.times import day_order
 from dsrf.errors import InputError
@@ -16,7 +19,7 @@ from dsrf.models.inputs import Input
 from dsrf.models.networks import ArrayNet, Lean, Network, PolicyNet
 from dsrf.models.networks.table_mlp import TableMlp
 from dsrf.models.sources import Data, Mixture, Normal, Source
-from dsrf.models.spaces import Array, Chunks, Classes, Codec, Columns, Latents, Space, Table
+from dsrf.models.spaces import Array, Chunks, Classes, Codec, Columns, Images, Latents, Points, Space, Table
 from dsrf.models.spec import ModelSpec
 from dsrf.planning.config import Config
 from dsrf.progress import note, reporting_to
@@ -70,7 +73,7 @@ def open_source(settings: DataSettings, path: str, like: Dataset | None) -> Data
         raise InputError(f"--source names {path}, which does not exist. Check the path.")
     reading = DataSettings(str(file), settings.size, settings.max_size, settings.crop, array=array, typed=False)
     reading = replace(reading, skip_bad=settings.skip_bad, channels=settings.channels, columns=settings.columns)
-    reading = replace(reading, edition=settings.edition)
+    reading = replace(reading, edition=settings.edition, kind=settings.kind)
     if like and like.kind == "images" and like.row_shape[0] == like.row_shape[1]:
         reading = replace(reading, size=like.row_shape[0])
     rows = open_data(replace(reading, kind="array") if like and like.kind == "array" else reading)
@@ -128,10 +131,15 @@ def require_inputs(data: Dataset | None, spec: ModelSpec) -> None:
         raise InputError(f"{data.name} lacks this model's classes. Give the labelled data that it was trained on.")
 
 
-def open_samples(path: str | Path, space: Space) -> Dataset:
+def open_samples(path: str | Path, space: Space, pixel_range: tuple[float, float] | None = None) -> Dataset:
     """Samples to score. A table's may hold its numeric columns alone, as a plain `dsrf sample` writes them."""
+    if isinstance(space, Images | Latents):
+        return conform(open_pictures(path, pixel_range), space)
     if not isinstance(space, Table):
-        return conform(load_data(path, kind="array" if isinstance(space, Array) else None), space)
+        is_long = isinstance(space, Points) and len(space.mean) > MAX_COLUMNS
+        return conform(
+            load_data(path, kind="array" if isinstance(space, Array) else "points" if is_long else None), space
+        )
     with reporting_to(lambda event: None):
         found = load_data(path, typed=True)
     numeric = sum(column.numeric for column in space.schema)
@@ -162,6 +170,8 @@ def base_spec(
         raise InputError(
             "These settings are those of an imported model, so they train none. Give that model with --model."
         )
+    if config.data.revised:
+        check_row_size(data.name, data.row_shape, "Give a smaller --size.")
     (space, codecs), train = _fit(data), config.train
     space = latents or space
     if train.flip and latents:

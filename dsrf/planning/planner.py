@@ -115,6 +115,7 @@ def _dictated_by(base: ModelSpec | None, request: list[Layer]) -> tuple[Layer, .
     if isinstance(space := base.space, Images | Latents):  # The model's size decides, whatever the preset's cap.
         height, width, _ = space.row_shape
         changes["data"] = {"size": height if height == width else None, "max_size": None}
+        changes["data"] |= {} if height == width else {"kind": "images"}
     asked = fold(layer.only(["data", "refine"]) for layer in request)[0]
     conventions = getattr(base.network, "conventions", None)
     if conventions and conventions.guidance != 1 and "pairs.guidance" not in keys_of(request):

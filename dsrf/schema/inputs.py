@@ -69,7 +69,7 @@ class InputSchema:
             return f"{self.dtype} of shape ({spelled(self.shape, self.axes).replace(',', ', ')})"
         if self.columns:
             return f"the columns {', '.join(column.name for column in self.columns)}"
-        kind = "uint8 images" if self.is_image else "numbers" if self.dtype == "float32" else "integers"
+        kind = "uint8 images" if self.is_image else "numbers" if self.dtype.startswith("float") else "integers"
         return f"{kind} of shape {self.shape}"
 
 

@@ -2,15 +2,17 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image, ImageFile
 
+from dsrf.data.images.levels import Levels, Range
 from dsrf.data.images.resizing import Fit, Size, on_white
 from dsrf.data.limits import MAX_PIXELS
+from dsrf.data.pixels import to_bytes
 
 # Pillow is offered these formats alone. Others, such as EPS, would have it run a program on the file.
 _SIGNATURES = {
@@ -50,6 +52,10 @@ class Outline(NamedTuple):
     size: Size
     grey: bool
     animated: bool
+    deep: str | None
+    """For grey of more than 8 bits, whose values Pillow gives as they are: "I" for integers, and "F" for floats."""
+    deep_colour: bool
+    """Whether it has 16 bits of colour, of which Pillow gives the upper 8."""
 
 
 def image_format(head: bytes) -> str | None:
@@ -80,11 +86,22 @@ def outline(stream: IO[bytes]) -> Outline:
         grey = grey or (image.format == "PNG" and head[_PNG_COLOUR_AT] == _PNG_GREY_ALPHA)  # RGBA to Pillow at 16 bits.
         # The second frame of a camera's MPO file is a preview or a depth map, not another picture.
         animated = image.format != "MPO" and getattr(image, "is_animated", False)
-        return Outline((image.height, image.width) if sideways else image.size, grey, animated)
+        deep_colour = not _is_deep(image) and any(";16" in str(tile[3]) for tile in getattr(image, "tile", ()))
+        size = (image.height, image.width) if sideways else image.size
+        return Outline(size, grey, animated, image.mode[0] if _is_deep(image) else None, deep_colour)
 
 
-def decode(stream: IO[bytes], fit: Fit, grey: bool) -> np.ndarray:
-    """uint8 `(H, W, 1)` if `grey`, else `(H, W, 3)`."""
+def levels(stream: IO[bytes], count: int) -> Levels:
+    """Those of a deep image, with a sample of `count` pixels."""
+    with _opened(stream) as image:
+        values = _deep_values(image)
+        # Pillow holds some formats' 16 bits in 32.
+        fits = image.mode == "I" and 0 <= values.min() <= values.max() < 2**16
+        return Levels.of(values.astype(np.uint16) if fits else values, count)
+
+
+def decode(stream: IO[bytes], fit: Fit, grey: bool, ranges: Mapping[str, Range]) -> np.ndarray:
+    """uint8 `(H, W, 1)` if `grey`, else `(H, W, 3)`. `ranges` has black and white, by `Outline.deep`."""
     head = stream.read(_PNG_DEPTH_AT + 1)
     with _opened(stream) as image:
         if not fit.crop:
@@ -93,7 +110,7 @@ def decode(stream: IO[bytes], fit: Fit, grey: bool) -> np.ndarray:
         image.load()
         if image.format == "PNG" and "transparency" in image.info:
             _scale_colour_key(image, depth=head[_PNG_DEPTH_AT])
-        plain = _to_eight_bits(image)
+        plain = _to_eight_bits(image, ranges.get(image.mode[0])) if _is_deep(image) else image
         if plain.has_transparency_data:
             plain = on_white(plain.convert("RGBA"))
         if plain.mode != (mode := "L" if grey else "RGB"):
@@ -138,14 +155,26 @@ def _scale_colour_key(image: Image.Image, depth: int) -> None:
         image.info["transparency"] = tuple(value >> 8 for value in key)
 
 
-def _to_eight_bits(image: Image.Image) -> Image.Image:
-    """Scale deep grey, which `convert` would clip to white. Pillow does this itself for colour."""
-    if image.mode != "F" and not image.mode.startswith("I"):
-        return image
-    values, white = np.asarray(image, np.float32), 1 if image.mode == "F" else 65535
-    if not 0 <= values.min() <= values.max() <= white:
-        raise BadImageError(f"its values are not all within 0 to {white}")
-    scaled = (values * np.float32(255 / white)).round().astype(np.uint8)
+def _is_deep(image: Image.Image) -> bool:
+    return image.mode == "F" or image.mode.startswith("I")
+
+
+def _deep_values(image: Image.Image) -> np.ndarray:
+    if not np.isfinite(values := np.asarray(image)).all():
+        raise BadImageError("it holds NaN or an infinity")
+    return values
+
+
+def _to_eight_bits(image: Image.Image, bounds: Range | None) -> Image.Image:
+    """Scale deep grey, which `convert` would clip to white. Without `bounds`, its type's whole range is scaled."""
+    values = _deep_values(image)
+    if bounds:
+        scaled = to_bytes(values, *bounds)
+    else:
+        white = 1 if image.mode == "F" else 65535
+        if not 0 <= values.min() <= values.max() <= white:
+            raise BadImageError(f"its values are not all within 0 to {white}")
+        scaled = (values.astype(np.float32) * np.float32(255 / white)).round().astype(np.uint8)
     if "transparency" in image.info:
         scaled[values == image.info["transparency"]] = 255
     return Image.fromarray(scaled)

@@ -1,5 +1,6 @@
 """Bringing images to one size."""
 
+import math
 import statistics
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -10,11 +11,14 @@ from PIL import Image
 
 from dsrf.data.limits import MAX_SIDE
 from dsrf.data.paging import BLOCK_BYTES
+from dsrf.data.reading import Reading
 from dsrf.data.settings import DataSettings
 from dsrf.errors import InputError
 
 MIXED_SIZE = 64
 _MIN_MIXED_SIZE = 8
+_MIN_KEPT = 0.5
+_FEW = 0.1  # Any collection has some panoramas.
 
 Size = tuple[int, int]  # Width and height, in Pillow's order.
 
@@ -42,8 +46,8 @@ class Fit:
         return rows.shape[3] != 4 and not self.crop and (rows.shape[2], rows.shape[1]) == self.size
 
     def crops(self, sizes: Iterable[Size]) -> bool:
-        """Whether it cuts any images of these sizes to another shape."""
-        return any(width * self.size[1] != height * self.size[0] for width, height in sizes)
+        """Whether it cuts any images of these sizes to a square."""
+        return self.size[0] == self.size[1] and any(width != height for width, height in sizes)
 
     def apply_to_blocks(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Fit runs of uint8 images `(n, H, W, C)` that have 1, 3 or 4 channels."""
@@ -69,8 +73,8 @@ def on_white(image: Image.Image) -> Image.Image:
     return page
 
 
-def choose_fit(sizes: Counter[Size], settings: DataSettings, origin: object, notes: list[str]) -> Fit:
-    """The fit for images of these `sizes`. A size that the user did not choose is told in `notes`."""
+def choose_fit(sizes: Counter[Size], settings: DataSettings, origin: object, reading: Reading) -> Fit:
+    """The fit for images of these `sizes`. `reading` is told of a size that the user did not choose, and of a loss."""
     if settings.crop:
         if settings.crop > min(smallest := min(sizes, key=min)):
             raise InputError(
@@ -78,17 +82,38 @@ def choose_fit(sizes: Counter[Size], settings: DataSettings, origin: object, not
                 f"Use --set data.crop={min(smallest)} or less."
             )
         sizes = Counter([(settings.crop, settings.crop)])
-    if settings.size:
-        return Fit((settings.size, settings.size), settings.crop)
+    width, height = (settings.size, settings.size) if settings.size else _own_size(sizes, settings, reading.notes)
+    shares = (width * one[1] / (height * one[0]) for one in sizes.elements())
+    cut = sum(not _MIN_KEPT <= share <= 1 / _MIN_KEPT for share in shares)
+    if settings.revised and cut > _FEW * sizes.total():
+        whole = "Leave --size out" if settings.size and len(sizes) == 1 else "Bring them to one shape first"
+        reading.warnings.append(
+            f"Cropping to the shape {width} x {height} cuts away more than half of "
+            f"{'each image' if cut == sizes.total() else f'{cut:,} image(s)'} in {origin}. {whole} to keep them whole."
+        )
+    return Fit((width, height), settings.crop)
+
+
+def _own_size(sizes: Counter[Size], settings: DataSettings, notes: list[str]) -> Size:
     cap = settings.max_size or MAX_SIDE
+    width, height = (statistics.median_low(size[axis] for size in sizes.elements()) for axis in (0, 1))
     if len(sizes) == 1:
-        [size] = sizes
-        if max(size) <= cap:
-            return Fit(size, settings.crop)
-        side, found = min(cap, *size), f"are {size[0]} x {size[1]}"
+        if max(width, height) <= cap:
+            return width, height
+        side, found = min(cap, width, height), f"are {width} x {height}"
     else:
-        typical = statistics.median_low(map(min, sizes.elements()))
-        side = min(cap, MIXED_SIZE, max(_MIN_MIXED_SIZE, 1 << (typical.bit_length() - 1)))
-        found = f"come in {len(sizes):,} sizes"
-    notes.append(f"The images {found}. Each one's central square is resized to {side} x {side}; --size changes that.")
-    return Fit((side, side), settings.crop)
+        typical, cap = statistics.median_low(map(min, sizes.elements())), min(cap, MIXED_SIZE)
+        side, found = min(cap, max(_MIN_MIXED_SIZE, 1 << (typical.bit_length() - 1))), f"come in {len(sizes):,} sizes"
+    if not settings.revised or min(width, height) >= _MIN_KEPT * max(width, height):
+        notes.append(
+            f"The images {found}. Each one's central square is resized to {side} x {side}; --size changes that."
+        )
+        return side, side
+    factor = math.ceil(math.sqrt(width * height) / cap)
+    size = math.ceil(width / factor), math.ceil(height / factor)
+    if set(sizes) != {size}:
+        notes.append(
+            f"The images {found}, and a square would cut most of each away, so they are resized to "
+            f"{size[0]} x {size[1]}. --set data.max_size=N allows the area of a larger square, and --size crops one."
+        )
+    return size

@@ -48,7 +48,7 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
             reading.notes.append(f"The batches hold {counts} images, where CIFAR-10's hold 10,000 each.")
         reading.labels = np.concatenate(labels)
 
-    reading.blocks = choose_fit(Counter([(32, 32)]), settings, source.path, reading.notes).apply_to_blocks(blocks())
+    reading.blocks = choose_fit(Counter([(32, 32)]), settings, source.path, reading).apply_to_blocks(blocks())
     return reading
 
 

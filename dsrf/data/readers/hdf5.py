@@ -1,6 +1,7 @@
 """HDF5 files. A plain dataset is mapped where it lies, and a chunked or compressed one is streamed."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,16 +14,20 @@ from dsrf.data.files import File, Location, explained_read
 from dsrf.data.limits import check_expansion
 from dsrf.data.mapping import Stored, checked_size, plain_path, spooled
 from dsrf.data.paging import BLOCK_BYTES
+from dsrf.data.readers.netcdf import Packing
 from dsrf.errors import InputError
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
-_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat")
+_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nc")
+_MATLAB = re.compile(rb"MATLAB(\0| \d\.\d MAT-)")
+_CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_MEANINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "DIMENSION_LIST")
 
 
 def recognises(source: Location, file: File) -> bool:
     """A block of the user's may come before the signature. Only a lone file with a likely name is searched for it."""
-    if source.head(file).startswith(_MAGIC):
-        return True
+    if source.head(file).startswith((_MAGIC, *_CLASSIC_NETCDF)) or _MATLAB.match(source.head(file)):
+        return True  # `arrays` refuses the last two, with advice that suits them.
     if len(source.files) > 1 or not file.base.endswith(_SUFFIXES) or not (path := source.plain_path(file)):
         return False
     import h5py
@@ -34,17 +39,26 @@ def arrays(source: Location, file: File) -> dict[str, Stored]:
     """The file's datasets, by their paths in it. Links are not followed."""
     import h5py
 
-    if source.head(file).startswith(b"MATLAB"):
+    if (head := source.head(file)).startswith(b"MATLAB"):
         raise InputError(
             f"{source.origin(file)} is from MATLAB, which stores an array's axes in reverse, so its rows are in doubt. "
-            "Read it with h5py, put the rows on the first axis, and save it with numpy.save."
+            f"Read it with {'scipy.io.loadmat' if head.startswith(b'MATLAB 5') else 'h5py'}, put the rows on the first "
+            "axis, and save it with numpy.save."
+        )
+    if head.startswith(_CLASSIC_NETCDF):
+        raise InputError(
+            f"{source.origin(file)} is classic NetCDF, and dsrf reads NetCDF-4. Convert it: nccopy -k nc4 OLD.nc NEW.nc"
         )
     found = {}
 
     def visit(name: str | bytes, item: Any) -> None:  # A name that is not UTF-8 comes as bytes.
         if isinstance(item, h5py.Dataset) and item.shape:
             text = name if isinstance(name, str) else name.decode("latin-1")
-            found[text] = Stored(file, item.shape, _dtype(item), partial(_map, source, file, name))
+            found[text] = stored = Stored(file, item.shape, _dtype(item), partial(_map, source, file, name))
+            if any(attribute in item.attrs for attribute in _MEANINGS):
+                packing = Packing.of(item.attrs)
+                dtype = np.dtype(np.float64) if packing.is_scaled else stored.dtype
+                found[text] = Stored(file, item.shape, dtype, lambda: packing.unpacked(stored.map()), stored.map)
 
     with _opened(plain_path(source, file), source.origin(file)) as opened:
         opened.visititems(visit)

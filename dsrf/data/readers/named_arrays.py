@@ -48,7 +48,8 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
             f"--given asks for '{unknown[0]}', which is neither a file nor an array of {source.path}. {hint}"
         )
     stored = arrays.pop(key := _choose(arrays, settings, source))
-    array, used, labels = stored.map(), [found.file for found in (stored, *conditions.values())], None
+    array, labels = stored.rows(settings.revised), None
+    used = [found.file for found in (stored, *conditions.values())]
     for other, found in arrays.items():
         one_a_row = found.shape in (array.shape[:1], (*array.shape[:1], 1))
         if one_a_row and _names_labels(other, key) and found.dtype.kind in "iubUSf":
@@ -60,7 +61,12 @@ def read(source: Location, settings: DataSettings) -> Reading | None:
     skipped = unused(source, used, instead)
     skipped += [Skipped(name, f"{ELSEWHERE} {instead}") for name, found in arrays.items() if found.file in used]
     settings = replace(settings, given=",".join(columns) or None)
-    return read_array(Reading(form, skipped=skipped), array, labels, settings, source.origin(stored.file))
+    reading = Reading(form, skipped=skipped)
+    if stored.map_packed and settings.revised:
+        reading.notes.append(f"{key} is read by NetCDF's conventions for packed and missing values.")
+        is_field = array.ndim > 2 and array.dtype != np.uint8 and not (settings.kind or settings.wants_images)
+        settings = replace(settings, kind="array") if is_field else settings
+    return read_array(reading, array, labels, settings, source.origin(stored.file))
 
 
 def _choose(arrays: dict[str, Stored], settings: DataSettings, source: Location) -> str:

@@ -50,7 +50,7 @@ class FourierMlpNetwork(InputEncoder):
         octaves = min(_STATE_OCTAVES, _STATE_FREQUENCIES // size)
         self.register_buffer("time_frequencies", 2.0 ** torch.arange(_TIME_OCTAVES))
         self.register_buffer("state_frequencies", 2.0 ** torch.arange(octaves))
-        vectors = [one for one in inputs if len(one.codec.shape) == 1 and one.codec.row_dtype == "float32"]
+        vectors = [one for one in inputs if len(one.codec.shape) == 1 and "float" in one.codec.row_dtype]
         self.regressed = {one.name: one.codec.shape[0] + 1 for one in vectors if one.codec.shape[0] <= _LONGEST_TREND}
         self.register_buffer("trend", torch.zeros(sum(self.regressed.values()), size) if self.regressed else None)
         self.time = nn.Linear(2 * _TIME_OCTAVES, spec.width, bias=False)

@@ -1,19 +1,21 @@
 """Rows of any shape: sequences, fields, volumes, latents."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
 from torch import Tensor
 
 from dsrf.models.spaces.base import Space
+from dsrf.models.spaces.numbers import Precision, WholeRanges, precision_of, restored, standardised, whole_ranges
 from dsrf.schema.channels import Channels, channels_first
 from dsrf.settings import Count, NonNegative, added, settings, tag
 
 
 @settings
 class Array(Space):
-    """float32 rows of shape `dims` become states `(C, *sides)`, each channel less its mean and over its scale.
+    """Rows of shape `dims` become states `(C, *sides)`, each channel less its mean and over its scale.
 
     A constant channel has scale 0, and stays constant.
     """
@@ -29,10 +31,14 @@ class Array(Space):
     limits: tuple[float, float] | None = added(None)
     """Samples are clipped to these, as an imported model's own sampler clips them."""
 
+    whole: WholeRanges = added(())
+    precision: Precision = added("float32")
+    """The type of the rows. float64 is for a channel whose offset is far larger than its spread."""
+
     mixed_precision: ClassVar[bool] = True
 
     @classmethod
-    def fit(cls, batches: Iterable[np.ndarray], channels: Channels) -> "Array":
+    def fit(cls, batches: Iterable[np.ndarray], channels: Channels, whole: Sequence[bool] = ()) -> "Array":
         count = 0
         for rows in batches:
             values = np.moveaxis(channels_first(rows, channels), 1, 0)
@@ -44,7 +50,8 @@ class Array(Space):
             first, second = first + offsets.sum(axis=1), second + np.square(offsets).sum(axis=1)
             low, high = np.minimum(low, values.min(axis=1)), np.maximum(high, values.max(axis=1))
         scale = np.sqrt((second / count - (first / count) ** 2).clip(min=0))
-        return cls(rows.shape[1:], channels, tuple(origin + first / count), tuple(scale), tuple(low), tuple(high))
+        space = cls(rows.shape[1:], channels, tuple(origin + first / count), tuple(scale), tuple(low), tuple(high))
+        return replace(space, whole=whole_ranges(whole, space.low, space.high), precision=precision_of(rows))
 
     @classmethod
     def unscaled(cls, dims: tuple[int, ...]) -> "Array":
@@ -60,14 +67,17 @@ class Array(Space):
     def row_shape(self) -> tuple[int, ...]:
         return self.dims
 
+    @property
+    def row_dtype(self) -> str:
+        return self.precision
+
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
         if self.channels != "first":
             rows = rows[:, None] if self.channels == "none" else rows.movedim(-1, 1)
-        scale = self._by_channel(rows, [scale or 1 for scale in self.scale])
-        return ((rows - self._by_channel(rows, self.mean)) / scale).contiguous()
+        return standardised(rows, self.mean, self.scale).contiguous()
 
     def decode(self, states: Tensor) -> Tensor:
-        rows = states * self._by_channel(states, self.scale) + self._by_channel(states, self.mean)
+        rows = restored(states, self.mean, self.scale, self.whole, self.precision)
         if self.channels != "first":
             rows = rows[:, 0] if self.channels == "none" else rows.movedim(1, -1)
         return (rows.clamp(*self.limits) if self.limits else rows).contiguous()
@@ -80,6 +90,3 @@ class Array(Space):
         by_channel = channels_first(errors, self.channels)
         by_channel /= np.reshape([scale or 1 for scale in self.scale], (-1, *[1] * (by_channel.ndim - 2)))
         return errors
-
-    def _by_channel(self, like: Tensor, values: Iterable[float]) -> Tensor:
-        return like.new_tensor(list(values)).view(-1, *[1] * (len(self.shape) - 1))

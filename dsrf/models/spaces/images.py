@@ -24,6 +24,8 @@ class Images(Space):
     """The states of black and white. Only an imported network has others than the usual."""
     stretched: bool = added(False)
     """Each sample is stretched from its own darkest value to its brightest, as some owners show theirs."""
+    file_range: tuple[float, float] | None = added(None)
+    """Black and white in training files of more than 8 bits, by which new conditions are read too."""
 
     mixed_precision: ClassVar[bool] = True
     mirrorable: ClassVar[bool] = True

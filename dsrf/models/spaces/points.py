@@ -6,12 +6,13 @@ import numpy as np
 from torch import Tensor
 
 from dsrf.models.spaces.base import Space
+from dsrf.models.spaces.numbers import Precision, WholeRanges, restored, standardised
 from dsrf.settings import NonNegative, added, settings, tag
 
 
 @settings
 class Points(Space):
-    """float32 rows `(d,)` become states `(row - mean) / scale`. A constant column has scale 0, and stays constant."""
+    """Rows `(d,)` become states `(row - mean) / scale`. A constant column has scale 0, and stays constant."""
 
     mean: tuple[float, ...]
     scale: tuple[NonNegative, ...]
@@ -19,6 +20,9 @@ class Points(Space):
     name: Literal["points"] = tag("points")
     limits: tuple[float, float] | None = added(None)
     """Samples are clipped to these, as an imported model's own sampler clips them."""
+    whole: WholeRanges = added(())
+    precision: Precision = added("float32")
+    """The type of the rows. float64 is for a column whose offset is far larger than its spread."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -28,11 +32,15 @@ class Points(Space):
     def row_shape(self) -> tuple[int, ...]:
         return self.shape
 
+    @property
+    def row_dtype(self) -> str:
+        return self.precision
+
     def encode(self, rows: Tensor, random: np.random.Generator | None = None) -> Tensor:
-        return (rows - rows.new_tensor(self.mean)) / rows.new_tensor([scale or 1 for scale in self.scale])
+        return standardised(rows, self.mean, self.scale)
 
     def decode(self, states: Tensor) -> Tensor:
-        rows = states * states.new_tensor(self.scale) + states.new_tensor(self.mean)
+        rows = restored(states, self.mean, self.scale, self.whole, self.precision)
         return rows.clamp(*self.limits) if self.limits else rows
 
     def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
