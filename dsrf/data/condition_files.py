@@ -185,10 +185,10 @@ def _columns(path: Path, taken: InputSchema) -> dict[str, Any]:
         except InputError as error:
             errors.append(_SETTING_ADVICE.sub(_SPELLING_ADVICE, str(error)).replace("--columns", "The model"))
             continue
+        errors += [f"Its {what} cannot be used: {why}." for what, why in found.skipped if what.startswith("column ")]
         if len(found.schema) == len(schema):
             values = [_values(found, at, taken) for at in range(len(schema))]
-            for text in (text for text in found.notes if AS_MISSING in text):
-                warn(f"{path}: {text}")
+            _check_all_read(found, taken, path)
             known = (
                 cells[0] is None or cells[0] in column.levels for cells, column in zip(values, schema, strict=True)
             )
@@ -197,6 +197,16 @@ def _columns(path: Path, taken: InputSchema) -> dict[str, Any]:
                 note(f"The first line of {path} is taken for a header, since it holds none of the model's levels.")
             return {name: np.array(cells[first:], object) for name, cells in zip(names, values, strict=True)}
     raise InputError(f"{path} should hold the columns {', '.join(names)}, under that header. {' '.join(errors[:1])}")
+
+
+def _check_all_read(found: Dataset, taken: InputSchema, path: Path) -> None:
+    """A cell that cannot be read is a gap only in a column that had gaps in training."""
+    for column, had_gaps in zip(found.schema, taken.space.get("has_gaps", ()), strict=False):
+        titles = (f"In column '{column.name}',", f"In {column.name},")
+        for text in (text for text in found.notes if AS_MISSING in text and text.startswith(titles)):
+            if not had_gaps:
+                raise InputError(f"{path}: {text} The model saw no gap there, so correct them.")
+            warn(f"{path}: {text}")
 
 
 def _values(found: Dataset, at: int, taken: InputSchema) -> list[Any]:

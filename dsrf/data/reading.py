@@ -11,6 +11,7 @@ from dsrf.data.files import File, Location
 from dsrf.errors import InputError
 from dsrf.schema.channels import Channels
 from dsrf.schema.columns import Column
+from dsrf.schema.columns.spelling import find_folded
 from dsrf.settings.parsing import nearest
 
 SKIP_BAD = "--set data.skip_bad=true"
@@ -102,6 +103,8 @@ def pick_columns(wanted: Sequence[str], names: Sequence[str], width: int, origin
             positions.append(names.index(name))
         elif name in map(str, range(1, width + 1)):
             positions.append(int(name) - 1)
+        elif (at := find_folded(name, names)) is not None:
+            positions.append(at)
         else:
             hint = nearest(name, list(filter(None, names))) if names else f"Give positions from 1 to {width}."
             raise InputError(f"--columns asks for '{name}', and {origin} has no such column. {hint}")

@@ -11,9 +11,11 @@ from dsrf.progress import warn
 from dsrf.schema.channels import channels_first
 from dsrf.schema.columns import Column
 from dsrf.schema.columns.moments import time_cell, zone_name
+from dsrf.schema.columns.spelling import find_folded
 from dsrf.schema.inputs import CONDITION, InputSchema
 from dsrf.schema.raw import checked_raw
 
+_TRUTHS = ("false", "true", "no", "yes", "0", "1")
 _FAR = 0.25  # Of the training range, beyond either end.
 
 
@@ -115,6 +117,10 @@ def _level(value: Any, column: Column) -> int:
     number = float(value) if isinstance(value, str) and value.isdecimal() else value
     if number in column.numbers:  # A code that has lost its zeros.
         return column.numbers.index(number)
+    if (at := find_folded(str(value), column.levels)) is not None:
+        return at
+    if column.type == "flag" and str(value).lower() in _TRUTHS:
+        return _TRUTHS.index(str(value).lower()) % 2
     known = get_close_matches(str(value), column.levels) or column.levels[:10]
     raise InputError(
         f"The condition '{column.name}' is '{value}', a category that the model never saw. "

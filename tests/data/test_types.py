@@ -9,8 +9,12 @@ import pytest
 from pyarrow import parquet
 
 from dsrf.data import load_data
+from dsrf.data.condition_files import read_conditions
 from dsrf.errors import InputError
+from dsrf.kinds import fit_condition
+from dsrf.models.inputs import Input
 from dsrf.schema.columns.spelling import spell
+from dsrf.schema.conditions import checked_condition
 
 
 def spelled(dataset):
@@ -92,6 +96,21 @@ def test_ids_and_free_text_are_left_out_by_name_or_numbered_afresh(column, messa
 @pytest.mark.parametrize(("name", "kind"), [("userid", "id"), ("day", "whole")])
 def test_rising_numbers_are_an_id_only_under_a_fitting_name(column, name, kind):
     assert column(range(1, 31), name=name).schema[1].type == kind
+
+
+def test_a_level_typed_in_several_ways_is_one_level(column, messages):
+    cells = ["New York"] * 9 + ["NEW YORK", "New\u00a0York", "New York.", "\uff2eew York"] + ["Mb", "MB"] * 4
+    assert spelled(column(cells))["it"] == ["New York"] * 13 + ["Mb", "MB"] * 4
+    assert "data.types.it=category" in messages[0]
+    assert spelled(column(cells, types={"it": "category"}))["it"] == cells
+
+
+def test_conditions_may_be_typed_in_another_way_than_the_data(saved):
+    data = load_data(saved("home_town,paid,mass\n" + "Leeds,true,1\nNew York,false,2\n" * 2), typed=True)
+    schema = Input("condition", fit_condition(data)).schema()
+    path = saved("Home Town,PAID,Mass\nnew\u00a0york,TRUE,1 kg\nLEEDS.,no,2 kg\n", "given.csv")
+    given = read_conditions(str(path), [schema])["condition"]
+    assert checked_condition(given, schema).tolist() == [[1, 1, 1], [0, 0, 2]]
 
 
 def test_a_setting_overrides_any_type(column):

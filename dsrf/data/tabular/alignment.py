@@ -12,7 +12,7 @@ from dsrf.data.tabular.numbers import to_number
 from dsrf.errors import InputError
 from dsrf.schema.columns import SECOND, Column
 from dsrf.schema.columns.moments import clock_of, in_century, offset_of, time_cell
-from dsrf.schema.columns.spelling import spell
+from dsrf.schema.columns.spelling import folded, spell
 
 Bounds = tuple[float, float]
 
@@ -102,8 +102,11 @@ def _is_digits(column: Column) -> bool:
 
 
 def _positions(texts: Sequence[str], column: Column) -> list[float]:
-    """A code that has lost its zeros, as 501 for 00501, is still known by its number."""
+    """A code that has lost its zeros, as 501 for 00501, is still known by its number, and "LEEDS" is "Leeds"."""
     by_text = {"": np.nan} | {level: at for at, level in enumerate(column.levels)}
     by_number = {number: at for at, number in enumerate(column.numbers)}
     unknown = len(column.levels)
-    return [by_text.get(text, by_number.get(to_number(text, "point"), unknown)) for text in texts]
+    by_fold = {folded(level): at for at, level in enumerate(column.levels)}
+    return [
+        by_text.get(text, by_number.get(to_number(text, "point"), by_fold.get(folded(text), unknown))) for text in texts
+    ]

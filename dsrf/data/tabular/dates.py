@@ -24,11 +24,12 @@ _DATE = r"\w*(?<!up)(?<!candi)(?<!man)date|\w*datum|datetime|timestamp|fecha|dob
 _EVENT = (
     r"day|dt|time|when|month|period|at$|on$|start|end|from|until|since|due|expiry|birth|created|updated|modified|placed"
     r"|ordered|booked|shipped|delivered|hired|joined|opened|closed|started|ended|issued|posted|registered|admitted"
+    r"|visit|arrival|departure|check ?(in|out)|signup|deadline|discharged?|recorded|observed"
 )
 _MEASURE = (
     r"to date|days|count|amount|total|sum|price|cost|sales|revenue|salary|income|balance|per|ms|sec|seconds|steps|qty"
 )
-_MANY = 20
+_FEW, _MANY = 5, 20
 # Serial numbers: of 1990 to 2035, where most records lie, and of 1910 to 2100.
 _RECENT, _PLAUSIBLE = (32874, 49675), (3654, 73051)
 # These are fixed, and not taken from the clock, so that a file is always read the same way.
@@ -91,9 +92,9 @@ def from_numbers(subject: Examined, values: np.ndarray) -> Typed | None:
         return dates
     if is_serial and is_event and (is_date or not subject.is_named("time") or not is_whole):
         return _from_serial(subject, values)
-    if is_serial and is_whole and not is_measure and len(np.unique(known)) > _MANY:
+    if is_serial and not is_measure and len(np.unique(known)) >= _FEW:
         subject.tell(
-            f"numbers such as {known[0]:.0f} are learnt as numbers, but could be a spreadsheet's dates "
+            f"numbers such as {known[0]:.10g} are learnt as numbers, but could be a spreadsheet's dates "
             f"({_day(from_serial(known[0]))}). If they are, {subject.override('date')}."
         )
     return None

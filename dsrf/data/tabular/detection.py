@@ -1,6 +1,7 @@
 """What type a column has, and why."""
 
 import re
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
@@ -20,6 +21,7 @@ from dsrf.data.tabular.raw_table import Grid, RawColumn
 from dsrf.data.tabular.units import in_one_unit, trailing_units
 from dsrf.errors import InputError
 from dsrf.schema.columns import Column
+from dsrf.schema.columns.spelling import folded
 
 MAX_LEVELS = 10_000
 
@@ -246,7 +248,30 @@ class Detector(Examined):
             if 1 < len(units := trailing_units(self.texts.distinct)) <= 5:
                 raise LeftOut(f"it mixes the units {' and '.join(map(str.strip, units))}; convert it to one")
             raise LeftOut("most of its texts occur once, as ids and free text do; data.types can keep it")
-        return self._category(f"it has {len(counts):,} distinct text(s)")
+        merged = self._respelled() if self.settings.revised else self
+        return merged._flag() or merged._category(f"it has {len(merged.texts.distinct):,} distinct text(s)")
+
+    def _respelled(self) -> "Detector":
+        """With "LEEDS" and "Leeds." as the commoner "Leeds". In "Mb" and "AaBb", the case may be what counts."""
+        texts, groups = self.texts, defaultdict[str, list[str]](list)
+        for at in np.argsort(-texts.counts, kind="stable"):
+            groups[folded(texts.distinct[at])].append(texts.distinct[at])
+        usual = {
+            text: group[0]
+            for key, group in groups.items()
+            if len(group) > 1 and len(key) > 2 and not any(re.search("[a-z][A-Z]", text) for text in group[1:])
+            for text in group[1:]
+        }
+        if not usual:
+            return self
+        odd, common = next(iter(usual.items()))
+        example = "" if personal_data(self) or personal_levels([odd]) else f", as {odd[:30]!r} is {common[:30]!r}"
+        self.tell(
+            f"{len(usual):,} text(s) are taken for another spelling of a level{example}. "
+            f"To keep them apart, {self.override('category')}."
+        )
+        respelled = pa.array([usual.get(text, text) for text in texts.distinct])
+        return self.with_cells(respelled.take(pa.array(texts.codes, mask=texts.codes < 0)))
 
     def _category(self, reason: str) -> tuple[Column, np.ndarray]:
         texts, levels = self.texts, sorted(self.texts.distinct)

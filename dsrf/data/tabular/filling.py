@@ -14,6 +14,7 @@ from dsrf.data.tabular.personal import personal_data
 from dsrf.data.tabular.raw_table import Grid
 from dsrf.data.tabular.units import in_one_unit
 from dsrf.errors import InputError
+from dsrf.schema.columns.spelling import find_folded
 from dsrf.settings.parsing import nearest
 
 _LEAST_PERSONAL = 10**5  # Smaller numbers identify nobody, which spares most columns the look.
@@ -129,8 +130,10 @@ def _stated_types(grid: Grid, settings: DataSettings) -> dict[int, str]:
     positions |= {raw.label: raw.position for raw in grid.columns}
     types = dict(settings.types or {})
     of_lists = {raw.position: types[raw.part_of] for raw in grid.columns if raw.part_of in types}
-    for name in types.keys() - {raw.part_of for raw in grid.columns}:
-        if name not in positions:
+    for name in sorted(types.keys() - positions.keys() - {raw.part_of for raw in grid.columns}):
+        if (at := find_folded(name, [raw.label for raw in grid.columns])) is not None:
+            positions[name] = grid.columns[at].position
+        else:
             hint = nearest(name, [raw.label for raw in grid.columns])
             raise InputError(f"data.types names '{name}', and no such column is read from {grid.origin}. {hint}")
     return of_lists | {positions[name]: kind for name, kind in types.items() if name in positions}

@@ -1,7 +1,8 @@
 """Cells as text, spelled as their source spelled them."""
 
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,18 @@ def guarded(text: str) -> str:
 
 def unguarded(text: str) -> str:
     return text[1:] if _GUARD.match(text) else text
+
+
+def folded(text: str) -> str:
+    """What stays of a name or a level whoever types it: not its case, its kind of spaces or a closing full stop."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split()).removesuffix(".")
+
+
+def find_folded(text: str, known: Sequence[str]) -> int | None:
+    """The position of the only one of `known` that is `text` typed in another way."""
+    key = folded(text)
+    found = [at for at, other in enumerate(known) if folded(other) == key]
+    return found[0] if len(found) == 1 else None
 
 
 def _spell(cells: np.ndarray, column: Column) -> Any:
