@@ -147,6 +147,7 @@ def test_lists_of_one_length_become_columns(tmp_path, messages):
 
 def test_a_run_of_an_earlier_release_keeps_its_reading(column):
     assert column([f"₹{amount}" for amount in AMOUNTS], edition=1).columns == ("x",)
+    assert column(["₹5", "\uffe56", "7", "8", "9"] * 2, edition=1).schema[1].type == "category"
     assert column(["72%", "61"], edition=1)[:][:, 1].tolist() == [0.72, 61]
     assert column(["$5", "¥800"], edition=1)[:][:, 1].tolist() == [5, 800]
     assert column(SCATTERED, "reynolds_number", edition=1).schema[1].type == "id"

@@ -61,7 +61,8 @@ def test_what_may_be_personal_is_kept_and_named(column, messages, name, cells):
     ("name", "cells"),
     [
         ("product_name", ["Green Tea", "Earl Grey", "Black Coffee"]),
-        ("city", ["San Jose", "St. Paul", "New York", "Los Angeles"]),
+        ("city", ["San Jose", "St. Paul", "Santa Maria", "Ann Arbor"]),
+        ("part", ["01-234567", "02-345678", "03-456789"]),
         ("zip", ["02134-1234", "00501-0001", "94103-7777"]),
         ("day", ["01-13-2024", "02-14-2024", "03-15-2024"]),
         ("phone", ["yes", "no", ""]),

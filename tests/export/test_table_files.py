@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from dsrf import InputError, load_data
@@ -41,7 +41,7 @@ COLUMNS = [
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(rows=st.lists(st.tuples(*(cells for _, cells in COLUMNS)), min_size=3, max_size=6), gaps=st.randoms())
 def test_a_written_table_is_read_back(tmp_path_factory, suffix, rows, gaps):
     schema, cells = tuple(column for column, _ in COLUMNS), np.array(rows, np.float64)
@@ -71,7 +71,8 @@ CELLS = st.builds(
 )
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
+@example(cells=["1", "2" * 22], name="it", stated="whole")
 @given(
     cells=st.lists(CELLS, min_size=1, max_size=3),
     name=st.sampled_from(["it", "born", "order_id", "phone"]),

@@ -27,8 +27,9 @@ _CURRENCY = re.compile(
 )
 _CODE_AFTER_SIGN = re.compile(rf"(?<=\d) ({_WORD})$")
 _SPELLINGS = {
-    "USD": ("$", "US$"), "EUR": ("€",), "GBP": ("£",), "JPY": ("¥", "円"), "CNY": ("¥", "元", "RMB"),
-    "INR": ("₹", "Rs"), "KRW": ("₩", "원"), "BRL": ("R$",), "CHF": ("Fr", "SFr"), "PLN": ("zł",), "RUB": ("₽",),
+    "USD": ("$", "US$"), "EUR": ("€",), "GBP": ("£",), "JPY": ("¥", "\uffe5", "円"), "KRW": ("₩", "원"),
+    "CNY": ("¥", "\uffe5", "元", "RMB"), "INR": ("₹", "Rs"), "BRL": ("R$",), "CHF": ("Fr", "SFr"), "PLN": ("zł",),
+    "RUB": ("₽",),
 }  # fmt: skip
 
 

@@ -76,6 +76,8 @@ def from_numbers(subject: Examined, values: np.ndarray) -> Typed | None:
     filled = values[~np.isnan(values)]
     if not len(filled) or (not subject.stated and filled.max() < _PLAUSIBLE[0]):
         return None
+    if is_text_type(subject.raw.cells.type) and subject.holds(r"[\p{Sc}%]|\pL.*\d|\d.*\pL"):  # Money or shares.
+        return None
     is_measure = subject.is_named(_MEASURE) and not subject.stated
     is_date = bool(subject.stated) or (subject.is_named(_DATE) and not is_measure)
     is_event = is_date or (subject.is_named(_EVENT) and not is_measure)

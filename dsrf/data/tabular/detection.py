@@ -98,16 +98,17 @@ class Detector(Examined):
             return found or self._refuse(f"holds no {self.stated} in a spelling that dsrf knows")
         if pa.types.is_boolean(kind):
             return self._flag() or self._category("")
-        first = self.texts.distinct[:100] if is_text_type(kind) and (self.stated or not self.raw.numeric) else ()
-        if self.stated and not any(map(is_number, first)) and first and (found := self._with_unit()):
+        if is_text_type(kind) and self.holds(r"[^-+\d.,eE ?]") and (found := self._worded_numbers()):
             return found
-        if any(map(has_later_currency, self.raw.examples or first)):
-            # A code that follows every number is a unit, which samples keep.
-            if found := self._with_unit():
-                return found
-            if not self.settings.revised and not self.raw.numeric and not self.stated:
-                return self._text()
         return self._number() or self._flag() or dates.from_text(self) or self._with_unit() or self._text()
+
+    def _worded_numbers(self) -> tuple[Column, np.ndarray] | None:
+        """A currency's code that follows every number is a unit like any other, and so samples keep it."""
+        texts = self.texts.distinct[: 100 if self.settings.revised else None]
+        has_currency = any(map(has_later_currency, texts))
+        if (has_currency or (self.stated and not any(map(is_number, texts)))) and (found := self._with_unit()):
+            return found
+        return self._text() if has_currency and not (self.settings.revised or self.stated) else None
 
     def _with_unit(self) -> tuple[Column, np.ndarray] | None:
         """Numbers that all end in one word, as "12 kg" does. A few of them serve better as levels."""
@@ -141,8 +142,7 @@ class Detector(Examined):
         return self._whole(values.round(), filled.round())
 
     def _as_dates(self, values: np.ndarray) -> tuple[Column, np.ndarray] | None:
-        is_bare = not is_text_type(self.raw.cells.type) or not self.holds(r"[\p{Sc}%]|\pL.*\d|\d.*\pL")
-        return dates.from_numbers(self, values) if self.settings.revised and not self.stated and is_bare else None
+        return dates.from_numbers(self, values) if self.settings.revised and not self.stated else None
 
     def _are_missing(self, values: np.ndarray, odd: np.ndarray) -> bool:
         """Whether the text among numbers stands for missing values. If it looks like a typo, the table is refused."""
@@ -172,7 +172,9 @@ class Detector(Examined):
             if not pa.types.is_integer(self.raw.cells.type) and not (is_text and not self.holds(r"\d[eE]")):
                 return self.column("real", "it has very large numbers", numeric=self.raw.numeric), values
             minimum = min(number for number in self._exact if number is not None)
-            values = self.texts.by_row([np.nan if number is None else number - minimum for number in self._exact])
+            values = self.texts.by_row(
+                [np.nan if number is None else float(number - minimum) for number in self._exact]
+            )
             column, filled = replace(column, origin=minimum), values[~np.isnan(values)]
         if self.stated:
             return column, values

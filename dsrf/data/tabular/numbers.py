@@ -14,7 +14,6 @@ _MISSING_LEVELS = {"", "?", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "null", "NU
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # Full-width ASCII.
-_SIGNS |= {0xFFE1: "\u00a3", 0xFFE5: "\u00a5", 0xFFE6: "\u20a9"}
 _DIGIT = re.compile(r"\d")
 _NO_CURRENCY = re.compile(r"[-+\d.,%() ]*")
 _ACCOUNTING = re.compile(r"\((.+)\)|(.+)-")  # Two more ways to write a negative number.

@@ -14,7 +14,7 @@ _EMAIL = re.compile(r"(?<![\w.+'-])[\w.+'-]+@[\w-]+(\.[\w-]+)*\.[^\W\d_]{2,}")
 _SSN = re.compile(r"(?<![\w-])\d{3}([- ])\d\d\1\d{4}(?![\w-])")
 _PHONE = re.compile(
     r"(?<![\w.+-])(\+[1-9]([ ()./-]{0,2}\d){9,14}|(1[ .-])?(\(\d{3}\) ?|\d{3}[.-])\d{3}[ .-]\d{4}"
-    r"|\(?0[1-9]\d{0,3}\)?[ /-]\d{3,4} ?\d{3,5}(?<!0\d{4}-\d{4})|0[1-9]([ .]\d\d){4})(x\d+)?(?![\w-])"
+    r"|(?=([ ()/-]{0,2}\d){10})\(?0[1-9]\d{0,3}\)?[ /-]\d{3,4} ?\d{3,5}|0[1-9]([ .]\d\d){4})(x\d+)?(?![\w-])"
 )
 _CARD = re.compile(r"(?<![\w.-])[2-6]\d{3}([ -]?)(\d{4}\1\d{4}\1\d{4}|\d{6}\1\d{4,5})(?![\w-])")
 _IBAN = re.compile(r"\b[A-Z]{2}\d\d( ?[A-Z\d]{4}){3,7}( ?[A-Z\d]{1,3})?\b")
@@ -102,12 +102,12 @@ def _identifiers(subject: Examined, texts: list[str]) -> str | None:
 def _names(subject: Examined, texts: list[str]) -> Personal | None:
     if not any(character.isalpha() for text in texts for character in text):
         return None
-    names = [re.findall(r"\w+", text.lower()) for text in texts if _NAME.fullmatch(text)]
-    known = [tuple(sorted(_GIVEN.intersection(words))) for words in names]
-    # One given name alone is no sign: many places and firms have one.
-    has_given_names = len(set(known) - {()}) > 2 and sum(map(bool, known)) >= len(texts) / 5
-    if has_given_names or subject.is_named(_PERSON_NAME):
-        return Personal("people's names", True)
+    names = [text for text in texts if _NAME.fullmatch(text)]
+    # A given name comes first, or after a comma. One alone is no sign, since places and firms have them too.
+    starts = [re.split(r"\W", name.rpartition(",")[2].strip().lower())[0] for name in names]
+    known = [word for word in starts if word in _GIVEN]
+    if (len(set(known)) > 2 and len(known) >= len(texts) / 5) or subject.is_named(_PERSON_NAME):
+        return Personal("people's names", 2 * len(names) > len(texts))
     return Personal("people's names or addresses", False) if subject.is_named(_MAYBE_PERSON_NAME) else None
 
 

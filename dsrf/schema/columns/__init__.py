@@ -97,7 +97,7 @@ def number_lookup(column: Column, low: float, high: float) -> tuple[float, float
     months, years = days.astype("datetime64[M]"), days.astype("datetime64[Y]")
     year, month, day = (part.astype(np.int64) for part in (years, months - years, days - months))
     fields, digits = {"Y": year + 1970, "y": (year + 1970) % 100, "m": month + 1, "d": day + 1}, 0 * day
-    for code in filter(str.isalpha, column.format):
+    for code in filter(str.isalpha, column.format or "%Y%m%d"):
         digits = digits * (10_000 if code == "Y" else 100) + fields[code]
     return low, DAY, np.append(digits, np.nan)
 
