@@ -10,6 +10,7 @@ from dsrf import InputError, load_data
 from dsrf.data.condition_files import read_conditions
 from dsrf.kinds import fit_condition
 from dsrf.models.inputs import Input
+from dsrf.schema.columns import Column, time_numbers
 from dsrf.schema.columns.spelling import spell
 from dsrf.schema.conditions import checked_condition
 
@@ -45,6 +46,15 @@ def test_digits_may_hold_a_clock_or_a_month_alone(column, form, unit):
     assert times(column(moments.strftime(form))) == list(moments.to_numpy().astype(f"datetime64[{unit}]"))
     frame = pd.DataFrame({"at": moments.strftime(form).astype(int)})
     pd.testing.assert_frame_equal(load_data(frame).to_pandas(), frame)
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%d%m%y", "%m%d%Y", "%Y%m%d%H%M%S"])
+def test_any_time_has_the_number_that_spells_it(form):
+    moments = pd.date_range("1899-12-01", "2101-03-02", periods=4001, unit="us").floor("s")
+    moments = moments.append(pd.date_range("2000-02-27", periods=4, unit="us"))
+    cells, column = np.append(moments.asi8, np.nan), Column("it", "datetime", format=form)
+    expected = [*moments.strftime(form).astype(int), np.nan]
+    np.testing.assert_array_equal(time_numbers(cells, column, np.floor), expected)
 
 
 def test_a_zero_among_digits_is_no_date(column):

@@ -69,6 +69,13 @@ def test_the_manuals_lines_turn_the_outputs_into_rows(made, monkeypatch):
     assert np.array_equal(numbers, np.float32([ids, [int(f"{day:%Y%m%d}") for day in days], *amounts]).T)
 
 
+def test_a_date_beyond_the_training_range_has_its_number_in_the_output(made):
+    rows = np.zeros((2, len(made[0].columns)))
+    rows[:, 1] = np.array(["1999-12-31", "2031-03-01"], "datetime64[us]").astype(np.int64)
+    numbers = made[1].spec.space.outputs(torch.from_numpy(rows))["sample"]
+    assert np.array_equal(numbers[:, 1], np.float32([19991231, 20310301]))
+
+
 def test_text_stays_text_in_a_workbook(made, tmp_path):
     _, model, _ = made
     write_table(model.row_batches(40), 40, tmp_path / "a.xlsx", model.spec.space.schema)

@@ -155,7 +155,7 @@ def _from_digits(subject: Examined, is_named: bool) -> Typed | None:
             f"{texts.distinct[at]} is read as the date {_day(times.cells[at])}. "
             f"If these are no dates, {subject.override('whole')}."
         )
-    return _typed(subject, times, numeric=subject.raw.numeric and times.type == "date")
+    return _typed(subject, times, numeric=subject.raw.numeric)
 
 
 def _from_serial(subject: Examined, values: np.ndarray) -> Typed:
@@ -170,8 +170,7 @@ def _from_serial(subject: Examined, values: np.ndarray) -> Typed:
         subject.tell(f"{zeros:,} cell(s) hold 0, which is no date, and {AS_MISSING}.")
     step = _step(cells)
     kind: Any = "date" if step == DAY else "datetime"
-    numeric = subject.raw.numeric and kind == "date"
-    return subject.column(kind, "it holds serial dates", numeric=numeric, step=step, format=SERIAL), cells
+    return subject.column(kind, "it holds serial dates", numeric=subject.raw.numeric, step=step, format=SERIAL), cells
 
 
 def _typed(subject: Examined, times: Times, numeric: bool) -> Typed:

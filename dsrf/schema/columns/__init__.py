@@ -10,8 +10,9 @@ A table's rows are one float64 matrix of *cells*, in which NaN is a missing valu
 | time | Microseconds since midnight |
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -77,29 +78,41 @@ def as_numbers(rows: np.ndarray, schema: Sequence[Column]) -> np.ndarray:
     places = [at for at, column in enumerate(schema) if column.numeric]
     numbers = rows[:, places]
     for place, column in enumerate(schema[at] for at in places):
-        if lookup := number_lookup(column, *value_range(numbers[:, place])):
-            low, step, table = lookup
-            numbers[:, place] = table[np.nan_to_num((numbers[:, place] - low) / step, nan=-1).astype(np.int64)]
+        if column.has_levels:
+            numbers[:, place] = level_numbers(column)[np.nan_to_num(numbers[:, place], nan=-1).astype(np.int64)]
+        elif column.is_time:
+            numbers[:, place] = time_numbers(numbers[:, place], column, np.floor)
         elif column.origin:
             numbers[:, place] += float(column.origin)
     return numbers.astype(np.float32)
 
 
-def number_lookup(column: Column, low: float, high: float) -> tuple[float, float, np.ndarray] | None:
-    """Where a numeric column's cells are not its numbers: a first cell, a step, and the number at each, then NaN."""
-    if column.has_levels:
-        return 0, 1, np.array([*column.numbers, np.nan])
-    if column.type != "date":
-        return None
-    days = np.arange(int(low // DAY), int(high // DAY) + 1).astype("datetime64[D]")
+def level_numbers(column: Column) -> np.ndarray:
+    """The number of each level of a numeric category or flag, and then NaN."""
+    return np.array([*column.numbers, np.nan])
+
+
+def time_numbers(cells: Any, column: Column, floor: Callable[[Any], Any]) -> Any:
+    """The numbers that spell these times, such as 31012024. It takes arrays and tensors, and an export traces it."""
+    seconds = floor(cells / SECOND)
     if column.format == SERIAL:
-        return low, DAY, np.append(days.astype(np.int64) + SERIAL_1970, np.nan)
-    months, years = days.astype("datetime64[M]"), days.astype("datetime64[Y]")
-    year, month, day = (part.astype(np.int64) for part in (years, months - years, days - months))
-    fields, digits = {"Y": year + 1970, "y": (year + 1970) % 100, "m": month + 1, "d": day + 1}, 0 * day
-    for code in filter(str.isalpha, column.format or "%Y%m%d"):
-        digits = digits * (10_000 if code == "Y" else 100) + fields[code]
-    return low, DAY, np.append(digits, np.nan)
+        return seconds / 86_400 + SERIAL_1970
+    days = floor(seconds / 86_400)
+    clock = seconds - days * 86_400
+    # Years that start in March have their leap day last. The days count from 1 March of the year 0.
+    quarters = 4 * (days + 719_468) + 3
+    century = floor(quarters / 146_097)
+    quarters = 4 * floor((quarters - century * 146_097) / 4) + 3
+    year = floor(quarters / 1461)
+    fifths = 5 * floor((quarters - year * 1461) / 4) + 2
+    month = floor(fifths / 153)
+    wraps = floor(month / 10)
+    year, hours, minutes = 100 * century + year + wraps, floor(clock / 3600), floor(clock / 60)
+    fields = {"Y": year, "y": year - 100 * floor(year / 100), "m": month + 3 - 12 * wraps}
+    fields |= {"d": floor((fifths - month * 153) / 5) + 1, "H": hours, "M": minutes - 60 * hours}
+    fields["S"] = clock - 60 * minutes
+    first, *others = filter(str.isalpha, column.format or "%Y%m%d")
+    return reduce(lambda digits, code: digits * (10_000 if code == "Y" else 100) + fields[code], others, fields[first])
 
 
 def value_range(cells: np.ndarray) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from dsrf.models.spaces.table.grids import Grid, on_increments
 from dsrf.models.spaces.table.lookups import Lookup
 from dsrf.models.spaces.table.relations import Order, Relation, floored
 from dsrf.models.spaces.table.variables import Coder, Variable, replaced
-from dsrf.schema.columns import DAY, Column, number_from, number_lookup
+from dsrf.schema.columns import DAY, Column, level_numbers, number_from, time_numbers
 from dsrf.schema.inputs import CONDITION
 from dsrf.settings import added, settings, tag
 
@@ -133,11 +133,12 @@ class Table(Space):
         places = [at for at, column in enumerate(self.schema) if column.numeric]
         numbers = rows.index_select(1, positions(places)) + constant([self.schema[at].origin for at in places])
         for place, at in enumerate(places):
-            if lookup := number_lookup(self.schema[at], *self.bounds[at]):
-                low, step, table = lookup
-                cells = (rows[:, at : at + 1] - constant([low])) / constant([step])
-                index = torch.where(cells.isnan(), constant([len(table) - 1]), cells).long()
-                numbers = replaced(numbers, [place], pick(constant(table), index))
+            column, cells = self.schema[at], rows[:, at : at + 1]
+            if column.has_levels:
+                index = torch.where(cells.isnan(), constant([len(column.numbers)]), cells).long()
+                numbers = replaced(numbers, [place], pick(constant(level_numbers(column)), index))
+            elif column.is_time:  # A given date may lie outside the bounds, so no table would do.
+                numbers = replaced(numbers, [place], time_numbers(cells, column, torch.floor))
         return {"sample": numbers.float(), "table": rows}
 
     def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
