@@ -11,9 +11,7 @@ COUNT = 70
 ROWS = {
     "colour": ("Colour pictures of 512 x 512", (512, 512, 3), ["--size", "512"]),
     "grey": ("Grey pictures of 512 x 512", (512, 512, 1), ["--size", "512"]),
-    "sequences": ("Sequences of 160,000 steps", (1, 160_000), []),
-    "fields": ("Fields of 400 x 400", (400, 400), []),
-    "points": ("Points of 160,000 columns", (160_000,), []),
+    "sequences": ("Sequences of 160,000 steps", (160_000,), []),
 }
 
 
