@@ -167,9 +167,13 @@ def _finite_rows(
         good = np.concatenate([block.reshape(len(block), -1).all(axis=1) for block in finite])
     bad, why = np.flatnonzero(~good), "NaN or a missing value, an infinity, or a number too large for float32"
     if len(bad) and not settings.skip_bad:
+        # A mask, such as the land in a field of the sea, is in every row.
+        remedy = (
+            f"Fix them, or leave them out with {SKIP_BAD}" if good.any() else "Fill those cells, as with a constant"
+        )
         raise InputError(
             f"{origin} holds {why} in row {bad[0]} (counting from 0), and in {len(bad):,} of {len(rows):,} rows in "
-            f"all. Fix them, or leave them out with {SKIP_BAD}."
+            f"all. {remedy}."
         )
     reading.skipped += [Skipped(f"row {row}", f"it holds {why}") for row in bad]
     reading.provenance = Provenance(dropped=tuple(bad.tolist()))

@@ -10,10 +10,11 @@ from pydantic_core import to_jsonable_python
 from dsrf.compat.runs import read_config
 from dsrf.compat.settings import RETIRED, without_retired
 from dsrf.data import BUILT_IN, Dataset, DataSettings, open_data
+from dsrf.data.arrays import MAX_COLUMNS
 from dsrf.data.given import absolute_given
 from dsrf.errors import InputError
 from dsrf.kinds import KINDS
-from dsrf.models.spaces import Array, Chunks, Images, Latents
+from dsrf.models.spaces import Array, Chunks, Images, Latents, Points
 from dsrf.models.spec import ModelSpec
 from dsrf.planning.config import FINISHING, Config, config_class, sections
 from dsrf.planning.defaults import preset_defaults, read_preset
@@ -116,6 +117,8 @@ def _dictated_by(base: ModelSpec | None, request: list[Layer]) -> tuple[Layer, .
         height, width, _ = space.row_shape
         changes["data"] = {"size": height if height == width else None, "max_size": None}
         changes["data"] |= {} if height == width else {"kind": "images"}
+    elif isinstance(space, Points) and len(space.mean) > MAX_COLUMNS:
+        changes["data"] = {"kind": "points"}
     asked = fold(layer.only(["data", "refine"]) for layer in request)[0]
     conventions = getattr(base.network, "conventions", None)
     if conventions and conventions.guidance != 1 and "pairs.guidance" not in keys_of(request):

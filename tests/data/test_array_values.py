@@ -1,5 +1,8 @@
 """Arrays and pictures keep their values: their shape, their contrast, their digits and their units."""
 
+import struct
+import zlib
+
 import h5py
 import numpy as np
 import pytest
@@ -8,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from dsrf import InputError, load_data
+from dsrf import InputError, Run, evaluate_samples, load_data
 from dsrf.data.condition_files import read_conditions
 from dsrf.data.profiles import profile_of
 from dsrf.data.samples import open_pictures
@@ -105,6 +108,17 @@ def test_a_hot_pixel_does_not_darken_the_scans_and_a_named_range_is_used(folder,
     np.testing.assert_array_equal(load_data(path, pixel_range=(0, 65535))[:][..., 0], (scans / 257).round())
 
 
+@pytest.mark.parametrize(("white", "is_dark"), [(4095, True), (65535, False)])
+def test_deep_colour_that_its_upper_bytes_leave_dark_gets_a_warning(saved, messages, white, is_dark):
+    def chunk(name, content):
+        return struct.pack(">I", len(content)) + name + content + struct.pack(">I", zlib.crc32(name + content))
+
+    header, line = struct.pack(">IIBBBBB", 1, 1, 16, 2, 0, 0, 0), struct.pack(">B3H", 0, white, 0, 0)
+    png = b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", zlib.compress(line)) + chunk(b"IEND", b"")
+    assert load_data(saved(png))[0].tolist() == [[[white >> 8, 0, 0]]]
+    assert any("are dark" in text for text in messages) == is_dark
+
+
 def test_new_conditions_are_scaled_as_those_in_training_were(folder):
     scans = DEEP["12 bits"][0]
     training = load_data(folder(scans))
@@ -129,6 +143,14 @@ def test_samples_to_score_are_clipped_and_never_stretched(npy, random, black, wh
     shares = random.uniform(low, high, (5, 3, 8, 8))
     rows = open_pictures(npy(black + shares * (white - black)), None)
     np.testing.assert_array_equal(rows, (255 * shares.clip(0, 1)).round().transpose(0, 2, 3, 1))
+
+
+def test_raw_samples_score_as_their_bytes_do_at_a_size_past_the_presets(npy, random, tmp_path):
+    real, raw = npy(random.integers(0, 256, (12, 40, 40, 1), np.uint8)), random.uniform(-1.1, 1.1, (12, 1, 40, 40))
+    run, settings = Run(tmp_path / "run", "cpu"), {"data.path": str(real), "eval.features": "pixels"}
+    expected = evaluate_samples(run, npy(((raw.clip(-1, 1) + 1) * 127.5).round().astype(np.uint8)), settings)[0].value
+    for named in ({}, {"data.pixel_range": [-1, 1]}):
+        assert evaluate_samples(run, npy(raw), settings | named)[0].value == expected
 
 
 def test_a_range_named_for_samples_leaves_bytes_alone(npy, images):
@@ -234,6 +256,11 @@ def test_netcdfs_missing_values_are_refused_or_left_out(tmp_path, dtype, mark, a
     with pytest.raises(InputError, match=r"missing value.* in row 3"):
         load_data(path := netcdf(tmp_path / "a.nc", stored, **attributes))
     np.testing.assert_array_equal(load_data(path, skip_bad=True), stored[[0, 1, 2, 4]])
+
+
+def test_a_mask_in_every_row_is_not_to_be_skipped(tmp_path):
+    with pytest.raises(InputError, match="Fill those cells"):
+        load_data(netcdf(tmp_path / "a.nc", np.float32([[1, -9], [2, -9]]), _FillValue=np.float32(-9)))
 
 
 def test_formats_that_are_not_read_get_advice_that_suits_them(tmp_path):
