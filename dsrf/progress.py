@@ -1,8 +1,9 @@
 """How the library tells of its work: it prints nothing, and sends events to the caller's callback."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
 
 
@@ -28,7 +29,7 @@ class Message:
 
 Listener = Callable[[Progress | Message], None]
 
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_listener: ContextVar[Listener | None] = ContextVar("listener")
 
 
 @contextmanager
@@ -42,7 +43,7 @@ def reporting_to(listener: Listener | None) -> Iterator[None]:
 
 
 def _emit(event: Progress | Message) -> None:
-    if listener := _listener.get():
+    if listener := _listener.get(None):
         listener(event)
 
 
@@ -52,6 +53,14 @@ def note(text: str) -> None:
 
 def warn(text: str) -> None:
     _emit(Message(text, warning=True))
+
+
+def warn_caller(text: str) -> None:
+    """For a doubtful argument. Outside `reporting_to` it is a Python warning, since a server has no listener."""
+    if _listener in copy_context():
+        warn(text)
+    else:
+        warnings.warn(text, stacklevel=2)
 
 
 class Task:

@@ -1,5 +1,6 @@
 """Flags that several commands share, and the way from flags to settings."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -107,9 +108,16 @@ def joined(repeated: list[str] | None) -> str | None:
     return ",".join(repeated) if repeated else None
 
 
-def listed(text: str | None) -> list[str] | None:
-    """The items of "1,5,20". The settings' own validation turns them into numbers."""
-    return None if text is None else [item.strip() for item in text.split(",") if item.strip()]
+def listed(text: str | None, names: Collection[str] = ()) -> list[str] | None:
+    """The items of "1,5,20", as text. The longest run of them that is one of `names` is one item."""
+    if text is None:
+        return None
+    words, items, longest = text.split(","), [], 1 + max((name.count(",") for name in names), default=0)
+    while words:
+        count = next((count for count in range(longest, 1, -1) if ",".join(words[:count]).strip() in names), 1)
+        items.append(",".join(words[:count]).strip())
+        words = words[count:]
+    return [item for item in items if item]
 
 
 def _value(text: str) -> Any:

@@ -32,6 +32,10 @@ class Source(NamedTuple):
     def __str__(self) -> str:
         return f"{self.path.absolute()}{f':{self.array}' if self.array else ''}"
 
+    @property
+    def name(self) -> str:
+        return self.array or (self.path.absolute().name if self.path.is_dir() else self.path.stem)
+
     def arrays(self) -> dict[str, Stored]:
         """All that the file holds, if it is one of arrays. They can no longer be mapped."""
         with Location(self.path) as source:
@@ -84,6 +88,12 @@ def absolute_given(settings: DataSettings) -> str | None:
     return ",".join(map(str, _items(settings))) if names_files else settings.given
 
 
+def condition_name(settings: DataSettings) -> str:
+    """What `--given` calls a model's only condition: the name of its array, its column, its file or its folder."""
+    only, *others = _items(settings) if settings.given else [""]
+    return "" if others else only.strip() if isinstance(only, str) else only.name
+
+
 def with_conditions(settings: DataSettings, opener: Opener) -> Dataset:
     """The data of `settings`, with the conditions that it names."""
     items = _items(settings)
@@ -124,8 +134,7 @@ def _items(settings: DataSettings) -> list[Source | str]:
 
 
 def _input_name(source: Source, taken: list[str]) -> str:
-    name = source.array or (source.path.absolute().name if source.path.is_dir() else source.path.stem)
-    if name in RESERVED or name in taken:
+    if (name := source.name) in RESERVED or name in taken:
         clash = "another condition has" if name in taken else "an export needs for itself"
         advice = "For classes, give --conditional. Otherwise rename" if name == "label" else "Rename"
         raise InputError(

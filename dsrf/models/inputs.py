@@ -10,7 +10,7 @@ from torch import Tensor
 from dsrf.errors import InputError
 from dsrf.models.spaces import AnyCodec, Classes
 from dsrf.schema.inputs import LABEL, Absence, InputSchema
-from dsrf.settings import settings, to_record
+from dsrf.settings import added, settings, to_record
 
 Context = Mapping[str, Tensor]
 """What a network makes of its inputs, once for each sample. Each tensor has the batch first."""
@@ -23,9 +23,13 @@ class Input:
     name: str
     codec: AnyCodec
     absence: Absence = "never"
+    known_as: str = added("")
+    channels: tuple[str, ...] = added(())
+    """These two are its names in the training data, as `InputSchema` describes them."""
 
     def schema(self) -> InputSchema:
-        return InputSchema(self.name, self.codec.row_shape, self.codec.row_dtype, self.absence, to_record(self.codec))
+        codec, names = self.codec, (self.known_as, self.channels)
+        return InputSchema(self.name, codec.row_shape, codec.row_dtype, self.absence, to_record(codec), *names)
 
     def tensor(self, rows: np.ndarray, device: torch.device | None = None) -> Tensor:
         """`rows` as a dataset holds them, rounded to the dtype in which an export takes them."""

@@ -20,7 +20,7 @@ from dsrf.models.spec import ModelSpec
 from dsrf.schema.axes import Lengths
 from dsrf.schema.classes import Label
 from dsrf.schema.columns.frames import to_pandas
-from dsrf.schema.feeds import Feed, requested_batches, whole
+from dsrf.schema.feeds import DEFAULT_SEED, Feed, Seeds, requested_batches, whole
 from dsrf.schema.inputs import LABEL, Values
 from dsrf.workers import split
 
@@ -36,6 +36,7 @@ class Model(nn.Module):
         self.spec = spec
         self.network = spec.network.build(spec.space.shape, spec.inputs) if network is None else network
         self.sha256: str | None = None  # The checksum of the file that holds these weights, if one does.
+        self._seeds = Seeds(has_effect=not spec.has_source)
 
     def forward(self, t: Tensor, x: Tensor, label: Tensor | Context | None = None) -> Tensor:
         """`t` is float32 `(batch,)`, and `x` is `(batch, *shape)`.
@@ -127,15 +128,27 @@ class Model(nn.Module):
         return noise.flatten(1).gather(1, (mask.flatten(1).cumsum(1) - 1).clamp(min=0)).view(noise.shape).where(mask, 0)
 
     def sample(
-        self, count: int, seed: int = 0, label: Label = None, steps: int | None = None, given: Any = None
+        self,
+        count: int,
+        seed: int | None = DEFAULT_SEED,
+        label: Label = None,
+        steps: int | None = None,
+        given: Any = None,
     ) -> np.ndarray:
         """`count` samples in the data's own units: the output `sample` of this model's export for the same seed.
 
-        With conditions `given`, there are `count` for each, one after another.
+        With conditions `given`, there are `count` for each, one after another. `seed=None` draws fresh noise.
         """
         return np.concatenate(list(self.batches(count, seed, label, steps, given=given)))
 
-    def frame(self, count: int, seed: int = 0, label: Label = None, steps: int | None = None, given: Any = None) -> Any:
+    def frame(
+        self,
+        count: int,
+        seed: int | None = DEFAULT_SEED,
+        label: Label = None,
+        steps: int | None = None,
+        given: Any = None,
+    ) -> Any:
         """A typed table's samples with all their columns, as a pandas DataFrame."""
         rows = np.concatenate(list(self.row_batches(count, seed, label, steps, given=given)))
         return to_pandas(rows, getattr(self.spec.space, "schema", ()))
@@ -143,7 +156,7 @@ class Model(nn.Module):
     def batches(
         self,
         count: int,
-        seed: int = 0,
+        seed: int | None = DEFAULT_SEED,
         label: Label = None,
         steps: int | None = None,
         batch_size: int | None = None,
@@ -156,15 +169,15 @@ class Model(nn.Module):
     def row_batches(
         self,
         count: int,
-        seed: int = 0,
+        seed: int | None = DEFAULT_SEED,
         label: Label = None,
         steps: int | None = None,
         batch_size: int | None = None,
         given: Any = None,
     ) -> Iterator[np.ndarray]:
         """As `batches`, but with whole rows of the space. Only a table's hold more than `sample` gives."""
-        inputs, seed, steps = self.spec.schemas, whole("seed", seed, 0), self.step_count(steps)
-        batches = requested_batches(inputs, count, label, given, batch_size or self.batch_size)
+        inputs, seed, steps = self.spec.schemas, self._seeds(seed), self.step_count(steps)
+        batches = requested_batches(inputs, count, label, given, self.batch_size if batch_size is None else batch_size)
         return (self._rows(rows, seed, steps, values) for rows, values in batches)
 
     def rows(

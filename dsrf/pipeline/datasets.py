@@ -8,7 +8,7 @@ import numpy as np
 
 from dsrf.data import BUILT_IN, Dataset, DataSettings, Gmm, load_data, open_data
 from dsrf.data.arrays import MAX_COLUMNS
-from dsrf.data.given import split_array_name
+from dsrf.data.given import condition_name, split_array_name
 from dsrf.data.limits import check_row_size
 from dsrf.data.samples import open_pictures
 from dsrf.data.tabular.alignment import matched
@@ -23,7 +23,7 @@ from dsrf.models.spaces import Array, Chunks, Classes, Codec, Columns, Images, L
 from dsrf.models.spec import ModelSpec
 from dsrf.planning.config import Config
 from dsrf.progress import note, reporting_to
-from dsrf.schema.inputs import LABEL, SOURCE
+from dsrf.schema.inputs import CONDITION, LABEL, SOURCE
 
 _MIN_HELD_OUT = 20
 
@@ -187,7 +187,8 @@ def base_spec(
         )
     codecs = {LABEL: Classes(data.classes), **codecs} if train.conditional else codecs
     inputs = tuple(
-        Input(name, codec, "learned" if train.dropout_of(name) else "never") for name, codec in codecs.items()
+        Input(name, codec, "learned" if train.dropout_of(name) else "never", *_names(data, name, config))
+        for name, codec in codecs.items()
     )
     if source and (inputs or latents):
         raise InputError("--source cannot be joined with classes, conditions or an autoencoder. Leave those out.")
@@ -197,6 +198,13 @@ def base_spec(
     spec = ModelSpec(fitted_network(config.network, space, start), space, start, inputs)
     spec.check_names("train.label_dropout", train.label_dropout)
     return spec
+
+
+def _names(data: Dataset, name: str, config: Config) -> tuple[str, tuple[str, ...]]:
+    """What the data calls an input and its channels. A table's own columns and the classes are named in their codec."""
+    if (given := data.conditions.get(name)) is None or (given.schema and data.given_columns):
+        return "", ()
+    return condition_name(config.data) if name == CONDITION else "", () if given.schema else given.columns
 
 
 @lru_cache(1)  # Sizing asks again for each network that it tries.

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from dsrf.errors import InputError
-from dsrf.progress import warn
+from dsrf.progress import warn_caller
 from dsrf.schema.inputs import InputSchema
 
 Label = int | str | Sequence[int | str] | None
@@ -29,7 +29,7 @@ def class_numbers(label: Label, schema: InputSchema) -> np.ndarray:
         remedy = "Leave the label out to draw every class in turn."
         if schema.absence == "never":
             raise InputError(f'This model never learned the label {len(classes)}, "any class". {remedy}')
-        warn(
+        warn_caller(
             f'This model was retrained without the label {len(classes)}, "any class", so its samples are poor. {remedy}'
         )
     return numbers
@@ -43,6 +43,10 @@ def _class_number(label: object, classes: Sequence[str]) -> int:
         return number
     names = get_close_matches(str(label), classes) or classes[:10]
     raise InputError(
-        f"There is no class '{label}'. Give a name, such as {', '.join(names)}; a number from 0 to "
+        f"There is no class '{label}'. Give a name, such as {', '.join(map(_quoted, names))}; a number from 0 to "
         f"{len(classes) - 1}; or {len(classes)} for any class."
     )
+
+
+def _quoted(name: str) -> str:
+    return f'"{name}"' if "," in name else name

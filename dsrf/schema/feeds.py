@@ -1,13 +1,14 @@
 """From a caller's request for samples to the inputs of each row. A model and an export's sampler share this."""
 
 import operator
+import secrets
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from dsrf.errors import InputError
-from dsrf.progress import warn
+from dsrf.progress import warn_caller
 from dsrf.schema.classes import Label, class_numbers
 from dsrf.schema.conditions import checked_condition
 from dsrf.schema.inputs import LABEL, SOURCE, InputSchema, Values
@@ -15,6 +16,30 @@ from dsrf.schema.raw import without_padded_nan
 
 Feed = Callable[[range], Values]
 """Gives the inputs of some rows of samples."""
+
+
+class _Unstated(int):
+    """Tells a seed that was left out from one that was given."""
+
+
+DEFAULT_SEED: int = _Unstated(0)
+
+
+class Seeds:
+    """The seed of each call. That one left out is 0 is a promise, so a caller who leaves it out again is told, once."""
+
+    def __init__(self, has_effect: bool) -> None:
+        self._has_effect, self._unstated = has_effect, 0
+
+    def __call__(self, seed: int | None) -> int:
+        if seed is DEFAULT_SEED and self._has_effect:
+            self._unstated += 1
+            if self._unstated == 2:
+                warn_caller(
+                    "This call has no seed, so it draws the same noise as the last such call did. "
+                    "Pass seed=None for fresh noise each time, or a seed of your own."
+                )
+        return secrets.randbits(63) if seed is None else int(whole("seed", seed, 0))
 
 
 def requested_batches(
@@ -88,7 +113,9 @@ def _conditions(inputs: Sequence[InputSchema], given: Any) -> Values:
     if absent := [one.name for one in conditions if one.name not in keys]:
         raise InputError(f"The conditions lack '{absent[0]}'. Give a dict with each of these under its name: {wanted}.")
     if unknown := [key for key in keys if key not in (one.name for one in inputs)]:
-        warn(f"'{unknown[0]}' is ignored, since this model's inputs are {', '.join(one.name for one in inputs)}.")
+        warn_caller(
+            f"'{unknown[0]}' is ignored, since this model's inputs are {', '.join(one.name for one in inputs)}."
+        )
     values = {one.name: checked_condition(given[one.name], one) for one in conditions}
     if LABEL in keys and len(inputs) > len(conditions):
         values[LABEL] = class_numbers(np.ravel(given[LABEL]).tolist(), inputs[0])

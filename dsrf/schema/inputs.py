@@ -35,10 +35,15 @@ class InputSchema:
     absence: Absence
     space: dict[str, Any]
     """The record of its codec, which holds the classes, the columns or the training range."""
+    known_as: str = ""
+    """The name in the training data of the input `condition`, such as that of its array."""
+    channels: tuple[str, ...] = ()
+    """The names of the values along its last axis, if the training data gave them any."""
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "InputSchema":
-        return cls(record["name"], tuple(record["shape"]), record["dtype"], record["absence"], record["space"])
+        names = record.get("known_as", ""), tuple(record.get("channels", ()))
+        return cls(record["name"], tuple(record["shape"]), record["dtype"], record["absence"], record["space"], *names)
 
     @property
     def columns(self) -> tuple[Column, ...]:

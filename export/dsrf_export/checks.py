@@ -6,13 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import onnx
 import torch
 
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.models.spaces import Images, Latents
 from dsrf.progress import Task
+from dsrf_export.graph.opset import check_opset
 from dsrf_export.serve.metadata import Metadata, Tradeoff
 from dsrf_export.serve.runtime import Feeds, Session
 from dsrf_export.serve.sampler import default_batch_size, feeds_for
@@ -69,7 +69,7 @@ class _Answer:
 
     def check(self, graph: Path | bytes, precision: str) -> float:
         try:
-            onnx.checker.check_model(graph, full_check=True)
+            check_opset(graph)
             session = Session(graph, threads=torch.get_num_threads())
             rows = [session.run({name: array[rows] for name, array in self._feeds.items()}) for rows in _BATCHES]
             errors = self._errors(np.concatenate(rows), self._expected)

@@ -122,7 +122,7 @@ def _describe(model: Model, steps: int | None, velocity: bool, precision: str) -
         precision=precision,
         shape=model.shape,
         source=spec["source"],
-        space=spec["space"],
+        space=_without_unknown_range(spec["space"]),
         classes=model.spec.classes,
         condition=next((one.space for one in inputs if one.name == CONDITION), None),
         inputs=inputs,
@@ -139,6 +139,12 @@ def _check_noise(noise: str, metadata: Metadata) -> None:
         raise InputError("A velocity export takes no noise. Leave out either --noise or --velocity.")
     if noise == "inside" and metadata.source["name"] != "normal":
         raise InputError("--noise inside draws normal noise, and this model starts from something else. Leave it out.")
+
+
+def _without_unknown_range(space: dict[str, Any]) -> dict[str, Any]:
+    """An imported array has met no data. Its model holds a range of 0 to 0, as only a constant with no scale can."""
+    is_unknown = space["name"] in ("array", "masked") and any(space["scale"]) and not any(space["low"] + space["high"])
+    return space | {"low": None, "high": None} if is_unknown else space
 
 
 def _without_folders(value: Any) -> Any:

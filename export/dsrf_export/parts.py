@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import onnx
+import onnx_ir as ir
 import torch
 
 from dsrf.models.model import Model
@@ -14,7 +15,9 @@ from dsrf_export.graph.drawing import with_noise_inside
 from dsrf_export.graph.editing import cleaned, finished, scoped
 from dsrf_export.graph.folding import fold_time
 from dsrf_export.graph.fusing import fuse_channel_affines
+from dsrf_export.graph.guarding import guard_inputs
 from dsrf_export.graph.joining import sampler_graph, velocity_graph
+from dsrf_export.graph.opset import unroll_circular_padding
 from dsrf_export.graph.precision import has_inner_layers, to_fp16, to_int8
 from dsrf_export.graph.storage import Storage
 from dsrf_export.serve.metadata import KEY, Metadata
@@ -36,13 +39,13 @@ class Parts:
 
     @classmethod
     def of(cls, model: Model, steps: int | None, storage: Storage) -> "Parts":
-        network = cleaned(trace_velocity(model, steps))
+        network = _in_opset(trace_velocity(model, steps))
         if steps == 1:
             fold_time(network, storage, (model.spec.own_lengths, model.spec.other_lengths))
         fuse_channel_affines(network)
-        encoder = storage.to_proto(cleaned(trace_encoder(model))) if model.spec.schemas else onnx.ModelProto()
+        encoder = storage.to_proto(_in_opset(trace_encoder(model))) if model.spec.schemas else onnx.ModelProto()
         return cls(
-            encoder, storage.to_proto(finished(network)), storage.to_proto(cleaned(trace_decoder(model))), storage
+            encoder, storage.to_proto(finished(network)), storage.to_proto(_in_opset(trace_decoder(model))), storage
         )
 
     def joined(self, metadata: Metadata) -> onnx.ModelProto:
@@ -52,6 +55,7 @@ class Parts:
         else:
             graph = sampler_graph(encoder, self.network.graph, metadata.steps, decoder, metadata.temperature)
             graph = with_noise_inside(graph) if metadata.noise == "inside" else graph
+        guard_inputs(graph, metadata.inputs)
         opsets = [opset for opset in self.network.opset_import if not opset.domain]
         export = onnx.helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=opsets, producer_name="dsrf")
         export.metadata_props.add(key=KEY, value=metadata.to_json())
@@ -69,6 +73,11 @@ class Parts:
         has_decoder = isinstance(model.spec.space, Latents) and has_inner_layers(self.decoder)
         network = self.network if has_decoder and not has_inner_layers(self.network) else reduce(self.network, "x")
         return replace(self, network=network, decoder=reduce(self.decoder, "state") if has_decoder else self.decoder)
+
+
+def _in_opset(program: torch.onnx.ONNXProgram) -> ir.Model:
+    unroll_circular_padding(model := cleaned(program))
+    return finished(model)
 
 
 @torch.no_grad()

@@ -7,7 +7,11 @@ import pytest
 import torch
 
 from dsrf.errors import InputError
-from dsrf_export import Sampler, export_onnx
+from dsrf.models.inputs import Input
+from dsrf.models.spaces import Array, Columns
+from dsrf.schema.columns import Column
+from dsrf_export import Sampler, export_onnx, read_metadata
+from dsrf_export.graph.guarding import guard_inputs
 
 RANDOM = np.random.default_rng(0)
 GIVEN = {
@@ -76,6 +80,44 @@ def test_the_encoder_lies_outside_the_loop(exported):
 def test_only_several_inputs_need_a_newer_reader(exported, name, version):
     (entry,) = onnx.load(exported(name, steps=1).path).metadata_props
     assert json.loads(entry.value)["version"] == version
+
+
+@pytest.mark.parametrize("options", [{"steps": 1, "precision": "fp32"}, {"steps": 3, "precision": "int8"}])
+def test_the_file_alone_refuses_a_label_out_of_range_and_passes_a_nan_on(exported, options):
+    session = onnxruntime.InferenceSession(exported("inputs", **options).path)
+    feeds = {"noise": np.zeros((3, 3), np.float32), "label": LABEL, **GIVEN}
+    for label in (-1, -2, 3):  # This model never learned "any class".
+        with pytest.raises(Exception, match="The label must be from 0 to 2"):
+            session.run(None, feeds | {"label": np.array([0, label, 1])})
+    (sound,) = session.run(None, feeds)
+    (rows,) = session.run(None, feeds | {"state": np.float32([[0, np.nan], GIVEN["state"][1], [-np.inf, 0]])})
+    assert np.isnan(rows[::2]).all() and np.array_equal(rows[1], sound[1])
+
+
+COLUMNS = Columns.fit(np.array([[0.0, 0], [5, 1]]), [Column("x", "real"), Column("c", "category", levels=("a", "b"))])
+
+
+@pytest.mark.parametrize(
+    ("codec", "sound", "wrong"),
+    [
+        (Array.unscaled((2,)), [1, 7], [[np.nan, 0], [0, np.inf]]),
+        (COLUMNS, [np.nan, 1], [[np.inf, 0], [0, -1], [0, 2]]),
+    ],
+)
+def test_a_wrong_condition_fails_the_call_where_the_output_cannot_hold_a_nan(codec, sound, wrong):
+    graph = onnx.parser.parse_graph("g (float[n, 2] condition, uint8[n, 3] x) => (uint8[n, 3] y) { y = Identity(x) }")
+    guard_inputs(graph, [Input("condition", codec).schema()])
+    file = onnx.helper.make_model(graph, ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 18)])
+    session, x = onnxruntime.InferenceSession(file.SerializeToString()), np.uint8([[1, 2, 3], [4, 5, 6]])
+    assert np.array_equal(session.run(None, {"condition": np.float32([sound, sound]), "x": x})[0], x)
+    for row in wrong:
+        with pytest.raises(Exception, match="The input condition holds"):
+            session.run(None, {"condition": np.float32([sound, row]), "x": x})
+
+
+def test_the_metadata_gives_no_range_for_an_array_that_met_no_data(exported):
+    about = read_metadata(exported("condition", steps=1).path)
+    assert (about.space["low"], about.space["high"], about.condition["low"]) == (None, None, [-1, -1])
 
 
 @pytest.fixture(scope="module")

@@ -13,6 +13,7 @@ import torch
 
 from dsrf.errors import InputError
 from dsrf.progress import reporting_to
+from dsrf_cli.options import listed
 from dsrf_export import Sampler
 from dsrf_export.serve import runtime
 from dsrf_export.serve.sampler import feeds_for
@@ -63,6 +64,24 @@ def test_rows_take_the_named_classes_in_turn(models, sampler_of, label, cycle):
 def test_bad_arguments_are_refused_before_the_first_batch(sampler_of, name, arguments, message):
     with pytest.raises(InputError, match=message):
         sampler_of(name).batches(**{"count": 4} | arguments)
+
+
+def test_no_seed_means_0_and_is_pointed_out_once_and_none_means_fresh_noise(models, sampler_of, recwarn):
+    for source in (sampler_of("points"), models["points"].with_spec()):
+        expected = source.sample(3, seed=0)
+        assert np.array_equal(source.sample(3, seed=0), expected) and np.array_equal(source.sample(3), expected)
+        assert len(np.unique([source.sample(1, seed=None)[0, 1] for _ in range(3)])) == 3 and not recwarn
+        with pytest.warns(UserWarning, match="seed=None") as caught:
+            assert all(np.array_equal(source.sample(3), expected) for _ in range(3))
+        assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "items"),
+    [("b, c", ["b, c"]), ("b,c", ["b", "c"]), ("a, b, c,0, x,y,z", ["a", "b, c", "0", "x,y,z"]), ("x,y,", ["x", "y"])],
+)
+def test_a_class_may_have_commas_in_its_name(text, items):
+    assert listed(text, ["a", "b", "c", "b, c", "x,y,z"]) == items
 
 
 @pytest.mark.parametrize("name", ["points", "unet"])
@@ -124,7 +143,7 @@ def test_what_is_not_a_samplers_file_is_refused_by_name(exported, tmp_path):
         path.write_bytes(content)
         refuses("cut off or not an ONNX file")
     file = onnx.load(source)
-    newer = json.dumps(json.loads(file.metadata_props[0].value) | {"version": 3})
+    newer = json.dumps(json.loads(file.metadata_props[0].value) | {"version": 99})
     for text, message in (
         (newer, "Upgrade dsrf"),
         ("{", "damaged"),

@@ -16,7 +16,7 @@ from dsrf.models.model import Model
 from dsrf.models.networks import External
 from dsrf.models.spaces import Points
 from dsrf.models.spec import ModelSpec
-from dsrf_export import Sampler, export_onnx, exporter, read_metadata
+from dsrf_export import Sampler, export_onnx, exporter, parts, read_metadata
 
 
 def run(path, **feeds):
@@ -124,9 +124,9 @@ def test_a_network_that_branches_on_values_is_refused_quietly(tmp_path, capfd):
 def test_a_graph_that_differs_from_pytorch_leaves_the_old_file(models, exported, tmp_path, monkeypatch):
     path = tmp_path / "model.onnx"
     path.write_bytes(old := exported("points", steps=1).path.read_bytes())
-    build = exporter.sampler_graph
+    build = parts.sampler_graph
     monkeypatch.setattr(
-        exporter, "sampler_graph", lambda encoder, network, steps, decoder: build(encoder, network, steps + 1, decoder)
+        parts, "sampler_graph", lambda encoder, network, steps, *rest: build(encoder, network, steps + 1, *rest)
     )
     with pytest.raises(DsrfError, match="differs from PyTorch"):
         export_onnx(models["points"], path, steps=2, overwrite=True)
@@ -164,7 +164,7 @@ def test_the_file_holds_no_local_path(models, tmp_path, options):
 def test_the_same_export_again_is_not_traced_or_written(models, tmp_path, monkeypatch):
     first = export_onnx(models["points"], tmp_path / "model.onnx", precision="fp16")
     inode = first.path.stat().st_ino
-    monkeypatch.delattr(exporter, "trace_velocity")
+    monkeypatch.delattr(parts, "trace_velocity")
     assert export_onnx(models["points"], first.path, 1, precision="fp16") == dataclasses.replace(first, reused=True)
     assert first.path.stat().st_ino == inode
 
@@ -227,6 +227,6 @@ def test_a_distilled_model_exports_at_its_own_step_count_only(models, tmp_path):
 )
 def test_bad_requests_are_refused_before_tracing(models, tmp_path, monkeypatch, out, options, message):
     (tmp_path / "file").touch()
-    monkeypatch.delattr(exporter, "trace_velocity")
+    monkeypatch.delattr(parts, "trace_velocity")
     with pytest.raises(InputError, match=message):
         export_onnx(models["points"], tmp_path / out, **options)

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import dsrf
 from dsrf import InputError
 from dsrf.interrupts import Interrupted
+from dsrf.pipeline.job import Job
 from dsrf_cli.main import app
 from dsrf_export import Sampler, export_onnx
 
@@ -82,6 +83,15 @@ def test_each_condition_gets_its_samples_in_a_row_from_a_model_an_export_and_a_f
     np.testing.assert_allclose(np.load(written), rows, atol=1e-5)
     with Image.open(sample(lines.export, "--given", tmp_path / "new.npz", "--out", tmp_path / "x.png")) as picture:
         assert np.asarray(picture).std() > 0
+
+
+def test_the_metadata_names_the_condition_and_its_channels(lines, lines_file, tmp_path):
+    (goal,) = Sampler(lines.export).metadata.inputs
+    assert (goal.name, goal.known_as, goal.channels) == ("condition", "goal", ())
+    pd.DataFrame(RANDOM.normal(size=(2000, 2)), columns=["east", "north"]).to_csv(tmp_path / "wind.csv", index=False)
+    settings = {"data.path": str(lines_file), "data.array": "lines", "data.given": str(tmp_path / "wind.csv")}
+    (wind,) = Job.planned(dsrf.Run(tmp_path / "run", "cpu"), None, settings | {"data.typed": False}).base_spec.schemas
+    assert (wind.known_as, wind.channels or tuple(column.name for column in wind.columns)) == ("wind", ("east", "north"))
 
 
 @pytest.mark.parametrize(

@@ -128,7 +128,9 @@ def sample(
         flow = dsrf.Run(run, device, trust_code=trust_code).load(named)
         space, inputs = to_record(flow.spec.space), flow.spec.schemas
         draw = partial(flow.row_batches, steps=steps, batch_size=batch_size)
-    form = form_of(space, o.listed(columns))
+    names = [*space.get("columns", ()), *(column["name"] for column in space.get("schema", ()))]
+    classes = [name for one in inputs if one.name == "label" for name in one.space.get("names", ())]
+    form = form_of(space, o.listed(columns, names))
     if source and [one.name for one in inputs] != ["source"]:
         raise dsrf.InputError("This model starts from noise, so it takes no --source. For conditions, give --given.")
     conditions: Any = (given := [source] if source else given)
@@ -137,7 +139,7 @@ def sample(
 
         conditions = read_conditions(",".join(given), [one for one in inputs if not label or one.name != "label"])
     count = count or (1 if given else form.count)
-    batches = draw(count, seed or 0, o.listed(label), given=conditions)
+    batches = draw(count, seed or 0, o.listed(label, classes), given=conditions)
     count *= max(
         (len(next(iter(rows.values())) if isinstance(rows, dict) else rows) for rows in (conditions or {}).values()),
         default=1,

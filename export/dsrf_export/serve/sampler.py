@@ -15,7 +15,7 @@ from dsrf.schema.axes import counted, lengths_in, resized
 from dsrf.schema.classes import Label
 from dsrf.schema.columns import as_numbers, number_from
 from dsrf.schema.columns.frames import to_pandas
-from dsrf.schema.feeds import requested_batches, whole
+from dsrf.schema.feeds import DEFAULT_SEED, Seeds, requested_batches, whole
 from dsrf.schema.inputs import CONDITION, Values
 from dsrf_export.serve.metadata import COUNT, Metadata
 from dsrf_export.serve.noise import draw_source, spread
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 class Sampler:
-    """An export, loaded once. It holds no state between calls, so threads may share it.
+    """An export, loaded once. No call changes the result of another, so threads may share it.
 
     `device` is "cpu", "cuda[:N]", "tensorrt[:N]" or "auto", and `provider` names what really runs. `threads` caps
     the CPU threads of one call; by default onnxruntime takes one for each core.
@@ -37,6 +37,7 @@ class Sampler:
         self.metadata = self._session.metadata(Path(path))
         self._schema = self.metadata.schema
         self._batch_size = default_batch_size(self.metadata, self._session.on_gpu)
+        self._seeds = Seeds(has_effect=self.metadata.noise == "input" and self.metadata.source["name"] != "data")
         if self.metadata.steps is None:
             raise InputError(
                 f"{path} holds the velocity v(t, x), for a caller's own loop. To sample, export without --velocity."
@@ -45,7 +46,12 @@ class Sampler:
             note(f"{path} draws its own noise, so a seed has no effect on its samples.")
 
     def sample(
-        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
+        self,
+        count: int,
+        seed: int | None = DEFAULT_SEED,
+        label: Label = None,
+        batch_size: int | None = None,
+        given: Any = None,
     ) -> np.ndarray:
         """uint8 images `(count, H, W, C)`, or float32 points, arrays or a table's numbers, in their own units.
 
@@ -53,28 +59,43 @@ class Sampler:
         (one or several, by name or number) in turn; by default, all classes. A model that takes a condition draws
         `count` samples for each of those `given`, one after another: an array, or for columns a DataFrame or a dict.
         Several conditions come as a dict by name, in which `label` may hold each one's class. A flow from data to
-        data takes its sources as `given`.
+        data takes its sources as `given`. The seed is 0 unless given, and `seed=None` draws fresh noise.
         """
         return np.concatenate(list(self.batches(count, seed, label, batch_size, given)))
 
     def batches(
-        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
+        self,
+        count: int,
+        seed: int | None = DEFAULT_SEED,
+        label: Label = None,
+        batch_size: int | None = None,
+        given: Any = None,
     ) -> Iterator[np.ndarray]:
         """The rows of `sample`, made one batch at a time. Wrong arguments raise here, not at the first batch."""
         batches = self.row_batches(count, seed, label, batch_size, given)
         return (as_numbers(rows, self._schema) for rows in batches) if self._schema else batches
 
     def frame(
-        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
+        self,
+        count: int,
+        seed: int | None = DEFAULT_SEED,
+        label: Label = None,
+        batch_size: int | None = None,
+        given: Any = None,
     ) -> Any:
         """A typed table's samples with all their columns, as a pandas DataFrame."""
         return to_pandas(np.concatenate(list(self.row_batches(count, seed, label, batch_size, given))), self._schema)
 
     def row_batches(
-        self, count: int, seed: int = 0, label: Label = None, batch_size: int | None = None, given: Any = None
+        self,
+        count: int,
+        seed: int | None = DEFAULT_SEED,
+        label: Label = None,
+        batch_size: int | None = None,
+        given: Any = None,
     ) -> Iterator[np.ndarray]:
         """As `batches`, but a typed table comes whole, as the float64 cells of `metadata.schema`."""
-        size, seed = self._batch_size if batch_size is None else batch_size, whole("seed", seed, 0)
+        size, seed = self._batch_size if batch_size is None else batch_size, self._seeds(seed)
         batches = requested_batches(self.metadata.inputs, count, label, given, size)
         fed = ((rows, values, feeds_for(self.metadata, seed, rows, values)) for rows, values in batches)
         return itertools.starmap(self._rows, _ahead(fed) if self._session.on_gpu else fed)
