@@ -5,12 +5,13 @@ import json
 import shlex
 import shutil
 import sys
+from functools import partial
 
 import h5py
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from pyarrow import parquet
@@ -18,6 +19,7 @@ from typer.testing import CliRunner
 
 import dsrf
 from dsrf.pipeline.datasets import Split
+from dsrf.workers import split
 from dsrf_cli.main import app
 
 av, zarr = pytest.importorskip("av"), pytest.importorskip("zarr")
@@ -37,9 +39,9 @@ def recorded(lengths=LENGTHS):
     }
 
 
-def each_episode(fields):
-    parts = {name: np.split(rows, np.cumsum(LENGTHS)[:-1]) for name, rows in fields.items()}
-    return [{name: rows[at] for name, rows in parts.items()} for at in range(len(LENGTHS))]
+def each_episode(fields, lengths):
+    parts = {name: np.split(rows, np.cumsum(lengths)[:-1]) for name, rows in fields.items()}
+    return [{name: rows[at] for name, rows in parts.items()} for at in range(len(lengths))]
 
 
 def as_npz(path, fields, lengths=LENGTHS):
@@ -47,9 +49,9 @@ def as_npz(path, fields, lengths=LENGTHS):
     return path
 
 
-def as_hdf5(path, fields):
+def as_hdf5(path, fields, lengths=LENGTHS):
     with h5py.File(path, "w") as file:
-        file["meta/episode_ends"] = np.cumsum(LENGTHS)
+        file["meta/episode_ends"] = np.cumsum(lengths)
         for name, rows in fields.items():
             # Frames as PyTorch has them.
             rows = np.moveaxis(rows, -1, 1) / 255 if name == "camera" else rows.astype(np.float64)
@@ -57,17 +59,17 @@ def as_hdf5(path, fields):
     return path
 
 
-def as_zarr(path, fields, version=2):
+def as_zarr(path, fields, lengths=LENGTHS, version=2):
     group = zarr.open_group(path, mode="w", zarr_format=version)
-    group.create_array("meta/episode_ends", data=np.cumsum(LENGTHS))
+    group.create_array("meta/episode_ends", data=np.cumsum(lengths))
     for name, rows in fields.items():
         group.create_array(f"data/{name}", data=rows.astype(np.float32), chunks=(4, *rows.shape[1:]))
     return path
 
 
-def as_robomimic(path, fields):
+def as_robomimic(path, fields, lengths=LENGTHS):
     with h5py.File(path, "w") as file:
-        for at, episode in enumerate(each_episode(fields), 8):  # demo_10 sorts before demo_8.
+        for at, episode in enumerate(each_episode(fields, lengths), 8):  # demo_10 sorts before demo_8.
             for name, rows in episode.items():
                 file[f"data/demo_{at}/{'' if name == 'action' else 'obs/'}{name}"] = rows
             file[f"data/demo_{at}/actions"] = episode["action"]
@@ -89,29 +91,29 @@ def png(frame):
     return {"bytes": content.getvalue(), "path": "frame.png"}
 
 
-def as_lerobot(path, fields, layout=3, frames="video"):
+def as_lerobot(path, fields, lengths=LENGTHS, layout=3, frames="video"):
     features = {name: {"dtype": "float32", "shape": rows.shape[1:], "names": None} for name, rows in fields.items()}
     features["camera"]["dtype"], features["action"]["names"] = frames, {"motors": ["pan", "lift"]}
     video = {
         2: "videos/{episode_chunk}/{video_key}/{episode_index}.mp4",
         3: "videos/{video_key}/{chunk_index}/{file_index}.mp4",
     }
-    info = {"codebase_version": f"v{layout}.0", "fps": 30, "chunks_size": 2, "total_frames": sum(LENGTHS)}
+    info = {"codebase_version": f"v{layout}.0", "fps": 30, "chunks_size": 2, "total_frames": sum(lengths)}
     for folder in ("data/chunk-000", "meta/episodes/chunk-000"):
         (path / folder).mkdir(parents=True)
     (path / "meta/info.json").write_text(json.dumps(info | {"features": features, "video_path": video[layout]}))
-    episodes, places = each_episode(fields), []
-    for file, members in enumerate([[0, 1, 2], [3, 4]] if layout == 3 else [[at] for at in range(5)]):
+    episodes, places = each_episode(fields, lengths), []
+    for file, members in enumerate(split(range(len(lengths)), 3 if layout == 3 else 1)):
         rows = {name: np.concatenate([episodes[at][name] for at in members]) for name in fields}
-        lengths, camera = [LENGTHS[at] for at in members], rows.pop("camera")
+        own, camera = [lengths[at] for at in members], rows.pop("camera")
         table = {name: values.tolist() for name, values in rows.items()} | {
-            "episode_index": np.repeat(members, lengths)
+            "episode_index": np.repeat(members, own)
         }
         table |= {"camera": list(map(png, camera))} if frames == "image" else {}
-        parquet.write_table(pa.table(table), path / f"data/chunk-000/file-{file}.parquet")
+        parquet.write_table(pa.table(table), path / f"data/chunk-000/file-{file:03}.parquet")
         numbers = {"episode_chunk": file // 2, "episode_index": file, "chunk_index": 0, "file_index": file}
         write_video(path / video[layout].format(video_key="camera", **numbers), camera)
-        places += [(at, 0, file, start / 30) for at, start in zip(members, np.cumsum([0, *lengths]), strict=False)]
+        places += [(at, 0, file, start / 30) for at, start in zip(members, np.cumsum([0, *own]), strict=False)]
     names = ["episode_index", *(f"videos/camera/{key}" for key in ("chunk_index", "file_index", "from_timestamp"))]
     parquet.write_table(pa.table(list(zip(*places, strict=True)), names), path / "meta/episodes/chunk-000/0.parquet")
     return path
@@ -121,16 +123,16 @@ FORMATS = {
     "npz": as_npz,
     "hdf5": as_hdf5,
     "zarr 2": as_zarr,
-    "zarr 3": lambda path, fields: as_zarr(path, fields, 3),
-    "zarr, zipped": lambda path, fields: shutil.make_archive(path, "zip", as_zarr(path, fields)),
-    "zarr's folder, zipped": lambda path, fields: shutil.make_archive(
-        path, "zip", path.parent, as_zarr(path, fields, 3).name
+    "zarr 3": partial(as_zarr, version=3),
+    "zarr, zipped": lambda path, *content: shutil.make_archive(path, "zip", as_zarr(path, *content)),
+    "zarr's folder, zipped": lambda path, *content: shutil.make_archive(
+        path, "zip", path.parent, as_zarr(path, *content, version=3).name
     ),
     "robomimic": as_robomimic,
-    "lerobot 2, video": lambda path, fields: as_lerobot(path, fields, 2),
+    "lerobot 2, video": partial(as_lerobot, layout=2),
     "lerobot 3, video": as_lerobot,
-    "lerobot 2, images": lambda path, fields: as_lerobot(path, fields, 2, "image"),
-    "lerobot 3, images": lambda path, fields: as_lerobot(path, fields, 3, "image"),
+    "lerobot 2, images": partial(as_lerobot, layout=2, frames="image"),
+    "lerobot 3, images": partial(as_lerobot, frames="image"),
 }
 
 
@@ -156,6 +158,24 @@ def test_every_format_gives_the_same_windows(tmp_path, form):
         frames, cut(fields["camera"], LENGTHS, range(-2, 1))[0].astype(int), atol=6 * ("video" in form)
     )
     assert data.columns == (("pan", "lift") if "lerobot" in form else ("action[0]", "action[1]"))
+
+
+@pytest.mark.parametrize("form", FORMATS)
+@settings(max_examples=3)
+@given(lengths=st.lists(st.integers(1, 4), min_size=1, max_size=12), seed=st.integers(0, 1000))
+def test_any_episodes_are_read_back_as_they_were_written(tmp_path_factory, form, lengths, seed):
+    random, fields = np.random.default_rng(seed), recorded(lengths)
+    for name in ("state", "action"):
+        values = random.normal(size=(sum(lengths), 2 if name == "action" else random.choice([1, 2, 3, 7])))
+        fields[name] = (values * 10.0 ** random.integers(-6, 7)).astype(np.float32)
+    history, horizon = random.integers(1, 5, 2).tolist()
+    path = FORMATS[form](tmp_path_factory.mktemp("demos") / "demos", fields, lengths)
+    data = dsrf.load_data(path, **WINDOWS | {"history": history, "horizon": horizon})
+    chunks, valid = cut(fields["action"], lengths, range(horizon))
+    assert np.array_equal(data[:], chunks) and np.array_equal(data.valid(range(len(data))), valid)
+    states, frames = (cut(fields[name], lengths, range(1 - history, 1))[0] for name in ("state", "camera"))
+    assert np.array_equal(data.conditions["state"][:], states)
+    np.testing.assert_allclose(data.conditions["camera"][:], frames.astype(int), atol=6 * ("video" in form))
 
 
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=5), st.integers(1, 4), st.integers(1, 8), st.booleans())
