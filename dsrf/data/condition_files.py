@@ -130,6 +130,7 @@ def _read(source: Source, schema: InputSchema) -> tuple[Any, tuple[str, ...]]:
         return _columns(source.path, schema), ()
     if not source.array and len(arrays) > 1:
         fitting = [name for name, found in arrays.items() if _sides(found.shape[1:]) == _sides(shape)]
+        fitting = [schema.known_as] if schema.known_as in arrays else fitting
         if len(fitting) != 1:
             raise InputError(
                 f"{source.path} holds {len(fitting)} arrays that could be {schema.describe()}. "
@@ -153,6 +154,8 @@ def _read(source: Source, schema: InputSchema) -> tuple[Any, tuple[str, ...]]:
                 # A grey picture is a colour one too.
                 return found[:].repeat(shape[2] // found.row_shape[2] or 1, axis=3), found.provenance.names
         rows = found[:]
+        if len(shape) == 1 and schema.channels and set(found.columns) >= set(schema.channels):
+            rows = rows[:, [found.columns.index(name) for name in schema.channels]]
     rows = rows[:, None] if rows.ndim == 1 and shape == (1,) else rows
     return np.array(rows[None] if rows.shape == shape else rows), ()
 

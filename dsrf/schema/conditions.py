@@ -1,13 +1,14 @@
 """Checking the conditions that a caller gives."""
 
 import datetime
+from collections.abc import Hashable
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
 from dsrf.errors import InputError
-from dsrf.progress import warn
+from dsrf.progress import warn_caller
 from dsrf.schema.channels import channels_first
 from dsrf.schema.columns import Column
 from dsrf.schema.columns.moments import time_cell, zone_name
@@ -26,18 +27,19 @@ def checked_condition(given: Any, schema: InputSchema) -> np.ndarray:
     values = _cells(given, schema) if schema.columns else _numbers(given, schema)
     if not len(values):
         raise InputError("There are no conditions to sample for. Give at least one.")
+    if schema.columns:
+        _check_cells(values, schema)
     if "low" in schema.space:
         _warn_if_far(values, schema)
     return values
 
 
 def _numbers(given: Any, schema: InputSchema) -> np.ndarray:
-    try:
-        values, shape = np.asarray(given), schema.shape
-    except ValueError:
-        raise InputError(
-            f"The conditions{_of(schema)} differ in shape. Give {schema.describe()} in each row."
-        ) from None
+    if len(schema.shape) == 1 and hasattr(given, "keys") and set(given.keys()) >= set(schema.channels) != set():
+        values = _side_by_side([np.atleast_1d(_array(given[name], schema)) for name in schema.channels])
+    else:
+        values = _array(given, schema)
+    shape = schema.shape
     if shape[-1] == 1 and values.shape[1:] == shape[:-1]:
         values = values[..., None]
     values = values[None] if values.shape == shape else values
@@ -56,6 +58,22 @@ def _numbers(given: Any, schema: InputSchema) -> np.ndarray:
     return cast
 
 
+def _array(given: Any, schema: InputSchema) -> np.ndarray:
+    """What a mask hides is missing, and is no value."""
+    try:
+        return given.astype(np.float64).filled(np.nan) if np.ma.is_masked(given) else np.asarray(given)
+    except ValueError:
+        raise InputError(
+            f"The conditions{_of(schema)} differ in shape. Give {schema.describe()} in each row."
+        ) from None
+
+
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    if len({column.shape for column in columns} - {(1,)}) > 1:
+        raise InputError("The conditions' columns differ in length. Give each one value, or one for every row.")
+    return np.stack(np.broadcast_arrays(*columns), axis=1)
+
+
 def _of(schema: InputSchema) -> str:
     return "" if schema.name == CONDITION else f" for '{schema.name}'"
 
@@ -67,11 +85,9 @@ def _cells(given: Any, taken: InputSchema) -> np.ndarray:
     if hasattr(given, "keys"):
         if absent := [name for name in names if name not in given]:
             raise InputError(f"The conditions lack the column '{absent[0]}'. Give each of: {', '.join(names)}.")
-        columns = list(map(_column, (given[name] for name in names), schema, taken.bounds))
-        if len({len(column) for column in columns} - {1}) > 1:
-            raise InputError("The conditions' columns differ in length. Give each one value, or one for every row.")
-        return np.stack(np.broadcast_arrays(*columns), axis=1)
-    cells = np.atleast_2d(np.asarray(given))
+        return _side_by_side(list(map(_column, (given[name] for name in names), schema, taken.bounds)))
+    cells = _array(given, taken)
+    cells = cells[:, None] if cells.ndim == len(schema) == 1 else np.atleast_2d(cells)
     if cells.shape[1:] != (len(schema),) or cells.dtype.kind not in "fiub":
         raise InputError(
             f"The conditions are {cells.dtype} of shape {cells.shape}. Give a DataFrame or a dict with the columns "
@@ -83,10 +99,32 @@ def _cells(given: Any, taken: InputSchema) -> np.ndarray:
     return cells.astype(np.float64)
 
 
+def _check_cells(cells: np.ndarray, schema: InputSchema) -> None:
+    """As in an array, every value is finite, but for a gap where training had some."""
+    gaps = np.isnan(cells)
+    for wrong, fault in (
+        (np.abs(cells) > np.finfo(np.float32).max, "holds an infinity in the column '{}'"),
+        (gaps & ~np.array(schema.space["has_gaps"]), "has a gap (NaN) in the column '{}', which had none in training"),
+    ):
+        if wrong.any():
+            row, at = np.argwhere(wrong)[0]
+            fault = fault.format(schema.columns[at].name)
+            raise InputError(f"Condition {row}{_of(schema)} (counting from 0) {fault}. Fix or remove it.")
+    for column, values in zip(schema.columns, cells.T, strict=True):
+        if column.type in ("whole", "date") and len(rows := np.flatnonzero(values % (column.step or 1) > 0)):
+            wanted = "whole numbers" if column.type == "whole" else "days"
+            warn_caller(
+                f"The column '{column.name}' held only {wanted} in training, and condition {rows[0]}{_of(schema)} "
+                "(counting from 0) lies between two. A sample that holds this column has the nearer one."
+            )
+
+
 def _column(given: Any, column: Column, bounds: tuple[float, float] | None) -> np.ndarray:
     # As Python's objects, NumPy's nanoseconds would be plain integers.
     is_timed = isinstance(given, np.ndarray | np.generic) and given.dtype.kind in "mM"
     values = list(np.atleast_1d(given if is_timed else np.asarray(given, object)))
+    if not all(isinstance(value, Hashable) for value in values):
+        raise InputError(f"The conditions in the column '{column.name}' hold lists. Give one value for each row.")
     known = {value: _cell(value, column, bounds) for value in dict.fromkeys(values)}
     return np.array([known[value] for value in values], np.float64)
 
@@ -137,15 +175,14 @@ def _warn_if_far(values: np.ndarray, source: InputSchema) -> None:
         by_channel = channels_first(values, space.get("channels", "first")).reshape(len(values), len(low), -1)
     slack = (_FAR * (high - low) + 1e-6 * np.abs(high))[:, None]
     far = ((by_channel < low[:, None] - slack) | (by_channel > high[:, None] + slack)).any(axis=2)
-    if schema:
-        far |= np.isnan(values) & ~np.array(space["has_gaps"])
     if far.any():
         row, at = np.argwhere(far)[0]
         where = f"the column '{schema[at].name}'" if schema else f"channel {at}"
+        where += f" ({source.channels[at]})" if len(source.channels) == len(low) else ""
         if not schema or not (schema[at].is_time or schema[at].has_levels):
             origin = schema[at].origin if schema else 0
             where += f", which ran from {low[at] + origin:g} to {high[at] + origin:g}"
-        warn(
+        warn_caller(
             f"{far.any(axis=1).sum():,} of {len(values):,} conditions{_of(source)} lie far outside the training range, "
             f"so their samples may be poor. The first is number {row} (counting from 0), in {where}."
         )

@@ -2,7 +2,7 @@
 
 import operator
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,18 +105,29 @@ def _conditions(inputs: Sequence[InputSchema], given: Any) -> Values:
             "Give a file of them with --given, or in Python pass given=."
         )
     keys = list(given.keys()) if hasattr(given, "keys") else []
-    only, *others = conditions
-    # A table may have a column that is named as its input is.
-    is_column = only.name in keys and only.columns and not hasattr(given[only.name], "keys")
-    if not others and (only.name not in keys or (is_column and only.name in (column.name for column in only.columns))):
-        return {only.name: checked_condition(given, only)}
+    if len(conditions) == 1:
+        given, keys = _by_name(given, keys, conditions[0], has_classes=len(inputs) > 1)
     if absent := [one.name for one in conditions if one.name not in keys]:
         raise InputError(f"The conditions lack '{absent[0]}'. Give a dict with each of these under its name: {wanted}.")
     if unknown := [key for key in keys if key not in (one.name for one in inputs)]:
-        warn_caller(
-            f"'{unknown[0]}' is ignored, since this model's inputs are {', '.join(one.name for one in inputs)}."
-        )
+        warn_caller(f"'{unknown[0]}' is ignored, since this model takes {wanted}.")
     values = {one.name: checked_condition(given[one.name], one) for one in conditions}
     if LABEL in keys and len(inputs) > len(conditions):
-        values[LABEL] = class_numbers(np.ravel(given[LABEL]).tolist(), inputs[0])
+        values[LABEL] = class_numbers(np.ravel(np.asarray(given[LABEL], object)).tolist(), inputs[0])
     return values
+
+
+def _by_name(given: Any, keys: list[Any], only: InputSchema, has_classes: bool) -> tuple[Any, list[Any]]:
+    """`given` by input, and its keys. A model's only condition may also come bare, by its columns, or as `known_as`."""
+    parts = [column.name for column in only.columns] or only.channels
+    # A table may have a column that is named as its input is.
+    named = [
+        key for key in (only.name, only.known_as) if key in keys and (key not in parts or hasattr(given[key], "keys"))
+    ]
+    if not named and isinstance(given, Mapping) and not parts:
+        return given, keys
+    # A DataFrame's further columns are the rest of its rows, but a dict's further keys were meant to count.
+    used = named[:1] or parts
+    others = [key for key in keys if key not in used and (isinstance(given, Mapping) or (has_classes and key == LABEL))]
+    found = {key: given[key] for key in others} | {only.name: given[named[0]] if named else given}
+    return found, list(found)
