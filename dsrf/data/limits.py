@@ -11,6 +11,7 @@ MAX_SIDE = 8192
 MAX_ROW_VALUES = 2**24  # A colour picture of 2,048 x 2,048, or a volume of 256 x 256 x 256.
 MAX_ARRAY_BYTES = 1024 * GIB
 MAX_TABLE_BYTES = GIB
+MAX_TYPED_COLUMNS = 30_000  # A sheet holds 16,384, and a table of human genes about 20,000.
 MAX_BATCH_BYTES = GIB // 2  # All of CIFAR-10 in one pickle would take a third of this.
 MAX_EXPANSION = 200
 FREE_EXPANSION = GIB

@@ -7,6 +7,7 @@ from scipy.stats import kstest
 
 from dsrf.data import load_data
 from dsrf.data.tabular.alignment import matched
+from dsrf.errors import InputError
 from dsrf.models.networks.table_mlp import TableMlp
 from dsrf.models.spaces.table import ONE_HOT, fit_table
 from dsrf.schema.columns import DAY, SECOND, Column
@@ -264,3 +265,12 @@ def test_an_untrained_network_is_the_exact_flow_of_independent_columns(time):
         means.append(likelihoods.softmax(1) @ corners)
     expected = (torch.cat(means, dim=1) - x) / (1 - time)
     torch.testing.assert_close(network(torch.full((5,), time), x), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_a_table_past_the_limit_of_columns_is_refused_with_remedies_that_work(tmp_path, monkeypatch):
+    monkeypatch.setattr("dsrf.data.tabular.filling.MAX_TYPED_COLUMNS", 5)
+    np.savetxt(path := tmp_path / "wide.csv", np.random.default_rng(0).normal(size=(20, 6)), delimiter=",")
+    with pytest.raises(InputError, match="6 columns, past the limit of 5"):
+        load_data(path, typed=True)
+    assert load_data(path, typed=True, columns=["1", "2", "3", "4", "6"]).row_shape == (5,)
+    assert load_data(path, typed=False).row_shape == (6,)

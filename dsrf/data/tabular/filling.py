@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsrf.data.dataset import Provenance, Skipped
+from dsrf.data.limits import MAX_TYPED_COLUMNS
 from dsrf.data.reading import Reading, given_places
 from dsrf.data.settings import DataSettings
 from dsrf.data.tabular.cells import Texts, parse_numbers
@@ -24,6 +25,11 @@ def fill(reading: Reading, grid: Grid, settings: DataSettings) -> Reading:
     """`reading` with the rows of `grid`."""
     if not grid.columns or not len(grid.columns[0].cells):
         raise InputError(f"{grid.origin} holds no row of data. Give --data another table.")
+    if settings.typed and settings.edition > 1 and len(grid.columns) > MAX_TYPED_COLUMNS:
+        raise InputError(
+            f"{grid.origin} has {len(grid.columns):,} columns, past the limit of {MAX_TYPED_COLUMNS:,} for typed ones. "
+            "Choose some with --columns, or learn its numbers as plain points with --set data.typed=false."
+        )
     if not settings.typed:
         grid = _only_numeric(grid, settings, reading)
     if settings.skip_bad:
