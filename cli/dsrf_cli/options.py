@@ -1,5 +1,6 @@
 """Flags that several commands share, and the way from flags to settings."""
 
+import os
 from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
@@ -126,5 +127,5 @@ def _value(text: str) -> Any:
 
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return listed(text) if "," in text and not Path(text).exists() else text
+    except (ValueError, RecursionError):
+        return listed(text) if "," in text and not os.path.exists(text) else text  # noqa: PTH110 (Path's may raise)

@@ -58,6 +58,8 @@ class Source(NamedTuple):
 
 def split_array_name(text: str) -> Source:
     """A path, and the array that follows it in `FILE:NAME`."""
+    if "\0" in text:
+        raise InputError(f"{text!r} holds a zero byte, as no name of a file or a column can. Remove it.")
     file, colon, name = os.path.expanduser(text).rpartition(":")  # noqa: PTH111 (Path's raises on "~draft")
     whole = file + colon + name
     has_array = colon and os.path.isfile(file) and not os.path.exists(whole)  # noqa: PTH110, PTH113

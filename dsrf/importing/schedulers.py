@@ -1,6 +1,7 @@
 """What a network predicts and under which schedule, from the user's flags and from diffusers' scheduler configs."""
 
 import dataclasses
+import os
 import re
 from pathlib import Path
 from typing import Any, Literal
@@ -168,7 +169,7 @@ def _named_or_file(choice: str | Path) -> Schedule | Scheduler:
             example = "200" if name == "cosine" else "0.0001,0.02,200"
             raise InputError(f"--schedule {choice} needs {', '.join(keys)} after the colon, as in {name}:{example}.")
         return parse(Betas, _NAMED[name] | dict(zip(keys if numbers else (), values, strict=False)), "--schedule")
-    if not (file := Path(choice)).is_file():
+    if not os.path.isfile(file := Path(choice)):  # noqa: PTH113 (Path's raises on a long name)
         raise InputError(f"The schedule '{choice}' is neither a file nor one of {', '.join(_NAMED)}, edm and straight.")
     if file.suffix == ".json":
         content = read_json(file, dict | list)

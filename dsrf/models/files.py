@@ -14,7 +14,7 @@ from dsrf.models.spaces import Latents
 from dsrf.models.spec import ModelSpec
 from dsrf.models.weights import copy_network, load_weights
 from dsrf.settings import Record, from_record, to_record
-from dsrf.store.formats import Format
+from dsrf.store.formats import Format, reading_entries
 from dsrf.store.tensors import digest, read_description, read_tensors, write_tensors
 
 MODEL = Format("model", 2)
@@ -43,7 +43,8 @@ def read_spec(path: Path) -> tuple[ModelSpec, str]:
         raise InputError(f"There is no model file at {path}. Check the path, or make one with `dsrf train`.")
     description = read_description(path, MODEL)
     record = description.get("spec", {})
-    record = record if "inputs" in record else spec_from_v1(record)
+    with reading_entries(path):
+        record = record if "inputs" in record else spec_from_v1(record)
     return from_record(ModelSpec, record, f"the model {path}"), description.get("sha256", "")
 
 

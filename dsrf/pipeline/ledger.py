@@ -7,7 +7,7 @@ import filelock
 
 from dsrf import workers
 from dsrf.settings import Record
-from dsrf.store.formats import Format
+from dsrf.store.formats import DamagedFileError, Format
 
 LEDGER = Format("run", 1)
 
@@ -48,7 +48,11 @@ class Ledger:
         return [kind, name] in self._read()["outdated"]
 
     def _read(self) -> Record:
-        return {"models": {}, "pairs": {}, "outdated": []} | (LEDGER.read_json(self.path) if self.path.exists() else {})
+        empty: Record = {"models": {}, "pairs": {}, "outdated": []}
+        ledger = empty | (LEDGER.read_json(self.path) if self.path.exists() else {})
+        if wrong := [key for key, value in empty.items() if not isinstance(ledger[key], type(value))]:
+            raise DamagedFileError(self.path, f"its entry {wrong[0]} is wrong")
+        return ledger
 
     def _update(self, change: Callable[[Record], None]) -> None:
         def write() -> None:

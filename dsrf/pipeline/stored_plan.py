@@ -20,11 +20,11 @@ from dsrf.planning.layers import Changes, Layer, leaves
 from dsrf.planning.plan import Plan
 from dsrf.planning.planner import EDIT, plan_of_config
 from dsrf.planning.recipe import BASE
-from dsrf.settings import parse, to_table
+from dsrf.settings import Record, parse, to_table
 from dsrf.store.atomic import write_bytes
 from dsrf.store.cache import cache_folder
 from dsrf.store.conflicts import ConflictError
-from dsrf.store.formats import Format
+from dsrf.store.formats import Format, reading_entries
 from dsrf.store.locks import sole_writer
 
 PLAN = Format("plan", 1)
@@ -45,7 +45,12 @@ def read_plan(run: Run) -> Plan | None:
             )
             return plan if plan.imported else replace(plan, data=spec.lineage[0].get("data"))
         return plan
-    plan = parse(Plan, _relocated(PLAN.read_json(run.plan_path), run), str(run.plan_path))
+    with reading_entries(run.plan_path):
+        return _edited(parse(Plan, _relocated(PLAN.read_json(run.plan_path), run), str(run.plan_path)), shown, run)
+
+
+def _edited(plan: Plan, shown: Record, run: Run) -> Plan:
+    """`plan`, with what the user has changed in the settings that the run shows."""
     # A reading setting that is newer than the run has the value that it had before it existed.
     if newer := {key: value for key, value in to_table(plan.config.data).items() if key not in plan.settings["data"]}:
         plan = replace(plan, defaults=(Layer("the release that began the run", {"data": newer}), *plan.defaults))

@@ -1,5 +1,6 @@
 """Settings as TOML files: the user's own, and the one that a run folder keeps."""
 
+import os
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ def read_config_file(path: Path) -> tuple[Record, bool]:
     text = decode_text(raw, str(path))
     try:
         table = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. {_syntax_hint(text)}") from None
     if not table:
         raise InputError(f"{path} holds no settings. Add some, or name a preset in its place.")
@@ -37,9 +38,14 @@ def read_config_file(path: Path) -> tuple[Record, bool]:
     table = CONFIG.check(table, path) if complete else table
     # A relative path means what it meant to the file's author.
     if isinstance(data := table.get("data"), dict) and isinstance(data.get("path"), str):
-        beside = path.parent / Path(data["path"]).expanduser()
-        data["path"] = str(beside) if beside.exists() else data["path"]
+        data["path"] = existing_path(data["path"], path.parent) or data["path"]
     return table, complete
+
+
+def existing_path(text: str, folder: Path) -> str | None:
+    """The path that `text` names from `folder`, if anything is there. pathlib raises on "~draft" and on long names."""
+    path = str(folder / os.path.expanduser(text))  # noqa: PTH111
+    return path if os.path.exists(path) else None  # noqa: PTH110
 
 
 def config_text(plan: Plan, tuned: Config | None = None) -> str:

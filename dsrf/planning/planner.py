@@ -1,5 +1,6 @@
 """From a command's preset, file and flags to its plan."""
 
+import os
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,7 @@ from dsrf.models.spaces import Array, Chunks, Images, Latents, Points
 from dsrf.models.spec import ModelSpec
 from dsrf.planning.config import FINISHING, Config, config_class, sections
 from dsrf.planning.defaults import preset_defaults, read_preset
-from dsrf.planning.files import read_config_file
+from dsrf.planning.files import existing_path, read_config_file
 from dsrf.planning.layers import Changes, Layer, Shape, fold, for_recipe, keys_of
 from dsrf.planning.plan import Plan
 from dsrf.progress import note, warn
@@ -89,7 +90,10 @@ def plan_of_config(table: Record, origin: str, shape: Shape = (), rounds_done: i
 
 def user_layer(origin: str, changes: Changes) -> Layer:
     """What a user wrote, as values that JSON can hold."""
-    layer = Layer(origin, to_jsonable_python(without_retired(changes), fallback=_plain))
+    try:
+        layer = Layer(origin, to_jsonable_python(without_retired(changes), fallback=_plain))
+    except UnicodeError as error:
+        raise InputError(f"A setting is not valid UTF-8 ({error}). Retype it, or rename the file it names.") from None
     keys = [key for key, _ in layer.assignments()]
     for stage in FINISHING:
         if layer.changes.get(stage, {}) in (None, "none") and sum(key[0] == stage for key in keys) > 1:
@@ -161,7 +165,7 @@ def _preset_for(request: list[Layer], device: str, base: ModelSpec | None) -> tu
 def _data_settings(layers: list[Layer]) -> DataSettings:
     reading = parse(Config, fold(layer.only(["data"]) for layer in layers)[0]).data
     if reading.path and reading.path not in BUILT_IN:
-        reading = replace(reading, path=str(Path(reading.path).expanduser().absolute()))
+        reading = replace(reading, path=str(Path(os.path.expanduser(reading.path)).absolute()))  # noqa: PTH111
     return replace(reading, given=absolute_given(reading))
 
 
@@ -169,8 +173,8 @@ def _with_absolute_paths(layer: Layer, reading: DataSettings) -> Layer:
     """Later commands may start from another folder."""
     paths = {"data.path": reading.path, "data.given": reading.given}
     for key, value in layer.assignments():
-        if key in (("source",), ("autoencoder", "path")) and value and (path := Path(str(value)).expanduser()).exists():
-            paths[".".join(key)] = str(path.absolute())
+        if key in (("source",), ("autoencoder", "path")) and value and (path := existing_path(str(value), Path.cwd())):
+            paths[".".join(key)] = path
     return replace(layer, changes=layer.changes | {key: paths[key] for key in keys_of([layer]) & paths.keys()})
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from pydantic import TypeAdapter, ValidationError
 from torch import Tensor
 
 from dsrf.compat.couplings import as_requested
@@ -54,10 +55,10 @@ class Coupling:
             raise InputError(f"There is no coupling at {folder}. Check the path, or make one with `dsrf gen-pairs`.")
         content = COUPLING.read_json(folder / MANIFEST)
         try:
-            shards = [Shard(**shard) for shard in content.pop("shards")]
-            count = content.pop("counts")["requested"]
-        except (KeyError, TypeError) as error:
-            raise DamagedFileError(folder / MANIFEST, f"an entry is missing or wrong ({error})") from None
+            shards = TypeAdapter(list[Shard]).validate_python(content.pop("shards"))
+            count = TypeAdapter(int).validate_python(content.pop("counts")["requested"])
+        except (KeyError, TypeError, ValidationError):
+            raise DamagedFileError(folder / MANIFEST, "an entry is missing or wrong") from None
         if any(Path(shard.file).name != shard.file for shard in shards):
             raise DamagedFileError(folder / MANIFEST, "it lists a shard outside its folder")
         return cls(folder, content, count, shards)

@@ -1,6 +1,8 @@
 """The formats that dsrf stores, and the version stamp that each file carries."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,15 @@ class DamagedFileError(InputError):
 
     def __str__(self) -> str:
         return f"{self.finding} Restore it from a copy, or make it again."
+
+
+@contextmanager
+def reading_entries(path: Path) -> Iterator[None]:
+    """For code that takes a stored record apart, and expects it to be as dsrf wrote it."""
+    try:
+        yield
+    except (AttributeError, LookupError, TypeError) as error:
+        raise DamagedFileError(path, f"an entry is missing or wrong ({error})") from None
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,6 @@ class Format:
             content = json.loads(path.read_bytes())
         except FileNotFoundError:
             raise DamagedFileError(path, "it is missing") from None
-        except ValueError:
+        except (ValueError, RecursionError):
             raise DamagedFileError(path, "it is not valid JSON") from None
         return self.check(content, path)

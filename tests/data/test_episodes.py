@@ -106,9 +106,7 @@ def as_lerobot(path, fields, lengths=LENGTHS, layout=3, frames="video"):
     for file, members in enumerate(split(range(len(lengths)), 3 if layout == 3 else 1)):
         rows = {name: np.concatenate([episodes[at][name] for at in members]) for name in fields}
         own, camera = [lengths[at] for at in members], rows.pop("camera")
-        table = {name: values.tolist() for name, values in rows.items()} | {
-            "episode_index": np.repeat(members, own)
-        }
+        table = {name: values.tolist() for name, values in rows.items()} | {"episode_index": np.repeat(members, own)}
         table |= {"camera": list(map(png, camera))} if frames == "image" else {}
         parquet.write_table(pa.table(table), path / f"data/chunk-000/file-{file:03}.parquet")
         numbers = {"episode_chunk": file // 2, "episode_index": file, "chunk_index": 0, "file_index": file}
@@ -290,7 +288,7 @@ def test_nan_in_one_step_is_named_and_can_be_left_out(tmp_path, name):
             lambda path: write_video(path / "videos/camera/0/1.mp4", recorded()["camera"][:5]),
             "step 4 of an episode of 7",
         ),
-        (lambda path: (path / "data/chunk-000/file-1.parquet").unlink(), "hold 23 steps.*counts 31"),
+        (lambda path: (path / "data/chunk-000/file-001.parquet").unlink(), "hold 23 steps.*counts 31"),
     ],
 )
 def test_a_damaged_lerobot_folder_is_named(tmp_path, damage, message):

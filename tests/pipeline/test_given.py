@@ -91,7 +91,10 @@ def test_the_metadata_names_the_condition_and_its_channels(lines, lines_file, tm
     pd.DataFrame(RANDOM.normal(size=(2000, 2)), columns=["east", "north"]).to_csv(tmp_path / "wind.csv", index=False)
     settings = {"data.path": str(lines_file), "data.array": "lines", "data.given": str(tmp_path / "wind.csv")}
     (wind,) = Job.planned(dsrf.Run(tmp_path / "run", "cpu"), None, settings | {"data.typed": False}).base_spec.schemas
-    assert (wind.known_as, wind.channels or tuple(column.name for column in wind.columns)) == ("wind", ("east", "north"))
+    assert (wind.known_as, wind.channels or tuple(column.name for column in wind.columns)) == (
+        "wind",
+        ("east", "north"),
+    )
 
 
 @pytest.mark.parametrize(

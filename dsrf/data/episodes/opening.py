@@ -17,7 +17,7 @@ from dsrf.errors import InputError
 from dsrf.schema.inputs import RESERVED
 from dsrf.schema.rotations import find_quaternions
 
-_PART = re.compile(r"(?P<name>.+)\[(?P<start>-?\d*)(?P<colon>:?)(?P<stop>-?\d*)\]")
+_PART = re.compile(r"(?P<name>.+)\[(?P<start>-?\d{0,18})(?P<colon>:?)(?P<stop>-?\d{0,18})\]")
 
 
 def read_recording(source: Location) -> Recording | None:

@@ -71,7 +71,7 @@ def bind(arguments: Iterable[Argument], values: Mapping[str, Any]) -> tuple[list
 def _argument(word: str, call: str) -> Argument:
     keyword, _, value = (part.strip() for part in word.rpartition("="))
     if not keyword or keyword.isidentifier():
-        with suppress(ValueError, SyntaxError):
+        with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):  # As its manual lists them.
             return Argument(keyword, None, ast.literal_eval(value))
         if all(part.isidentifier() for part in value.split(".")):
             return Argument(keyword, value)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dsrf.settings import Count, Fraction, Positive, added, settings, tag
 
+_MAX_STEPS = 10**6
 _COSINE_OFFSET, _COSINE_MAX_BETA = 0.008, 0.999  # From Nichol and Dhariwal, "Improved DDPM".
 
 
@@ -22,7 +23,7 @@ class Betas:
 
     curve: Literal["linear", "scaled-linear", "cosine", "sigmoid"] | tuple[Fraction, ...] = "linear"
     """How beta grows over the steps, or each step's beta."""
-    steps: Count = 1000
+    steps: Annotated[Count, Field(le=_MAX_STEPS)] = 1000
     """The steps of a named curve."""
     beta_start: Fraction = 1e-4
     """The first beta of a named curve, other than the cosine."""

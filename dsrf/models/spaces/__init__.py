@@ -45,7 +45,7 @@ def _registered(value: Any) -> Codec:
     if isinstance(value, Codec):
         return value
     name = value.get("name") if isinstance(value, Mapping) else value
-    if not isinstance(value, Mapping) or name not in CODECS:
+    if not isinstance(value, Mapping) or str(name) not in CODECS:
         raise ValueError(f"this dsrf knows {', '.join(CODECS)}, and not {name!r}. Upgrade dsrf")
     return from_record(CODECS[value["name"]], value, "the space")
 

@@ -70,6 +70,19 @@ class Metadata:
         """A typed table's columns, which the output `table` holds. `columns` names those of `sample`."""
         return columns_of(self.space)
 
+    def _checked(self) -> "Metadata":
+        """Raises unless the entries that every call reads have their form."""
+        pictures = self.space.get("pictures") or {"height": 1, "width": 1}
+        shapes = [self.shape, (pictures["height"], pictures["width"]), *(one.shape for one in self.inputs)]
+        if not all(isinstance(side, int) and side > 0 for shape in shapes for side in shape):
+            raise ValueError("a shape is wrong")
+        names = [column.name for schema in (self.schema, *(one.columns for one in self.inputs)) for column in schema]
+        names += [record["name"] for record in (self.source, self.space, *(one.space for one in self.inputs))]
+        names += [text for one in self.inputs for text in (one.name, one.dtype)]
+        if not all(isinstance(name, str) for name in names):
+            raise ValueError("a name is wrong")
+        return self
+
     def to_json(self) -> str:
         """The version is the oldest whose readers can feed the file, since servers are upgraded last."""
         version = 1 if [one.name for one in self.inputs] in ([], [LABEL], [CONDITION]) else 2
@@ -89,8 +102,8 @@ class Metadata:
                 values = {field.name: table[field.name] for field in fields(cls)}
                 values |= {name: tuple(values[name]) for name in ("shape", "classes", "lineage")}
                 values["tradeoff"] = values["tradeoff"] and Tradeoff(**values["tradeoff"])
-                return cls(**values)
-        except (ValueError, KeyError, TypeError):
+                return cls(**values)._checked()
+        except (ValueError, LookupError, TypeError, AttributeError):
             raise InputError(f"{path} is damaged: its metadata cannot be read. Export the model again.") from None
         raise InputError(
             f"{path} has export format version {version}, and this dsrf reads up to version {_VERSION}. Upgrade dsrf."
