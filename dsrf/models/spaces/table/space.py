@@ -132,13 +132,16 @@ class Table(Space):
     def outputs(self, rows: Tensor) -> dict[str, Tensor]:
         places = [at for at, column in enumerate(self.schema) if column.numeric]
         numbers = rows.index_select(1, positions(places)) + constant([self.schema[at].origin for at in places])
+        spelt = {}
         for place, at in enumerate(places):
             column, cells = self.schema[at], rows[:, at : at + 1]
             if column.has_levels:
                 index = torch.where(cells.isnan(), constant([len(column.numbers)]), cells).long()
-                numbers = replaced(numbers, [place], pick(constant(level_numbers(column)), index))
+                spelt[place] = pick(constant(level_numbers(column)), index)
             elif column.is_time:  # A given date may lie outside the bounds, so no table would do.
-                numbers = replaced(numbers, [place], time_numbers(cells, column, torch.floor))
+                spelt[place] = time_numbers(cells, column, torch.floor)
+        if spelt:
+            numbers = replaced(numbers, list(spelt), torch.cat(list(spelt.values()), dim=1))
         return {"sample": numbers.float(), "table": rows}
 
     def normalized_error(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
