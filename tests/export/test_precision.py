@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from dsrf.errors import InputError
-from dsrf_export import Sampler, export_onnx, exporter
+from dsrf_export import Sampler, export_onnx, parts
 from dsrf_export.graph.precision import to_fp16
+from dsrf_export.graph.storage import Storage
 from dsrf_export.serve.runtime import Session
 
 
@@ -56,7 +57,7 @@ def test_fp16_tells_apart_times_that_half_precision_would_merge(models, exported
     t = torch.tensor([0.9004, 0.9006])
     assert t.half()[0] == t.half()[1]
     x = models["unet"].noise(0, range(1)).repeat(2, 1, 1, 1)
-    graph = to_fp16(onnx.load(exported("unet", velocity=True).path)).SerializeToString()
+    graph = to_fp16(onnx.load(exported("unet", velocity=True).path), Storage()).SerializeToString()
     velocity, expected = Session(graph, threads=1).run({"t": t.numpy(), "x": x.numpy()}), models["unet"](t, x).numpy()
     change, expected_change = velocity[1] - velocity[0], expected[1] - expected[0]
     assert np.linalg.norm(change - expected_change) < 0.5 * np.linalg.norm(expected_change)
@@ -69,13 +70,13 @@ def test_a_conditional_model_keeps_its_label_in_int8(models, exported):
 
 
 def test_a_precision_that_breaks_the_model_is_refused(models, tmp_path, monkeypatch):
-    def overflowing(network):
-        reduced = to_fp16(network)
+    def overflowing(network, storage):
+        reduced = to_fp16(network, storage)
         weight = next(tensor for tensor in reduced.graph.initializer if tensor.data_type == onnx.TensorProto.FLOAT16)
         weight.raw_data = np.full(weight.dims, np.inf, np.float16).tobytes()
         return reduced
 
-    monkeypatch.setattr(exporter, "to_fp16", overflowing)
+    monkeypatch.setattr(parts, "to_fp16", overflowing)
     with pytest.raises(InputError, match="higher --precision"):
         export_onnx(models["points"], tmp_path / "fp16.onnx", precision="fp16", score=lambda _: pytest.fail("scored"))
     assert not list(tmp_path.iterdir())
@@ -89,4 +90,4 @@ def test_a_network_with_no_inner_layer_is_refused():
             velocity = MatMul(hidden, weight)
         }""")
     with pytest.raises(InputError, match="would change nothing"):
-        to_fp16(network)
+        to_fp16(network, Storage())

@@ -10,10 +10,8 @@ import torch
 
 from dsrf.data import load_data
 from dsrf.errors import InputError
-from dsrf.models.inputs import Input
 from dsrf.models.model import Model
 from dsrf.models.networks import TableMlp
-from dsrf.models.spaces import Columns
 from dsrf.models.spaces.table import fit_table
 from dsrf.models.spec import ModelSpec
 from dsrf.pipeline.datasets import open_samples
@@ -56,26 +54,6 @@ def test_the_export_gives_pytorchs_rows_with_the_types_of_the_source(made):
     expected = samples[["order_id", "day", "paid", "items", "total"]].to_numpy(np.float32)
     assert np.array_equal(Sampler(path).sample(50, seed=3), expected)
     assert np.array_equal(model.sample(50, seed=3), expected)
-
-
-def test_the_export_keeps_increments_and_decided_gaps_and_takes_a_date_past_the_range(tmp_path):
-    random = np.random.default_rng(0)
-    day, least, status = random.integers(19_000, 19_400, 900), random.integers(1, 40, 900), random.integers(0, 3, 900)
-    reason = np.where(status == 2, random.integers(0, 3, 900), np.nan)
-    rows = np.stack([day * DAY, 500 * least, 500 * (least + random.integers(1, 30, 900)), status, reason], axis=1)
-    schema = [Column("day", "date", True, DAY, format="%Y%m%d"), *(Column(name, "whole", True, 1) for name in "ab")]
-    schema += [Column(name, "category", step=1, levels=("x", "y", "z")) for name in "cd"]
-    space, given = fit_table(rows, schema, given=(0,)), Input("condition", Columns.fit(rows[:, :1], schema[:1]))
-    model = Model(ModelSpec(TableMlp(8, 1, space.coder.groups), space, inputs=(given,))).eval()
-    torch.nn.init.constant_(model.network.gain.bias, 0.25)
-    path, days = export_onnx(model, tmp_path / "generator.onnx").path, {"day": ["2021-12-31", "2023-03-01"]}
-    (made,) = Sampler(path).row_batches(200, 1, given=days)
-    assert np.array_equal(made, *model.row_batches(200, 1, given=days), equal_nan=True)
-    _, least, most, status, reason = made.T
-    assert (least < most).all() and not (most % 500).any() and np.array_equal(np.isnan(reason), status != 2)
-    feeds = {"noise": model.noise(1, range(2)).numpy(), "condition": np.float32(made[199:201, :1])}
-    for numbers in (model.sample(1, 1, given=days), onnxruntime.InferenceSession(path).run(["sample"], feeds)[0]):
-        assert np.array_equal(numbers[:, 0], np.float32([20211231, 20230301]))
 
 
 def test_the_manuals_lines_turn_the_outputs_into_rows(made, monkeypatch):

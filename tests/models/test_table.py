@@ -155,9 +155,10 @@ def test_an_order_makes_no_gap_where_a_category_decides_them():
 def test_a_date_given_past_the_range_moves_all_later_ones_and_makes_no_gap():
     random = np.random.default_rng(0)
     days = np.cumsum([random.integers(19_000, 19_400, 500), *random.integers(1, 9, (2, 500))], axis=0).T
-    space = fit_table(days * float(DAY), [DATE] * 3, given=(0,))
+    space = fit_table(days * float(DAY), [Column("day", "date", True, DAY, format="%y%m%d")] * 3, given=(0,))
     made = space.decode_with(torch.randn(50, *space.shape), {"condition": torch.full((50, 1), 19_420.0 * DAY)})
     assert (made[:, 0] == 19_420 * DAY).all() and (made.diff() > 0).all()
+    assert (space.outputs(made)["sample"][:, 0] == 230304).all()
 
 
 MINUTE = 60 * SECOND
