@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -45,3 +47,14 @@ def test_a_row_is_the_same_alone_and_among_many():
     many = draw_source({"name": "normal"}, (6,), 9, range(10_000))
     for row in (0, 4095, 4096, 9999):
         np.testing.assert_array_equal(draw_source({"name": "normal"}, (6,), 9, range(row, row + 1))[0], many[row])
+
+
+def test_the_manuals_recipe_gives_the_noise_of_a_seed():
+    def recipe(seed, row, block):
+        u = [((word >> 9) + 0.5) / 2**23 for word in philox(block, row, 0, 0, seed)]
+        return [np.sqrt(-2 * np.log(u[at])) * wave(2 * np.pi * u[at + 1]) for at in (0, 2) for wave in (np.cos, np.sin)]
+
+    drawn = Normal().draw(2**40 + 5, torch.tensor([7]), (2, 3)).flatten()
+    np.testing.assert_allclose(drawn, [*recipe(2**40 + 5, 7, 0), *recipe(2**40 + 5, 7, 1)[:2]], atol=1e-5)
+    page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text()
+    assert ", ".join(f"{value:.4f}" for value in recipe(0, 0, 0)) in page

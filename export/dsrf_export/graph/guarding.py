@@ -16,12 +16,13 @@ from onnx.numpy_helper import from_array
 from dsrf.schema.inputs import LABEL, InputSchema
 
 _LARGEST = np.finfo(np.float32).max
+_FLOAT_OUTPUT = ([TensorProto.FLOAT], [TensorProto.DOUBLE])  # A table has two, and its NaN is a gap.
 
 
 def guard_inputs(graph: onnx.GraphProto, inputs: Sequence[InputSchema]) -> None:
     """A wrong class or cell fails the call. So does NaN or an infinity, unless its row of the output can be NaN."""
     guard = _Guard(graph)
-    carries_nan = [output.type.tensor_type.elem_type for output in graph.output] == [TensorProto.FLOAT]
+    carries_nan = [output.type.tensor_type.elem_type for output in graph.output] in _FLOAT_OUTPUT
     for one in inputs:
         if one.name == LABEL and one.space["name"] == "classes":
             last = len(one.space["names"]) - (one.absence == "never")
@@ -30,8 +31,8 @@ def guard_inputs(graph: onnx.GraphProto, inputs: Sequence[InputSchema]) -> None:
             spans = [(0, len(each.levels) - 1) if each.has_levels else (-_LARGEST, _LARGEST) for each in one.columns]
             wrong = guard.outside(one.name, *np.array(spans, np.float32).T)
             guard.fail(wrong, f"The input {one.name} holds an infinity, or a level that is not in its column")
-        elif one.dtype == "float32" and not one.space.get("masked_by"):
-            wrong = guard.add("Not", guard.add("LessOrEqual", guard.add("Abs", one.name), _LARGEST))
+        elif one.dtype in ("float32", "float64") and not one.space.get("masked_by"):
+            wrong = guard.add("Not", guard.add("LessOrEqual", guard.add("Abs", one.name), np.finfo(one.dtype).max))
             if carries_nan:
                 guard.blank(wrong, len(one.shape))
             else:
@@ -72,7 +73,8 @@ class _Guard:
             counts = self.add("ReduceSum", counts, np.arange(1, 1 + row_rank), keepdims=0)
         rows = self.add("Greater", counts, np.float32(0))
         rows = self.add("Unsqueeze", rows, np.arange(1, len(output.type.tensor_type.shape.dim)))
-        nan, unchecked = self.add("Constant", value_float=np.nan), self._taken(output.name)
+        nan = self.add("Cast", np.float32("nan"), to=output.type.tensor_type.elem_type)
+        unchecked = self._taken(output.name)
         self._graph.node.append(make_node("Where", [rows, nan, unchecked], [output.name]))
 
     def _taken(self, output: str) -> str:

@@ -98,7 +98,7 @@ def _find_orders(rows: np.ndarray, schema: Sequence[Column], among: list[int], e
 
 
 def _never_above(rows: np.ndarray, at: int, column: Column, trial: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return ~(floored(rows[np.ix_(trial, others)], column) > rows[trial, at, None]).any(axis=0)
+    return np.logical_not((floored(rows[np.ix_(trial, others)], column) > rows[trial, at, None]).any(axis=0))
 
 
 def _precedes(first: int, second: int, earlier: dict[int, list[int]]) -> bool:
