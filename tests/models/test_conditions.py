@@ -13,7 +13,7 @@ from dsrf.schema.feeds import checked_conditions
 
 ROWS = np.array([[0.0, 10], [1, 20]])
 REALS = [Column("east", "real"), Column("north", "real")]
-ARRAY = Input("condition", Array.fit([ROWS], "first"), known_as="goal", channels=("east", "north")).schema()
+ARRAY = Input("condition", Array.fit([np.float32(ROWS)], "first"), known_as="goal", channels=("east", "north")).schema()
 TABLE = Input("condition", Columns.fit(ROWS, REALS), known_as="goal").schema()
 both = pytest.mark.parametrize("schema", [ARRAY, TABLE], ids=["array", "table"])
 
