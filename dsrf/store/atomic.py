@@ -1,8 +1,10 @@
 """Writes that either finish or leave the old file alone."""
 
 import errno
+import glob
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -45,6 +47,15 @@ def replacing(path: Path) -> Iterator[Path]:
             _sync(path.parent, os.O_RDONLY)
 
 
+@contextmanager
+def replacing_output(path: Path) -> Iterator[Path]:
+    """`replacing`, for a large file that no lock guards. What a killed writer left of it goes first."""
+    with explained_write(path):
+        remove_partial_files(path.parent, glob.escape(path.name))
+    with replacing(path) as temporary:
+        yield temporary
+
+
 def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as temporary:
         temporary.write_bytes(content)
@@ -52,8 +63,8 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 def remove_partial_files(folder: Path, name: str = "*") -> None:
     """Delete what killed writers left of the files `name` in `folder`. The caller holds the lock on them."""
-    for leftover in folder.glob(f".{name}.*{_PARTIAL}"):
-        leftover.unlink(missing_ok=True)
+    for leftover in folder.glob(f".{name}.{'?' * 8}{_PARTIAL}"):  # `tempfile` also draws eight characters.
+        shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink(missing_ok=True)
 
 
 def _sync(path: Path, flags: int) -> None:

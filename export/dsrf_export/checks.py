@@ -12,6 +12,7 @@ from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.models.spaces import Images, Latents
 from dsrf.progress import Task
+from dsrf.schema.feeds import Feed
 from dsrf_export.graph.opset import check_opset
 from dsrf_export.serve.metadata import Metadata, Tradeoff
 from dsrf_export.serve.runtime import Feeds, Session
@@ -29,9 +30,9 @@ _BATCHES = (slice(0, 1), slice(1, 8))
 class Reference:
     """PyTorch's answers, which a graph must give. A model with free axes has them at two lengths."""
 
-    def __init__(self, model: Model, metadata: Metadata) -> None:
+    def __init__(self, model: Model, metadata: Metadata, feed: Feed | None = None) -> None:
         others = [model.resized(lengths)] if (lengths := model.spec.other_lengths) else []
-        self._answers = [_Answer(sized, metadata) for sized in (model, *others)]
+        self._answers = [_Answer(model, metadata, feed), *(_Answer(sized, metadata) for sized in others)]
 
     def check(self, graph: Path | bytes, precision: str) -> float:
         """The largest gap to PyTorch in the flow's own units, where the data has a std of about 1."""
@@ -41,10 +42,10 @@ class Reference:
 class _Answer:
     """PyTorch's answer for a few rows, which a graph must give for the first alone and for the rest together."""
 
-    def __init__(self, model: Model, metadata: Metadata) -> None:
+    def __init__(self, model: Model, metadata: Metadata, feed: Feed | None = None) -> None:
         space, generator = model.spec.space, model.generator(metadata.steps)
         rows = range(3 if isinstance(space, Latents) else 8)  # A decoder may take seconds for each picture.
-        self._feeds = trial_feeds(model, metadata, rows)
+        self._feeds = trial_feeds(model, metadata, rows, feed)
         inputs = model.spec.encode(values := model.spec.tensors(self._feeds))
         noise = torch.from_numpy(self._feeds["noise"]) if inputs.start is None else inputs.start
         if metadata.steps is None:
@@ -102,7 +103,13 @@ def check_drawing(graph: Path, model: Model, metadata: Metadata) -> None:
 
 
 def measure_tradeoff(
-    full: Path | bytes, reduced: Path | bytes, fp32_size: int, model: Model, metadata: Metadata, score: Score | None
+    full: Path | bytes,
+    reduced: Path | bytes,
+    fp32_size: int,
+    model: Model,
+    metadata: Metadata,
+    score: Score | None,
+    feed: Feed | None,
 ) -> Tradeoff:
     """Run two sampler graphs on the same noise, batch by batch in turn so that both meet the same load."""
     sessions = [Session(graph, "auto", torch.get_num_threads()) for graph in (full, reduced)]
@@ -112,7 +119,7 @@ def measure_tradeoff(
     seconds = [math.inf, math.inf]
     with Task(f"compare {metadata.precision} with fp32", count, "samples") as task:
         for start in range(0, count, size):
-            feeds = trial_feeds(model, metadata, range(start, start + size))
+            feeds = trial_feeds(model, metadata, range(start, start + size), feed)
             for index, session in enumerate(sessions):
                 began = time.perf_counter()
                 batches[index].append(session.run(feeds))
@@ -137,8 +144,8 @@ def measure_tradeoff(
     )
 
 
-def trial_feeds(model: Model, metadata: Metadata, rows: range) -> Feeds:
-    return feeds_for(metadata, 0, rows, model.spec.dummy_values(rows))
+def trial_feeds(model: Model, metadata: Metadata, rows: range, feed: Feed | None = None) -> Feeds:
+    return feeds_for(metadata, 0, rows, (feed or model.spec.dummy_values)(rows))
 
 
 def _plain_errors(values: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -15,9 +15,10 @@ from dsrf.models.model import Model
 from dsrf.models.spaces import Latents
 from dsrf.models.weights import copy_network
 from dsrf.progress import Task, note, warn
+from dsrf.schema.feeds import Feed
 from dsrf.schema.inputs import CONDITION
 from dsrf.settings import differences, to_record
-from dsrf.store.atomic import explained_write, replacing
+from dsrf.store.atomic import explained_write, replacing_output
 from dsrf.store.conflicts import refuse_changes
 from dsrf_export.checks import Reference, Score, check_drawing, measure_tradeoff
 from dsrf_export.graph import storage
@@ -57,13 +58,15 @@ def export_onnx(
     score: Score | None = None,
     noise: str = "input",
     autoencoder: str | None = None,
+    feed: Feed | None = None,
 ) -> ExportReport:
     """Write `sample(noise)` with `steps` Euler steps inside, or with `velocity` the network's `v(t, x)` alone.
 
     The file takes the name `out` only once it has matched PyTorch. For fp16 and int8, `score(samples)` gives the
     `(metric, value)` to compare with fp32's; without it, the comparison is the RMS gap between their samples.
     With `noise="inside"` the file draws its own noise, and is checked before the random node is added. `autoencoder`
-    names a decoder to take the place of a latent model's own.
+    names a decoder to take the place of a latent model's own. `feed(rows)` gives real inputs by name, for any range of
+    row numbers, on which fp16 and int8 are calibrated and compared.
     """
     out = Path(out)
     # A copy, so that the caller's model keeps its device and its mode.
@@ -74,7 +77,7 @@ def export_onnx(
     with explained_write(out):
         replaced = _replaced_export(out, replace(metadata, noise=noise), overwrite)
     existing = replaced if replaced and _identity(replaced) == _identity(metadata) else None
-    reference = Reference(model, metadata)
+    reference = Reference(model, metadata, feed)
     if existing and noise == "input":
         try:
             return _report(out, existing, reference.check(out, precision), reused=True)
@@ -82,14 +85,14 @@ def export_onnx(
             note(f"{out} no longer matches its model, so it is written again.")
 
     is_large, data = _weight_bytes(model) > storage.LARGEST_FILE, _data_path(out, replace(metadata, noise=noise))
-    with replacing(out) as temporary, Task("export", 3, "stages") as task:
+    with replacing_output(out) as temporary, Task("export", 3, "stages") as task:
         temporary.touch()  # A place that cannot be written fails before the long work.
         with tempfile.TemporaryDirectory(".partial", f".{out.name}.", out.parent) as folder:
             task.advance(0, "tracing")
             parts = Parts.of(model, metadata.steps, storage.Storage(Path(folder) if is_large else None))
             task.advance(1, "writing")
             if precision != "fp32":
-                parts, tradeoff = _reduce(parts, model, metadata, reference, score)
+                parts, tradeoff = _reduce(parts, model, metadata, reference, score, feed)
                 metadata = replace(metadata, tradeoff=tradeoff)
             parts.storage.write(parts.joined(metadata), written := Path(folder, out.name), data.name)
             task.advance(1, "checking")
@@ -188,7 +191,7 @@ def _identity(metadata: Metadata) -> dict[str, object]:
 
 
 def _reduce(
-    parts: Parts, model: Model, metadata: Metadata, reference: Reference, score: Score | None
+    parts: Parts, model: Model, metadata: Metadata, reference: Reference, score: Score | None, feed: Feed | None
 ) -> tuple[Parts, Tradeoff]:
     """`parts` in the metadata's precision. They are held to PyTorch in fp32 first, where the check can be strict."""
     runnable, trial = (
@@ -196,11 +199,16 @@ def _reduce(
         replace(metadata, steps=metadata.steps or TRIAL_STEPS, inputs=model.spec.schemas),
     )
     reference.check(full := runnable(parts.joined(metadata)), "fp32")
-    reduced = parts.reduced(model, trial)
+    if feed is None and model.spec.needs_rows:
+        warn(
+            f"With no real inputs at hand, {metadata.precision} is calibrated and compared on made-up ones, and may do "
+            "worse on yours. Export from a run that has its data, or from Python pass `feed`."
+        )
+    reduced = parts.reduced(model, trial, feed)
     reference.check(runnable(reduced.joined(metadata)), metadata.precision)  # Do not score a broken graph.
     graphs = (runnable(parts.joined(trial)), runnable(reduced.joined(trial)))
     size = len(full) if isinstance(full, bytes) else _weight_bytes(model)
-    return reduced, measure_tradeoff(*graphs, size, model, trial, score)
+    return reduced, measure_tradeoff(*graphs, size, model, trial, score, feed)
 
 
 def _weight_bytes(model: Model) -> int:

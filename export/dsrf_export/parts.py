@@ -11,6 +11,7 @@ import torch
 from dsrf.models.model import Model
 from dsrf.models.spaces import Latents
 from dsrf.models.tracing import context_feeds, trace_decoder, trace_encoder, trace_velocity
+from dsrf.schema.feeds import Feed
 from dsrf_export.graph.drawing import with_noise_inside
 from dsrf_export.graph.editing import cleaned, finished, scoped
 from dsrf_export.graph.folding import fold_time
@@ -28,6 +29,7 @@ TRIAL_STEPS = 8  # A velocity export has no steps of its own to be calibrated an
 
 _IR_VERSION = 8  # The oldest that holds the opset; a runtime refuses any that is newer than itself.
 _CALIBRATION_BATCHES = 4
+_FIRST_CALIBRATION_ROW = 2**16
 
 
 @dataclass(frozen=True)
@@ -61,14 +63,15 @@ class Parts:
         export.metadata_props.add(key=KEY, value=metadata.to_json())
         return export
 
-    def reduced(self, model: Model, metadata: Metadata) -> "Parts":
+    def reduced(self, model: Model, metadata: Metadata, feed: Feed | None) -> "Parts":
         """The network, and an autoencoder's decoder, in the precision of a sampler's `metadata`."""
-        paths = None if metadata.precision == "fp16" else list(_calibration(model, metadata))
+        is_half = metadata.precision == "fp16"
+        paths = list(_calibration(model, metadata, feed, 1 if is_half else _CALIBRATION_BATCHES))
 
         def reduce(part: onnx.ModelProto, needed: str) -> onnx.ModelProto:
-            if paths is None:
-                return to_fp16(part, self.storage)
-            return to_int8(part, (feeds for feeds in paths if needed in feeds), self.storage)
+            names = [value.name for value in part.graph.input]
+            batches = [{name: feeds[name] for name in names} for feeds in paths if needed in feeds]
+            return (to_fp16 if is_half else to_int8)(part, self.storage, batches)
 
         has_decoder = isinstance(model.spec.space, Latents) and has_inner_layers(self.decoder)
         network = self.network if has_decoder and not has_inner_layers(self.network) else reduce(self.network, "x")
@@ -81,13 +84,14 @@ def _in_opset(program: torch.onnx.ONNXProgram) -> ir.Model:
 
 
 @torch.no_grad()
-def _calibration(model: Model, metadata: Metadata) -> Iterator[Feeds]:
-    """What the network and the decoder meet along the sampler's own paths, on other noise than the scores use."""
+def _calibration(model: Model, metadata: Metadata, feed: Feed | None, batches: int) -> Iterator[Feeds]:
+    """What the network and the decoder meet along the sampler's own paths, on other rows than the scores use."""
     generator, size = model.generator(metadata.steps), default_batch_size(metadata)
     chosen = set(np.linspace(0, generator.steps - 1, TRIAL_STEPS).round())
-    for start in range(0, _CALIBRATION_BATCHES * size, size):
+    for start in range(_FIRST_CALIBRATION_ROW, _FIRST_CALIBRATION_ROW + batches * size, size):
         rows = range(start, start + size)
-        x, context = model.spec.temperature * model.noise(1, rows), model.context(rows)
+        values = (feed or model.spec.dummy_values)(rows)
+        x, context = model.spec.temperature * model.noise(1, rows, model.spec.batch(values)), model.encode(values)
         feeds = {name: tensor.numpy() for name, tensor in context_feeds(context).items()}
         for step, moved in enumerate(generator.path(x, context)):
             if step in chosen:

@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from dsrf.errors import InputError
 from dsrf.models.model import Model
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.run_folder import Run
+from dsrf.schema.feeds import Feed
 from dsrf_export.checks import Score
 from dsrf_export.exporter import ExportReport, export_onnx
 
@@ -36,19 +38,25 @@ def export_run(
         )
         out = run.export_path.with_stem("-".join([run.export_path.stem, *form]))
     (job := Job.within(run, flow.spec)).warn_of_changed_data()
-    score = None if precision == "fp32" else _data_score(job, flow)
-    return export_onnx(flow, out, steps, velocity, precision, run.overwrite, score, noise, autoencoder)
+    score, feed = (None, None) if precision == "fp32" else (_data_score(job, flow), _real_inputs(job, flow))
+    return export_onnx(flow, out, steps, velocity, precision, run.overwrite, score, noise, autoencoder, feed)
+
+
+def _real_inputs(job: Job, model: Model) -> Feed | None:
+    try:
+        return job.evaluator.without_held_out().feed(model.spec) if model.spec.needs_rows else None
+    except InputError:  # The export does without, and says so.
+        return None
 
 
 def _data_score(job: Job, model: Model) -> Score | None:
+    if model.spec.needs_rows or not job.split:  # Samples for a few conditions cannot be set against all the data.
+        return None
     evaluator = job.evaluator
 
     def score(samples: np.ndarray) -> tuple[str, float]:
         primary = evaluator.scorer.score([evaluator.scorer.embed(samples)])[0]
         return primary.metric, primary.value
 
-    # An export is tried on dummy conditions, whose samples cannot be set against the data.
-    if model.spec.needs_rows or not evaluator.split:
-        return None
     has_numbers = model.spec.space.outputs(model.spec.space.decode(torch.zeros(1, *model.shape)))["sample"].numel()
     return score if has_numbers else None

@@ -2,9 +2,11 @@ import numpy as np
 import onnx
 import pytest
 import torch
+from onnx.reference import ReferenceEvaluator
 
+import dsrf
 from dsrf.errors import InputError
-from dsrf_export import Sampler, export_onnx, parts
+from dsrf_export import Sampler, export_onnx, export_run, parts
 from dsrf_export.graph.precision import to_fp16
 from dsrf_export.graph.storage import Storage
 from dsrf_export.serve.runtime import Session
@@ -70,8 +72,8 @@ def test_a_conditional_model_keeps_its_label_in_int8(models, exported):
 
 
 def test_a_precision_that_breaks_the_model_is_refused(models, tmp_path, monkeypatch):
-    def overflowing(network, storage):
-        reduced = to_fp16(network, storage)
+    def overflowing(*arguments):
+        reduced = to_fp16(*arguments)
         weight = next(tensor for tensor in reduced.graph.initializer if tensor.data_type == onnx.TensorProto.FLOAT16)
         weight.raw_data = np.full(weight.dims, np.inf, np.float16).tobytes()
         return reduced
@@ -91,3 +93,30 @@ def test_a_network_with_no_inner_layer_is_refused():
         }""")
     with pytest.raises(InputError, match="would change nothing"):
         to_fp16(network, Storage())
+
+
+@pytest.mark.parametrize("weight", [2.0, 400.0])
+def test_fp16_keeps_in_fp32_what_would_overflow(weight):
+    network = onnx.parser.parse_model(f"""
+        <ir_version: 8, opset_import: ["" : 18]>
+        network (float[batch, 1] x) => (float[batch, 1] velocity) <float[1, 1] weight = {{{weight}}}> {{
+            first = MatMul(x, weight)
+            inner = MatMul(first, weight)
+            velocity = MatMul(inner, weight)
+        }}""")
+    feeds = {"x": np.ones((1, 1), np.float32)}
+    reduced = to_fp16(onnx.shape_inference.infer_shapes(network), Storage(), [feeds])
+    assert ReferenceEvaluator(reduced).run(None, feeds)[0] == weight**3  # It computes in the declared types.
+    assert any(node.op_type == "Cast" for node in reduced.graph.node) == (weight == 2)
+
+
+def test_int8_is_calibrated_and_compared_on_the_runs_own_conditions(tmp_path):
+    random = np.random.default_rng(0)
+    past = (random.normal(0, 5, (400, 1)) + 0.3 * random.normal(size=(400, 24))).astype(np.float32)
+    np.savez(tmp_path / "series.npz", future=past[:, :3] * 2, past=past)
+    settings = {"data.path": tmp_path / "series.npz", "data.given": ["past"], "train.iters": 60, "network.width": 32}
+    dsrf.train(run := dsrf.Run(tmp_path / "run", "cpu"), settings=settings | {"train.batch_size": 32})
+    export, model = export_run(run, steps=1, precision="int8"), run.load()
+    ours, theirs = Sampler(export.path, threads=1).sample(1, given=past), model.sample(1, steps=1, given=past)
+    measured = np.sqrt(np.mean(model.spec.space.normalized_error(ours, theirs) ** 2))
+    assert export.tradeoff.score == pytest.approx(measured, rel=0.4)

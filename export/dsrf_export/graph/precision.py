@@ -9,24 +9,28 @@ from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 from pathlib import Path
 
+import numpy as np
 import onnx
 import onnx_ir as ir
+import torch
 
 from dsrf.errors import InputError
 from dsrf.models.tracing import silence
 from dsrf_export.graph.editing import array_of, constant, finished, insert
 from dsrf_export.graph.storage import Storage
-from dsrf_export.serve.runtime import Feeds
+from dsrf_export.serve.runtime import Feeds, Session
 
 _LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 # These stay in fp16 if they are fed in fp16. Sums over many values, as in normalisation and softmax, do not.
 _FOLLOWERS = ("Add", "Mul", "MatMul", "Relu", "Sigmoid", "Concat", "Reshape", "Transpose", "Unsqueeze")
+_LARGEST_HALF = 65504 / 4  # This leaves room for inputs that the calibration did not meet.
 
 
-def to_fp16(graph: onnx.ModelProto, storage: Storage) -> onnx.ModelProto:
+def to_fp16(graph: onnx.ModelProto, storage: Storage, calibration: Iterable[Feeds] = ()) -> onnx.ModelProto:
+    """What comes near fp16's largest number on `calibration` stays in fp32."""
     # onnxruntime's own converter rounds every input, the time among them, even for the nodes that it spares.
     model = storage.to_ir(graph)
-    layers = _inner_layers(model.graph, "fp16")
+    layers, too_large = _inner_layers(model.graph, "fp16"), _too_large(graph, storage, calibration)
     casts: dict[ir.Value, ir.Value] = {}
 
     def cast(value: ir.Value, dtype: ir.DataType, user: ir.Node) -> ir.Value:
@@ -44,6 +48,7 @@ def to_fp16(graph: onnx.ModelProto, storage: Storage) -> onnx.ModelProto:
         variables = {value for value in floats.values() if array_of(value) is None}
         half = node in layers or (node.op_type in _FOLLOWERS and bool(variables) and variables <= halved)
         half = half and not node.outputs[0].is_graph_output()
+        half = half and not any(value.name in too_large for value in (*floats.values(), *node.outputs))
         for index, value in floats.items():
             if (value in halved) != half:
                 node.replace_input_with(index, cast(value, ir.DataType.FLOAT16 if half else ir.DataType.FLOAT, node))
@@ -54,12 +59,31 @@ def to_fp16(graph: onnx.ModelProto, storage: Storage) -> onnx.ModelProto:
     return storage.to_proto(finished(model))
 
 
-def to_int8(graph: onnx.ModelProto, calibration: Iterable[Feeds], storage: Storage) -> onnx.ModelProto:
+def _too_large(graph: onnx.ModelProto, storage: Storage, calibration: Iterable[Feeds]) -> set[str]:
+    """The values that might overflow. Running the fp16 graph would not show them, as a CPU computes much in fp32."""
+    model, peaks = storage.to_ir(graph), dict[str, ir.Value]()
+    one_axis = constant(model.graph, np.array([-1]))
+    for node in tuple(model.graph):
+        for value in (*node.inputs, *node.outputs) if node.op_type in _LAYERS + _FOLLOWERS else ():
+            if value and value.name and value.dtype == ir.DataType.FLOAT and value.name not in peaks:
+                size = ir.node("Abs", [value])
+                flat = ir.node("Reshape", [size.outputs[0], one_axis])
+                peak = ir.node("ReduceMax", flat.outputs)
+                model.graph.insert_after(node, [size, flat, peak])
+                peaks[value.name] = peak.outputs[0]
+    model.graph.append(joined := ir.node("Concat", list(peaks.values()), {"axis": 0}))
+    joined.outputs[0].dtype = ir.DataType.FLOAT
+    model.graph.outputs[:] = joined.outputs
+    session = Session(storage.runnable(ir.to_proto(model)), threads=torch.get_num_threads())
+    found = (zip(peaks, session.run(feeds), strict=True) for feeds in calibration)
+    return {name for batch in found for name, peak in batch if peak > _LARGEST_HALF}
+
+
+def to_int8(graph: onnx.ModelProto, storage: Storage, calibration: Iterable[Feeds]) -> onnx.ModelProto:
     """Ranges are fixed from `calibration`. Ranges found at run time would make a row depend on its batch."""
     from onnxruntime import quantization  # It imports SymPy, which takes a second.
 
-    names = {value.name for value in graph.graph.input}
-    batches = ({name: feeds[name] for name in names} for feeds in calibration)
+    batches = iter(calibration)
 
     class Reader(quantization.CalibrationDataReader):
         def get_next(self) -> Feeds | None:

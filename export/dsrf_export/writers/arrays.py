@@ -17,7 +17,7 @@ import numpy as np
 from dsrf.errors import DsrfError, InputError
 from dsrf.progress import Task, note
 from dsrf.schema.columns.spelling import guarded
-from dsrf.store.atomic import explained_write, replacing
+from dsrf.store.atomic import explained_write, replacing_output
 
 _SUFFIXES = (".npy", ".npz", ".csv", ".png")
 _SAMPLE_NAME = re.compile(r"sample-\d+\.png")
@@ -50,7 +50,7 @@ def write_samples(
         if not suffix:
             _write_folder(stream, count, out)
             return out
-        with replacing(out) as temporary, temporary.open("wb") as file:
+        with replacing_output(out) as temporary, temporary.open("wb") as file:
             if suffix == ".npy":
                 _write_npy(stream, (count, *first.shape[1:]), first.dtype, file)
             elif suffix == ".npz":

@@ -15,7 +15,7 @@ from dsrf.schema.columns import Column
 from dsrf.schema.columns.frames import python_values
 from dsrf.schema.columns.moments import zone_name, zone_of
 from dsrf.schema.columns.spelling import guarded, spell
-from dsrf.store.atomic import explained_write, replacing
+from dsrf.store.atomic import explained_write, replacing_output
 from dsrf_export.writers.arrays import check_free, counted, require_writer, write_csv
 
 TABLE_SUFFIXES = (".csv", ".parquet", ".xlsx")
@@ -43,7 +43,7 @@ def write_table(
     with explained_write(out):
         check_free(out, overwrite)
     write = {".csv": _write_csv, ".parquet": _write_parquet, ".xlsx": _write_workbook}[suffix]
-    with Task("sample", count, "samples") as task, replacing(out) as temporary, temporary.open("wb") as file:
+    with Task("sample", count, "samples") as task, replacing_output(out) as temporary, temporary.open("wb") as file:
         write(counted(iter(batches), count, task), schema, file)
     return out
 
