@@ -82,6 +82,9 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
         except DsrfError as error:
             terminal.tell_error(str(error), likely_shared=isinstance(error, InputError))
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except MemoryError:
+            terminal.tell_error("the machine ran out of memory. Lower --batch-size or --count and run again.")
+            raise typer.Exit(1) from None
         except RuntimeError as error:
             if not _is_out_of_memory(error):
                 raise

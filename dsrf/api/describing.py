@@ -10,6 +10,7 @@ from dsrf import kernels
 from dsrf.data import DataSettings, open_data
 from dsrf.data.episodes.summary import summary
 from dsrf.data.loading import find_episodes
+from dsrf.data.summary import value_range
 from dsrf.devices import has_bf16, pick_device
 from dsrf.errors import InputError
 from dsrf.models.files import MODEL, read_spec
@@ -58,11 +59,12 @@ def _describe_data(settings: DataSettings) -> Record:
     recording = None if settings.has_windows else find_episodes(settings.path)
     episodes = summary(recording) if recording else {}
     try:
-        return episodes | open_data(settings).describe()
+        data = open_data(settings)
     except InputError:
         if not episodes or settings.array or settings.target or settings.given:
             raise
         return episodes
+    return episodes | data.describe() | ({} if data.schema else {"range": list(value_range(data))})
 
 
 def describe_installation(device: str = "auto", check: bool = False) -> Record:

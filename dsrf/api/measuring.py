@@ -42,7 +42,9 @@ def evaluate(run: Run, models: Models = (), settings: Changes | None = None) -> 
     paths = [run.find_model(model) for model in models] or [run.find_model()]
     for path in paths:
         spec = read_spec(path)[0]
-        evaluator = evaluators[spec.space] = evaluators.get(spec.space) or Job.within(run, spec, settings).evaluator
+        if spec.space not in evaluators:
+            evaluators[spec.space] = Job.within(run, spec, settings).for_scores().evaluator
+        evaluator = evaluators[spec.space]
         if len(paths) == 1 and "eval.nfe" in (settings or {}):
             model = run.load(path)
             for steps in evaluator.config.eval.nfe:
@@ -60,7 +62,7 @@ def evaluate_samples(run: Run, samples: str | Path, settings: Changes | None = N
         evaluator = Evaluator(run, plan.config, Split.of(data, plan.config.holdout * ("holdout" in plan.named)))
     elif run.config_path.exists():
         spec = read_spec(run.find_model(BASE))[0]
-        space, evaluator = spec.space, Job.within(run, spec, settings).evaluator
+        space, evaluator = spec.space, Job.within(run, spec, settings).for_scores().evaluator
     else:
         raise InputError("Samples are scored against data. Give --data PATH, or the --run that has it.")
     rows = open_samples(samples, space, evaluator.config.data.pixel_range)
@@ -89,7 +91,7 @@ def _read_like(samples: str | Path, settings: Changes, device: str) -> tuple[Pla
 def make_report(run: Run, settings: Changes | None = None) -> Report:
     """Write the run's HTML page, scoring whichever of its models have no scores yet."""
     final, models = run.find_model(), list(map(run.model_path, run.ledger.arms("models")))
-    return report_on(Job.within(run, read_spec(final)[0], settings), models, final)
+    return report_on(Job.within(run, read_spec(final)[0], settings).for_scores(), models, final)
 
 
 def tune(run: Run, model: str | Path | None = None, settings: Changes | None = None) -> Tuning:

@@ -21,6 +21,8 @@ from dsrf.planning.recipe import BASE, Step
 from dsrf.progress import warn
 from dsrf.store.conflicts import ConflictError
 
+_OVERRUN = 1.25
+
 
 @dataclass(frozen=True)
 class StageEstimate:
@@ -55,8 +57,16 @@ def run_all(
     `model` is a base model to start from, in place of training one. Pass `export=dsrf_export.export_onnx` to end
     with the run's `generator.onnx`.
     """
+    started = time.monotonic()
     job = replace(whole_job(run, preset, settings, model), exporter=export)
-    return cast(Report, run_steps(job, job.plan.steps, adopt=True)[-1])
+    report = cast(Report, run_steps(job, job.plan.steps, adopt=True)[-1])
+    asked, took = job.plan.config.minutes, (time.monotonic() - started) / 60
+    if asked and "minutes" in job.plan.named and took > _OVERRUN * asked:
+        warn(
+            f"This run took {took:.1f} minutes, and not the {asked:g} that it was sized for. Its counts come from a "
+            "short timing at the start, which other work on the machine upsets."
+        )
+    return report
 
 
 def estimate(

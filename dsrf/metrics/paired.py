@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +22,8 @@ class PairedScorer(TwoSampleScorer):
     - `condition_use`: how much nearer a sample is to its own real row than to another. It is 0 if that is ignored.
     - `spread_ratio`: the distance between the two samples over that to the real row: 0 for the mean, and 1 at best.
 
-    The scores of `alone` follow, on the first sample of each two.
+    The scores of `alone` follow, on the first sample of each two. They have no floor: samples that share the
+    reference's conditions come nearer to it than other real rows do.
     """
 
     def __init__(self, reference: Dataset, alone: Scorer, seed: int) -> None:
@@ -36,7 +38,8 @@ class PairedScorer(TwoSampleScorer):
 
     def score(self, features: Iterable[np.ndarray]) -> list[Score]:
         rows = np.concatenate(list(features))
-        return super().score([rows]) + self._alone.score([rows[::SAMPLES_PER_CONDITION, self._width :]])
+        alone = self._alone.score([rows[::SAMPLES_PER_CONDITION, self._width :]])
+        return super().score([rows]) + [replace(score, floor=None) for score in alone]
 
     def _distances(self, features: np.ndarray) -> np.ndarray:
         first, second = first_and_second(features[:, : self._width])

@@ -38,10 +38,14 @@ class Split:
         return self.training if self.held_out is None else self.held_out
 
     @classmethod
-    def of(cls, data: Dataset, holdout: float, purpose: str = "scores") -> "Split":
+    def of(cls, data: Dataset, holdout: float, purpose: str = "scores", keep_classes: bool = False) -> "Split":
+        """With `keep_classes`, a class whose every row was drawn for the holdout trains whole."""
         if not holdout or data.toy:
             return cls(data, None)
-        if (held_out := data.held_out(holdout)).sum() < _MIN_HELD_OUT:
+        held_out = data.held_out(holdout)
+        if keep_classes and data.labels is not None:
+            held_out &= np.isin(data.labels, data.labels[~held_out])
+        if held_out.sum() < _MIN_HELD_OUT:
             note(f"{data.name} has too few rows to hold any out for {purpose}, so all of them train.")
             return cls(data, None)
         return cls(data.subset(np.flatnonzero(~held_out)), data.subset(np.flatnonzero(held_out)))

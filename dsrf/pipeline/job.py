@@ -11,6 +11,7 @@ import torch
 from dsrf.data import Dataset, open_data
 from dsrf.data.condition_files import open_conditions
 from dsrf.data.given import Source, split_given
+from dsrf.data.summary import summary
 from dsrf.errors import InputError
 from dsrf.importing.autoencoder import is_code
 from dsrf.kinds import KINDS
@@ -79,7 +80,10 @@ class Job:
         else:
             plan, data = make_plan(source, changes, run.device.type, spec, earlier, kept)
         _announce(plan.translated)
-        split = cls(run, plan, spec)._split_of(data)
+        if imported and (idle := [key for key in changes if key.startswith("train.")]):
+            warn(f"{idle[0]} has no effect, as this run's base model was trained elsewhere.")
+        if split := cls(run, plan, spec)._split_of(data):
+            note(summary(split.training, len(split.held_out or ())))
         if earlier and not run.overwrite and _has_other_rows(earlier, plan.config, split):
             raise InputError(f"{_changed(plan.config)} use another --run folder, or pass --overwrite to start again.")
         plan = replace(plan, data=split.training.fingerprint if split else None)
@@ -95,6 +99,25 @@ class Job:
             _trust(run, command)
             _announce(plan.translations(keys_of([Layer("", command)]), plan.layers, within_run=True))
         return cls(run, plan, spec, changes)
+
+    def for_scores(self) -> "Job":
+        """This job, with a reference that its command names counting whole, unless it is the run's own data."""
+        named, own = keys_of(Layer("", command) for command in self.commands), self.plan.config
+        is_own_file = self.config().data.path == own.data.path
+        if "holdout" in named:
+            if is_own_file and own.data.path and self.config().holdout > own.holdout:
+                raise InputError(
+                    f"This run held out {own.holdout:g} of its data, so holdout={self.config().holdout:g} would score "
+                    "it on rows that it trained on. Leave holdout out, or give --data other rows."
+                )
+            return self
+        if is_own_file:
+            return self
+        whole = replace(self, commands=(*self.commands, {"holdout": 0}))
+        assert whole.split is not None
+        with reporting_to(None):
+            split = Split.of(whole.split.training, own.holdout, keep_classes=own.data.revised)
+        return replace(self, opened=split) if split.training.fingerprint == self.plan.data else whole
 
     def config(self, arm: str | None = None) -> Config:
         """An arm's settings. The main line's have tuning's choice, once it is made."""
@@ -179,7 +202,8 @@ class Job:
             data = data or open_data(replace(config.data, given=None))
             return Split.of(with_raw_inputs(data, self._conditions(self.spec), self.spec), config.holdout)
         data = data or open_data(config.data)
-        return Split.of(conform(data, self.spec.space) if self.spec else data, config.holdout)
+        data = conform(data, self.spec.space) if self.spec else data
+        return Split.of(data, config.holdout, keep_classes=config.data.revised)
 
     def _conditions(self, spec: ModelSpec) -> Dataset:
         given = self.config().data.given or ""

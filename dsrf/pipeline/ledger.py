@@ -10,6 +10,7 @@ from dsrf.settings import Record
 from dsrf.store.formats import DamagedFileError, Format
 
 LEDGER = Format("run", 1)
+_REMEDY = "Delete it, and repeat the commands that made the run, such as `dsrf run`. They keep all finished work."
 
 
 class Ledger:
@@ -49,9 +50,12 @@ class Ledger:
 
     def _read(self) -> Record:
         empty: Record = {"models": {}, "pairs": {}, "outdated": []}
-        ledger = empty | (LEDGER.read_json(self.path) if self.path.exists() else {})
+        try:
+            ledger = empty | (LEDGER.read_json(self.path) if self.path.exists() else {})
+        except DamagedFileError as damage:
+            raise DamagedFileError(self.path, damage.reason, _REMEDY) from None
         if wrong := [key for key, value in empty.items() if not isinstance(ledger[key], type(value))]:
-            raise DamagedFileError(self.path, f"its entry {wrong[0]} is wrong")
+            raise DamagedFileError(self.path, f"its entry {wrong[0]} is wrong", _REMEDY)
         return ledger
 
     def _update(self, change: Callable[[Record], None]) -> None:

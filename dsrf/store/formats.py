@@ -15,16 +15,16 @@ from dsrf.store.atomic import write_bytes
 class DamagedFileError(InputError):
     """A stored file is missing, cut off or altered. Callers that can remake it catch this."""
 
-    def __init__(self, path: Path, reason: str) -> None:
-        super().__init__(path, reason)  # These arguments rebuild the error on another rank.
-        self.path, self.reason = path, reason
+    def __init__(self, path: Path, reason: str, remedy: str = "Restore it from a copy, or make it again.") -> None:
+        super().__init__(path, reason, remedy)  # These arguments rebuild the error on another rank.
+        self.path, self.reason, self.remedy = path, reason, remedy
 
     @property
     def finding(self) -> str:
         return f"{self.path} is damaged: {self.reason}."
 
     def __str__(self) -> str:
-        return f"{self.finding} Restore it from a copy, or make it again."
+        return f"{self.finding} {self.remedy}"
 
 
 @contextmanager

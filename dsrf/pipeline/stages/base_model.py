@@ -87,7 +87,7 @@ class Train(TrainingStage):
             count = min(self._encoded_count, SHARD_ROWS) if is_trial else self._encoded_count
             data = encoded_rows(space, data, count, self.job.run.device)
         sources = self.job.conditions if model.spec.has_source else None
-        split = Split.of(data, config.train.validation, purpose="validation")
+        split = Split.of(data, config.train.validation, "validation", keep_classes=config.data.revised)
         model.calibrate(lambda count: encoded(split.training, model.spec, pick_rows(split.training, count)))
         batches = DataBatches(split.training, model.spec, config.train, sources)
         arguments = (
