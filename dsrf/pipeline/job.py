@@ -11,7 +11,6 @@ import torch
 from dsrf.data import Dataset, open_data
 from dsrf.data.condition_files import open_conditions
 from dsrf.data.given import Source, split_given
-from dsrf.data.summary import summary
 from dsrf.errors import InputError
 from dsrf.importing.autoencoder import is_code
 from dsrf.kinds import KINDS
@@ -82,8 +81,7 @@ class Job:
         _announce(plan.translated)
         if imported and (idle := [key for key in changes if key.startswith("train.")]):
             warn(f"{idle[0]} has no effect, as this run's base model was trained elsewhere.")
-        if split := cls(run, plan, spec)._split_of(data):
-            note(summary(split.training, len(split.held_out or ())))
+        split = cls(run, plan, spec)._split_of(data)
         if earlier and not run.overwrite and _has_other_rows(earlier, plan.config, split):
             raise InputError(f"{_changed(plan.config)} use another --run folder, or pass --overwrite to start again.")
         plan = replace(plan, data=split.training.fingerprint if split else None)

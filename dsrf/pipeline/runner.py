@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import nullcontext, suppress
 
 from dsrf import workers
+from dsrf.data.summary import summary
 from dsrf.errors import InputError
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
@@ -34,6 +35,8 @@ def run_steps(job: Job, steps: Sequence[Step], adopt: bool = False) -> list[obje
     is_whole = tuple(steps) == job.plan.steps
     earlier = workers.on_leader(lambda: read_plan(run)) if is_whole else None
     refuse_conflicts(job, steps, earlier)
+    if adopt and job.opened and not job.opened.training.toy:
+        note(summary(job.opened.training, len(job.opened.held_out or ())))
     with adopting(run, job.plan) if adopt else nullcontext():
         if earlier:
             _drop(run, _made_by(job, earlier.steps) - _made_by(job, steps), "the plan has changed")

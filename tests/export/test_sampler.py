@@ -105,7 +105,7 @@ def python(script, *arguments):
 
 def test_sampling_imports_only_numpy_and_onnxruntime(exported, tmp_path):
     script = """
-import sys, numpy, onnxruntime
+import sys, numpy, onnxruntime, zoneinfo  # The last loads a module that the standard list lacks.
 before = set(sys.modules)
 from dsrf_export import Sampler, write_samples
 write_samples(Sampler(sys.argv[1]).batches(3), 3, sys.argv[2])

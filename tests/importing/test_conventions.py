@@ -111,6 +111,7 @@ def test_a_schedule_is_read_as_diffusers_reads_it(scheduler, tmp_path):
     noise, rows = ends(model)
     # A deterministic sampler keeps each value's place in the normal distribution that the last step has.
     kept = float(scheduler.alphas_cumprod[-1])
+    kept *= kept**0.5 > 0.1  # With less signal than that, the flow starts at pure noise.
     np.testing.assert_allclose(
         rows, MEAN + STD * (noise - kept**0.5 * MEAN) / (kept * STD**2 + 1 - kept) ** 0.5, atol=0.02
     )

@@ -255,11 +255,11 @@ def test_the_samplers_of_one_training_give_one_model(diffusers, tmp_path, name):
 
 
 @pytest.mark.parametrize("part", [".", "unet"])
-def test_a_latent_pipeline_is_refused_by_name(diffusers, tmp_path, part):
+def test_a_latent_pipeline_without_its_autoencoder_is_refused_by_name(diffusers, tmp_path, part):
     tiny_unet(diffusers).save_pretrained(tmp_path / "unet")
     index = {"_class_name": "LDMPipeline", "vqvae": ["diffusers", "VQModel"]}
     (tmp_path / "model_index.json").write_text(json.dumps(index))
-    with pytest.raises(InputError, match=r"latent pipeline \(LDMPipeline\).*vqvae"):
+    with pytest.raises(InputError, match="vqvae does not exist"):
         read_checkpoint(tmp_path / part)
 
 

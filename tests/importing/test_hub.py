@@ -70,8 +70,9 @@ def test_a_file_on_the_hub_may_be_a_factorys_checkpoint(hub, my_nets):
         read_checkpoint("owner/model:best.pt", settings)
 
 
-def test_a_latent_pipeline_is_refused_before_its_weights_are_fetched(hub):
+def test_a_text_pipeline_is_refused_before_its_weights_are_fetched(hub):
     index = {"_class_name": "StableDiffusionPipeline", "vae": ["diffusers", "AutoencoderKL"]}
+    index["text_encoder"] = ["transformers", "CLIPTextModel"]
     (hub.remote / "model_index.json").write_text(json.dumps(index))
     with pytest.raises(InputError, match="StableDiffusionPipeline"):
         read_checkpoint("owner/model")

@@ -73,7 +73,7 @@ def test_a_run_that_small_data_ends_early_tells_its_real_time(size, machine, tmp
 
 def test_a_short_run_matches_fewer_rows_unless_their_count_is_named(size, monkeypatch):
     monkeypatch.setattr(stages.Refine, "check", lambda stage, model: None)
-    monkeypatch.setattr(stages.Refine, "_features_of", lambda stage, model: lambda states: [states])
+    monkeypatch.setattr(stages.Refine, "_features_of", lambda stage, model, space: lambda states: [states])
     monkeypatch.setattr(Timer, "seconds", lambda *arguments, repeat: 1024 * 0.003)  # For a batch of 1,024 rows.
     asked = [{"minutes": 5}, {"minutes": 30}, {"minutes": 5, "refine.reference_count": 19_000}]
     assert [size({"refine": {}} | one).refine.reference_count for one in asked] == [5000, 20_000, 19_000]
@@ -108,7 +108,11 @@ def test_other_minutes_resize_only_the_stages_that_have_not_begun(sized, tmp_pat
 
 @pytest.mark.parametrize(
     ("a_pass", "named", "has_student", "nfe"),
-    [(1e-4, {}, False, (1, 20)), (0.2, {}, True, (1,)), (0.2, {"eval.nfe": [2, 9], "student": "none"}, False, (2, 9))],
+    [
+        (1e-4, {}, False, (1, 2, 4, 8, 20)),
+        (0.2, {}, True, (1, 2)),
+        (0.2, {"eval.nfe": [2, 9], "student": "none"}, False, (2, 9)),
+    ],
 )
 def test_a_slow_base_model_is_neither_retrained_nor_scored_at_length(
     size, tmp_path, monkeypatch, a_pass, named, has_student, nfe

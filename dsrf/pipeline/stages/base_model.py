@@ -134,5 +134,5 @@ class Import(Stage):
 
 def _restore_autoencoder(job: Job) -> None:
     """A finished base model is not saved again, but its autoencoder's weights may have been lost."""
-    if isinstance(space := job.base_spec.space, Latents):
+    if isinstance(space := (job.imported.spec if job.imported else job.base_spec).space, Latents):
         workers.on_leader(lambda: space.autoencoder.save_beside(job.run.model_path(BASE)))
