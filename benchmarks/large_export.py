@@ -2,7 +2,7 @@
 
     python benchmarks/large_export.py FOLDER
 
-It needs about 16 GB of memory, and 10 GB in FOLDER.
+It needs about 19 GB of memory, and 10 GB in FOLDER.
 """
 
 import argparse
