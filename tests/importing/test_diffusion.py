@@ -268,3 +268,10 @@ def test_a_diffusion_models_export_samples_the_gaussian(tmp_path):
     session = onnxruntime.InferenceSession(export_onnx(model, tmp_path / "model.onnx", steps=200).path)
     samples = session.run(None, {"noise": NOISE.numpy()})[0]
     np.testing.assert_allclose(samples, MEAN + SPREAD * NOISE, atol=0.05)
+
+
+def test_a_schedulers_file_may_start_with_a_byte_order_mark(diffusers, tmp_path):
+    diffusers.DDPMScheduler(clip_sample=False).save_pretrained(tmp_path)
+    file = tmp_path / "scheduler_config.json"
+    file.write_text(file.read_text(), "utf-8-sig")
+    assert_gaussian(imported(Denoiser("noise", "linear"), schedule=file))

@@ -83,3 +83,12 @@ def test_a_damaged_list_of_work_is_made_again_as_its_message_says(run):
     run.ledger.path.unlink()
     dsrf.train(run)
     assert run.find_model().read_bytes() == weights
+
+
+def test_a_conditional_models_distances_have_no_floor(run, tmp_path):
+    rows = np.random.default_rng(0).normal(size=(300, 4))
+    np.savez(tmp_path / "pairs.npz", x=rows[:, :2], y=rows[:, 2:])
+    settings = {"data.path": tmp_path / "pairs.npz", "data.given": ["y"], **QUICK}
+    dsrf.train(conditional := dsrf.Run(tmp_path / "run", "cpu"), settings=settings)
+    given, plain = ({one.metric: one.floor for one in dsrf.evaluate(it, (), SCORING)} for it in (conditional, run))
+    assert given["swd"] is None and plain["swd"] > 0

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 
-from dsrf.errors import InputError
+from dsrf.errors import DsrfError, InputError
 from dsrf.progress import warn
 from dsrf_export.serve.metadata import KEY, Metadata
 
 Feeds = dict[str, np.ndarray]
 
 _CPU, _CUDA, _TENSORRT = "CPUExecutionProvider", "CUDAExecutionProvider", "TensorrtExecutionProvider"
+_OUT_OF_MEMORY = ("Failed to allocate memory", "bad_alloc", "out of memory")
 # What a provider cannot run goes to the next one.
 _PROVIDERS = {"cpu": [_CPU], "cuda": [_CUDA, _CPU], "tensorrt": [_TENSORRT, _CUDA, _CPU]}
 
@@ -40,7 +41,14 @@ class Session:
 
     def run(self, feeds: Feeds, output: str | None = None) -> np.ndarray:
         """One output; by default the last, which holds whole rows."""
-        output = output or self.outputs[-1]
+        try:
+            return self._run(feeds, output or self.outputs[-1])
+        except Exception as error:  # onnxruntime's errors share no narrower base.
+            if any(words in str(error) for words in _OUT_OF_MEMORY):
+                raise DsrfError("onnxruntime ran out of memory. Lower --batch-size and run again.") from error
+            raise
+
+    def _run(self, feeds: Feeds, output: str) -> np.ndarray:
         if not self.on_gpu:
             return self._session.run([output], feeds)[0]
         binding = self._session.io_binding()  # One a call, because a binding is not safe across threads.
