@@ -56,7 +56,8 @@ def generate_pairs(
         note(f"Using tuning's choice: {choice.label}.")
     job = Job.within(run, parent.spec, {"pairs": choice.table()} if choice else None, settings)
     pairs = job.config(arm).pairs
-    note(f"Making {pairs.count:,} pairs by {PairMethod.of(pairs).label}.")
+    if not pairs.tolerance or pairs.correction or job.names("pairs.solver", arm):
+        note(f"Making {pairs.count:,} pairs by {PairMethod.of(pairs).label}.")
     name = round_name(parent.spec.reflow_rounds, arm) if out is None else run.pairs_name(Path(out))
     folder = _do(job, Step("pairs", name, str(path), arm=arm), parent)
     return folder if out is None else Path(out)

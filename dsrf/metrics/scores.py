@@ -16,6 +16,10 @@ MIN_ROWS = 4  # Each half of them then has a covariance.
 RowCount = Annotated[int, Field(ge=MIN_ROWS)]
 
 
+class NonFiniteSamplesError(InputError):
+    """Samples hold NaN or infinity."""
+
+
 @settings
 class ScoreSettings:
     """How models are scored."""
@@ -88,7 +92,7 @@ def check_shape(rows: np.ndarray, shape: tuple[int, ...]) -> None:
 
 def check_finite(features: np.ndarray) -> None:
     if broken := int((~np.isfinite(features).all(axis=1)).sum()):
-        raise InputError(
+        raise NonFiniteSamplesError(
             f"{broken} of {len(features)} samples hold NaN or infinity, so they cannot be scored. "
             "If a model made them, it has diverged: train it with a lower learning rate."
         )

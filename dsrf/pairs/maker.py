@@ -18,16 +18,17 @@ from dsrf.models.inputs import InputBatch
 from dsrf.models.model import Model
 from dsrf.models.networks.adapter import Adapter
 from dsrf.models.networks.ddim import for_steps
-from dsrf.ode import Correction, Euler, Search, check_pairing, integrate, resolve_correction
+from dsrf.ode import RK45, Correction, Euler, Search, Solution, check_pairing, integrate, resolve_correction
 from dsrf.pairs.contexts import Contexts
 from dsrf.pairs.settings import PairSettings
-from dsrf.pairs.velocities import Guided, Reversed
+from dsrf.pairs.velocities import Guided, Reversed, Segment
 from dsrf.schema.inputs import LABEL, Values
 from dsrf.seeds import derive_seed
 from dsrf.settings import Record, to_record
 from dsrf.store.couplings import Tally
 
 _BLOCK = 128
+_NOT_IDENTITY = ("count", "batch_size", "tolerance")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class PairMaker:
         check_pairing(settings.solver, settings.correction, model.shape)
         if settings.real and data is None:
             raise InputError("pairs.real needs the training data, and this run has none. Set pairs.real=0.")
+        if settings.segments > 1 and (settings.correction or settings.real):
+            raise InputError("pairs.segments cannot be joined with a correction or pairs.real. Set pairs.segments=1.")
         if data and settings.real and spec.classes and data.classes != spec.classes:
             _check_unlabelled(data, spec.can_hide(LABEL))
         self.model, self.seed, self.data = model, seed, data
@@ -81,7 +84,7 @@ class PairMaker:
         network = guided.network
         scales = _guidance_scales(guidance, model) if guided is model or isinstance(guidance, dict) else {}
         if isinstance(settings.solver, Euler) and settings.correction is None:
-            network = for_steps(network, settings.solver.steps)
+            network = for_steps(network, settings.segments * -(settings.solver.steps // -settings.segments))
         self.velocity = Guided(model if network is model.network else Model(spec, network), scales)
         self._contexts = None if self.velocity.scales else contexts
         self.settings = dataclasses.replace(
@@ -108,7 +111,7 @@ class PairMaker:
     @property
     def origin(self) -> Record:
         """All that was asked of the pairs, as the manifest records it. It is the same on every device."""
-        identity = {key: value for key, value in to_record(self.settings).items() if key not in ("count", "batch_size")}
+        identity = {key: value for key, value in to_record(self.settings).items() if key not in _NOT_IDENTITY}
         data = self.data.fingerprint if self.data and (self.settings.real or self.model.spec.needs_rows) else None
         model = {"model": self.model.sha256, "shape": list(self.model.shape), "classes": list(self.model.spec.classes)}
         return {**model, **identity, "seed": self.seed, "data": data}
@@ -125,7 +128,7 @@ class PairMaker:
         real_before = (np.arange(rows.start, rows.stop + 1) * self.settings.real).astype(np.int64)
         is_real = np.diff(real_before) > 0
         drawn = range(rows.start - int(real_before[0]), rows.stop - int(real_before[-1]))
-        parts = [self._from_source(drawn)] if drawn else []
+        parts = [self.drawn(drawn)] if drawn else []
         if is_real.any():
             parts.append(self._from_data(real_before[:-1][is_real]))
         row_order = torch.from_numpy(np.argsort(np.argsort(is_real, kind="stable")))
@@ -142,7 +145,8 @@ class PairMaker:
             for pairs in deal:
                 yield self.model.decode(pairs.tensors["x1"], self._values(pairs.tensors)).numpy(), pairs.tally
 
-    def _from_source(self, rows: range) -> dict[str, Tensor]:
+    def drawn(self, rows: range) -> dict[str, Tensor]:
+        """The pairs of rows that start from the source, with "ok" to mark those that arrived, and their costs."""
         inputs = self._inputs(references := self._references(rows))
         x0 = self.model.spec.temperature * self.model.noise(self._noise_seed, rows, inputs)
         x1, outcome = self._solve(self.velocity, x0, inputs, self._correction, rows.start)
@@ -205,10 +209,16 @@ class PairMaker:
         first_row: int = 0,
     ) -> tuple[Tensor, dict[str, Tensor]]:
         solve = partial(integrate, first_row=first_row, batch_size=self.settings.batch_size, mask=inputs.mask)
-        solution = solve(
-            velocity, start, self.settings.solver, correction, self.seed, labels=self.velocity.encode(inputs)
-        )
-        return solution.x1, {"ok": solution.ok, "nfe": solution.nfe, "passes": solution.passes}
+        solver, count, context = self.settings.solver, self.settings.segments, self.velocity.encode(inputs)
+        if not isinstance(solver, RK45):
+            solver = dataclasses.replace(solver, steps=-(solver.steps // -count))
+        parts: list[Solution] = []
+        for index in range(count):
+            part = velocity if count == 1 else Segment(velocity, index, count)
+            parts.append(solve(part, parts[-1].x1 if parts else start, solver, correction, self.seed, labels=context))
+        outcome = {name: torch.stack([getattr(part, name) for part in parts]).sum(0) for name in ("nfe", "passes")}
+        path = {"path": torch.stack([part.x1 for part in parts[:-1]], dim=1)} if count > 1 else {}
+        return parts[-1].x1, {"ok": torch.stack([part.ok for part in parts]).all(0), **outcome, **path}
 
 
 def _guidance_scales(guidance: float | dict[str, float], model: Model) -> dict[tuple[str, ...], float]:

@@ -50,6 +50,10 @@ class PairReader:
             states[CONDITION][lacking[CONDITION]] = self._spec.batch(values).states[CONDITION][lacking[CONDITION]]
         return x0, x1, InputBatch(states)
 
+    def path(self, indices: np.ndarray) -> Tensor:
+        """The states `(rows, segments - 1, *shape)` between the segments of those pairs."""
+        return torch.from_numpy(self._shards.take(indices)["path"])
+
     @cached_property
     def _data(self) -> Dataset:
         data = self._open_data()

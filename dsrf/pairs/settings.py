@@ -4,7 +4,7 @@ import dataclasses
 from typing import Annotated
 
 from dsrf.ode import Correction, Euler, Solver
-from dsrf.settings import Count, Fraction, NonNegative, added, per_input, settings
+from dsrf.settings import Count, Fraction, NonNegative, Positive, added, per_input, settings
 
 
 @settings
@@ -26,3 +26,10 @@ class PairSettings:
     """
     any_class: Fraction = added(0.0, 0.2)
     """The share of a conditional model's pairs that have the label "any class". With 0, retraining loses that label."""
+    tolerance: Positive | None = added(None)
+    """The solver's largest error, in stds of the samples for one condition. It is measured against a tight RK45.
+
+    The cheapest solver that keeps to it is taken. One that you name is kept, with a warning if it does not.
+    """
+    segments: Count = added(1)
+    """Each path is solved in this many equal parts of time, and their ends are stored for `distill.steps` to follow."""

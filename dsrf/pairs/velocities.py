@@ -46,3 +46,14 @@ class Reversed(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
         return -self.velocity(1 - t, x, context)
+
+
+class Segment(nn.Module):
+    """The part `index` of a flow's `count` equal parts of time, as a flow from t = 0 to t = 1."""
+
+    def __init__(self, velocity: nn.Module, index: int, count: int) -> None:
+        super().__init__()
+        self.velocity, self.index, self.count = velocity, index, count
+
+    def forward(self, t: Tensor, x: Tensor, context: Context = NO_CONTEXT) -> Tensor:
+        return self.velocity((self.index + t) / self.count, x, context) / self.count

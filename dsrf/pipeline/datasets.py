@@ -16,7 +16,7 @@ from dsrf.data.tabular.times import day_order
 from dsrf.errors import InputError
 from dsrf.kinds import KINDS, fit_condition, without_missing
 from dsrf.models.inputs import Input
-from dsrf.models.networks import ArrayNet, Lean, Network, PolicyNet
+from dsrf.models.networks import ArrayNet, GatedMlp, Lean, Network, PolicyNet
 from dsrf.models.networks.table_mlp import TableMlp
 from dsrf.models.sources import Data, Mixture, Normal, Source
 from dsrf.models.spaces import Array, Chunks, Classes, Codec, Columns, Images, Latents, Points, Space, Table
@@ -36,6 +36,15 @@ class Split:
     @property
     def scored(self) -> Dataset:
         return self.training if self.held_out is None else self.held_out
+
+    def with_validation(self, share: float) -> tuple["Split", "Split"]:
+        """Two splits, the second with `share` of the held-out rows. If they are too few, it has the training rows."""
+        if share and self.held_out is not None:
+            chosen = self.held_out.held_out(share)
+            if min(chosen.sum(), (~chosen).sum()) >= _MIN_HELD_OUT:
+                scored, validation = (self.held_out.subset(np.flatnonzero(rows)) for rows in (~chosen, chosen))
+                return Split(self.training, scored), Split(self.training, validation)
+        return self, Split(self.training, None)
 
     @classmethod
     def of(cls, data: Dataset, holdout: float, purpose: str = "scores", keep_classes: bool = False) -> "Split":
@@ -157,7 +166,7 @@ def open_samples(path: str | Path, space: Space, pixel_range: tuple[float, float
 
 def fitted_network(network: Network, space: Space, source: Source | None = None) -> Network:
     """`network` with what it needs to know of `space` and of where the flow starts."""
-    if isinstance(source, Data) and isinstance(network, TableMlp | PolicyNet):
+    if isinstance(source, Data) and isinstance(network, TableMlp | PolicyNet | GatedMlp):
         raise InputError(f"{network.name} is built around normal noise, so it cannot start from --source. Use another.")
     if isinstance(source, Data) and isinstance(network, Lean | ArrayNet):
         return replace(network, preconditioned=False)

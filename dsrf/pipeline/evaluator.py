@@ -45,6 +45,7 @@ RECONSTRUCTIONS = "reconstructions"
 """The name of an autoencoder's."""
 
 _RECONSTRUCTED_AT_ONCE = 32
+_MATCHED_BESIDE_OTHERS = 32  # A gap from the same noise settles on few samples.
 
 
 def refuse_own_features(network: str, config: Config) -> None:
@@ -59,13 +60,20 @@ class Evaluator:
     """Scores models against the run's reference: held-out rows, the data, or else the base model's own samples.
 
     `given` has the rows that samples are made for, if they are not the data's. `spec` is that of the models to score.
+    Each `purpose` has noise of its own, and a folder for its results.
     """
 
     def __init__(
-        self, run: Run, config: Config, split: Split | None, given: Split | None = None, spec: ModelSpec | None = None
+        self,
+        run: Run,
+        config: Config,
+        split: Split | None,
+        given: Split | None = None,
+        spec: ModelSpec | None = None,
+        purpose: str = "scores",
     ) -> None:
         self.run, self.config, self.split, self.given, self._spec = run, config, split, given or split, spec
-        self.seed = derive_seed(config.seed, "scores")
+        self.purpose, self.seed = purpose, derive_seed(config.seed, purpose)
 
     def without_held_out(self) -> "Evaluator":
         """For making choices: had those seen the held-out rows, the final scores would flatter them."""
@@ -99,9 +107,20 @@ class Evaluator:
             return self.split.scored
         model = self.run.load(self._base())
         if not self.is_matched:
-            return own_samples(self.run, self.config, model)
-        given = self.given.scored if self.given else None
-        return matched_samples(self.run, self.config, model, given, self.order(model.spec), self.seed)
+            note("There is no training data, so scores compare with the base model's own accurately solved samples.")
+            return own_samples(Results(self.run, self.purpose, "reference"), self.config, model, self.purpose)
+        note("There is no training data, so scores compare with the base model's samples from the same noise.")
+        return self._matched(model, "reference", min(self.config.eval.count, self.config.eval.reference_count))
+
+    def _matched(self, teacher: Model, name: str, count: int) -> Dataset:
+        results, order = Results(self.run, self.purpose, name), self.order(teacher.spec)
+        given = self.inputs if teacher.spec.needs_rows else None
+        return matched_samples(results, self.config, teacher, given, order, self.seed, count)
+
+    @cached_property
+    def _teacher_scorer(self) -> Scorer:
+        count = min(self.count, _MATCHED_BESIDE_OTHERS)
+        return TeacherScorer(self._matched(self.run.load(self._base()), "teacher", count), self.seed)
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -161,10 +180,15 @@ class Evaluator:
         nfe = (spec.distilled_steps,) if spec.distilled_steps else self.config.eval.nfe
         key = {"model": checksum, "reference": self.identity, "seed": self.seed, **to_record(self.config.eval)}
         key.pop("task", None)
-        rows = Results(self.run, "scores", path.stem).get(key, lambda: self._measure(path, nfe))
+        rows = Results(self.run, self.purpose, path.stem).get(key, lambda: self._measure(path, nfe))
+        if self._adds_teacher_gap(spec):
+            key |= {"teacher": read_spec(self._base())[1]}
+            rows += Results(self.run, f"{self.purpose}/teacher", path.stem).get(key, lambda: self._gaps(path, nfe))
         if task := self.task:
             key = {"model": checksum, "task": task.identity, "seed": self.seed, "nfe": list(nfe)}
-            rows += Results(self.run, "scores/task", path.stem).get(key, lambda: self._task_scores(task, path, nfe))
+            rows += Results(self.run, f"{self.purpose}/task", path.stem).get(
+                key, partial(self._task_scores, task, path, nfe)
+            )
         return [ModelScore(path.stem, **row) for row in rows]
 
     def controls(self) -> list[ModelScore]:
@@ -227,6 +251,19 @@ class Evaluator:
                     scores.append(Score("seconds_per_100k", sum(seconds) / count * 100_000))
                 rows += [{"nfe": steps, **asdict(score)} for score in scores]
         return rows
+
+    def _adds_teacher_gap(self, spec: ModelSpec) -> bool:
+        """Whether a model comes from this run's imported one, and its other scores do not compare the two."""
+        base = self.run.model_path(BASE)
+        if self.is_matched or not spec.is_imported or not base.exists() or (self.split and self.purpose != "scores"):
+            return False
+        teacher = read_spec(base)[0]
+        return not teacher.distilled_steps and teacher.lineage[0] == spec.lineage[0] and len(spec.lineage) > 1
+
+    def _gaps(self, path: Path, nfe: tuple[int, ...]) -> list[Record]:
+        model, scorer, rows = self.load(path), self._teacher_scorer, range(min(self.count, _MATCHED_BESIDE_OTHERS))
+        samples = {steps: model.rows(rows, self.seed, steps, self.feed(model.spec)) for steps in nfe}
+        return [{"nfe": steps, **asdict(scorer.score([scorer.embed(one)])[0])} for steps, one in samples.items()]
 
     def _task_scores(self, task: TaskScore, path: Path, nfe: tuple[int, ...]) -> list[Record]:
         def score(steps: int) -> Record:

@@ -36,6 +36,8 @@ from dsrf.settings import Record
 Exporter = Callable[..., object]
 """Called as `export(model, path, overwrite=True)`; `dsrf_export.export_onnx` is one."""
 
+SCORED_PER_VALIDATED, _MIN_VALIDATED = 4, 200
+
 
 @dataclass(frozen=True)
 class Job:
@@ -122,6 +124,11 @@ class Job:
         tuned = {} if arm in self.plan.config.compare else tuned_pairs(self.run, self.plan)
         return self.plan.config_for(arm, [changes for changes in (tuned, *self.commands) if changes])
 
+    def names(self, key: str, arm: str | None = None) -> bool:
+        """Whether the user set `key`: in the request, in this command, or for the arm."""
+        changes = [*self.commands, self.plan.config.compare.get(arm or "", {})]
+        return key in self.plan.named | keys_of(Layer("", one) for one in changes)
+
     @cached_property
     def split(self) -> Split | None:
         if self.opened or not (split := self._split_of(None)):
@@ -157,9 +164,29 @@ class Job:
         """The fewest samples that sizing leaves to a score. A gap from the same noise settles on few."""
         return 48 if self.evaluator.is_matched else 200
 
-    @cached_property
+    @property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.run, self.config(), self.split, self.given, self.spec)
+        """For the scores that are reported. It leaves out the rows on which the run chooses its model."""
+        return self._evaluators[0]
+
+    @property
+    def validator(self) -> Evaluator:
+        return self._evaluators[1]
+
+    @cached_property
+    def _evaluators(self) -> tuple[Evaluator, Evaluator]:
+        config, chooses = self.config(), any(step.stage == "choice" for step in self.plan.steps)
+        share = self.plan.config.choice.validation * chooses
+        (split, validation), (given, conditions) = (
+            one.with_validation(share) if one else (None, None) for one in (self.split, self.given)
+        )
+        count = min(config.eval.count, max(_MIN_VALIDATED, config.eval.count // SCORED_PER_VALIDATED))
+        rows = min(config.eval.reference_count, 2 * count)
+        fewer = replace(config, eval=replace(config.eval, count=count, reference_count=rows))
+        return (
+            Evaluator(self.run, config, split, given, self.spec),
+            Evaluator(self.run, fewer, validation, conditions, self.spec, "validation"),
+        )
 
     def feed(self, spec: ModelSpec) -> Feed | None:
         """The inputs that scores give to a model. Only one with conditions needs the data for them."""

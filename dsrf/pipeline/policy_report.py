@@ -1,21 +1,20 @@
 """Gathering what the report shows of a policy."""
 
-import time
 from pathlib import Path
 
 import numpy as np
 
 from dsrf.data.episodes.windows import Windows
 from dsrf.metrics.chunks import ChunkScorer, last_actions
-from dsrf.models.model import Model
 from dsrf.pipeline.evaluator import LAST_ACTION, Evaluator
+from dsrf.pipeline.latency import measure_latency
 from dsrf.planning.recipe import BASE
-from dsrf.report.content import Latency, PolicyContent
+from dsrf.report.content import PolicyContent
 from dsrf.report.wording import steps
 
 _MAX_STEPS, _STARTS, _SAMPLES = 160, 12, 6
 _MAX_COMPARED = 1000
-_CALLS, _SECONDS = 1000, 2.0
+_TIMED_SECONDS = 2.0
 
 
 def policy_content(evaluator: Evaluator, final: Path, export: Path | None) -> PolicyContent:
@@ -48,25 +47,6 @@ def policy_content(evaluator: Evaluator, final: Path, export: Path | None) -> Po
         real=real,
         starts=starts,
         chunks=scorer.facing(chunks, real[starts, None, None]),
-        latency=measure_latency(export, model) if export else None,
+        latency=measure_latency(export, model, _TIMED_SECONDS) if export else None,
         is_imported=evaluator.config.network is None,
     )
-
-
-def measure_latency(export: Path, model: Model) -> Latency:
-    """The time of one call of `model`'s export at batch 1, on one CPU thread."""
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = 1, 4
-    session = onnxruntime.InferenceSession(export, options, ["CPUExecutionProvider"])
-    feeds, seconds = (
-        {"noise": model.noise(0, range(1)).cpu().numpy(), **model.spec.dummy_values(range(1))},
-        list[float](),
-    )
-    session.run(None, feeds)
-    while len(seconds) < _CALLS and sum(seconds) < _SECONDS:
-        started = time.perf_counter()
-        session.run(None, feeds)
-        seconds.append(time.perf_counter() - started)
-    return Latency(*np.percentile(seconds, [50, 99]).tolist())

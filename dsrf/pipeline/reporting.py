@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,15 +27,19 @@ from dsrf.models.sources import Data
 from dsrf.models.spaces import Array, Chunks, Masked
 from dsrf.pipeline.evaluator import Evaluator
 from dsrf.pipeline.job import Job
+from dsrf.pipeline.latency import measure_latency
+from dsrf.pipeline.model_choice import stored_choice
 from dsrf.pipeline.policy_report import policy_content
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import Run, disk_size
+from dsrf.pipeline.solver_choice import stored_pair_error
 from dsrf.pipeline.tuning.tuner import stored_tuning
 from dsrf.planning.files import config_text
-from dsrf.planning.recipe import BASE
+from dsrf.planning.recipe import BASE, STUDENT
 from dsrf.progress import Task
-from dsrf.report.content import Arm, Content, Latency, LossCurve, ModelScore, Samples, StageCost
+from dsrf.report.content import Arm, Choice, Content, Latency, LossCurve, ModelScore, PairError, Samples, StageCost
 from dsrf.report.page import write_report
+from dsrf.report.summary import summary
 from dsrf.report.verdict import verdict
 from dsrf.schema.inputs import SOURCE
 from dsrf.settings import Record
@@ -42,6 +47,7 @@ from dsrf.store.couplings import MANIFEST, Coupling
 from dsrf.training.log import read_log
 
 _NEAREST_SHOWN = 16
+_TIMED_ROWS, _TIMED_SECONDS = 64, 0.2
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,11 @@ class Report:
     """The main line's last model."""
     export: Path | None
     latency: Latency | None = None
-    """For an exported policy."""
+    """The export's."""
+    summary: tuple[str, ...] = ()
+    """The closing lines of `dsrf run`."""
+    choice: Choice | None = None
+    pair_errors: tuple[PairError, ...] = ()
 
 
 def report_on(job: Job, models: Sequence[Path], final: Path) -> Report:
@@ -69,8 +79,8 @@ def report_on(job: Job, models: Sequence[Path], final: Path) -> Report:
         content = _content(job, models, final, scores)
         page = write_report(content, run.folder / "report")
         export = Path(content.export_path) if content.export_path else None
-        latency = content.policy.latency if content.policy else None
-        return Report(page, page.parent / "figures" / "samples.png", verdict(content), scores, final, export, latency)
+        found = (content.latency, tuple(summary(content)), content.choice, tuple(content.pair_errors))
+        return Report(page, page.parent / "figures" / "samples.png", verdict(content), scores, final, export, *found)
 
     return workers.on_leader(write)
 
@@ -81,6 +91,13 @@ def _content(job: Job, models: Sequence[Path], final: Path, scores: list[ModelSc
     is_exported = export_metadata(run.export_path).get("model_sha256") == read_spec(final)[1]
     base = run.model_path(BASE)
     tuning = stored_tuning(run, BASE, read_spec(base)[1]) if base.exists() else None
+    export = run.export_path if is_exported else None
+    shown = _shown(evaluator, arms, final, export)
+    if "policy" in shown:
+        latency = shown["policy"].latency
+    else:
+        latency = measure_latency(export, run.load(final), _TIMED_SECONDS) if export else None
+    errors = (stored_pair_error(run, name) for name in run.ledger.main_line("pairs") if config.pairs.tolerance)
     return Content(
         scores=scores,
         title=f"dsrf: {reference.name}",
@@ -99,8 +116,33 @@ def _content(job: Job, models: Sequence[Path], final: Path, scores: list[ModelSc
         settings=config_text(job.plan, config if config != job.plan.config else None),
         command=f"dsrf run {shlex.quote(str(run.config_path))} --run NEW-FOLDER"
         + (f" --model {shlex.quote(str(base))}" if config.network is None else ""),
-        **_shown(evaluator, arms, final, run.export_path if is_exported else None),
+        choice=_choice(run, models, final),
+        pair_errors=list(filter(None, errors)),
+        latency=latency,
+        student_speedup=_student_speedup(run, models, final),
+        **shown,
     )
+
+
+def _choice(run: Run, models: Sequence[Path], final: Path) -> Choice | None:
+    """The run's choice, if it is still about these models."""
+    stored, checksums = stored_choice(run), {read_spec(path)[1] for path in models}
+    return stored[0] if stored and stored[0].model == final.stem and checksums >= set(stored[1]) else None
+
+
+def _student_speedup(run: Run, models: Sequence[Path], final: Path) -> float | None:
+    if run.model_path(STUDENT) not in models:
+        return None
+
+    def seconds(model: Model) -> float:
+        rows, times = range(min(model.batch_size, _TIMED_ROWS)), []
+        for _ in range(2):  # The first call warms up.
+            started = time.perf_counter()
+            model.rows(rows, 0)
+            times.append(time.perf_counter() - started)
+        return min(times)
+
+    return seconds(run.load(final)) / seconds(run.load(STUDENT))
 
 
 def _shown(evaluator: Evaluator, arms: list[Arm], final: Path, export: Path | None) -> dict[str, Any]:
@@ -115,7 +157,7 @@ def _shown(evaluator: Evaluator, arms: list[Arm], final: Path, export: Path | No
         "sources": evaluator.partners.conditions[SOURCE][:count] if isinstance(source, Data) else None,
         "source_space": source.space if isinstance(source, Data) else None,
         "pictures": pictures,
-        "samples": list(_samples(run, evaluator, arms, count)),
+        "samples": list(_samples(evaluator, arms, final, count)),
         "reference_rows": real,
         "partners": _partners(evaluator),
         "nearest": _nearest(run, evaluator, final),
@@ -168,12 +210,13 @@ def _data_phrase(evaluator: Evaluator) -> str:
     return f"the built-in {data.name}" if data.toy else KINDS[data.kind].phrase(data)
 
 
-def _samples(run: Run, evaluator: Evaluator, arms: list[Arm], count: int) -> Iterator[Samples]:
+def _samples(evaluator: Evaluator, arms: list[Arm], final: Path, count: int) -> Iterator[Samples]:
     for arm in arms:
-        model = evaluator.load(arm.models[-1])
+        name = final.stem if final.stem in arm.models else arm.models[-1]
+        model = evaluator.load(name)
         fewest = model.spec.distilled_steps or min(evaluator.config.eval.nfe)
         for nfe in dict.fromkeys([fewest, max(evaluator.config.eval.nfe)] if arm.name == BASE else [fewest]):
-            yield Samples(arm.models[-1], nfe, _draw(model, evaluator, count, nfe))
+            yield Samples(name, nfe, _draw(model, evaluator, count, nfe))
 
 
 def _draw(model: Model, evaluator: Evaluator, count: int, steps: int | None = None) -> np.ndarray:

@@ -37,6 +37,16 @@ class AutoencoderSettings:
 
 
 @settings
+class ChoiceSettings:
+    """Which model a run exports."""
+
+    validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    """The share of the held-out rows that decide whether refinement is shipped. With 0 it always is."""
+    student_iters: Count | None = None
+    """For an imported model: the most steps of a trial, which shows whether a small student would serve better."""
+
+
+@settings
 class Config:
     preset: str = "demo"
     """The preset that the other settings start from."""
@@ -70,11 +80,14 @@ class Config:
     autoencoder: AutoencoderSettings = field(default_factory=AutoencoderSettings)
     source: Annotated[str, BeforeValidator(str)] | None = added(None)
     """A second dataset, not paired with the first, whose rows the flow starts from in place of noise."""
+    nfe: Count | None = added(None)
+    """The steps of the run's generator. It sets `distill.steps` and `pairs.segments`, and joins `eval.nfe`."""
+    choice: ChoiceSettings = field(default_factory=ChoiceSettings)
 
 
 BASE_MODEL = {"preset", "recipe", "seed", "holdout", "data", "network", "train", "autoencoder", "source"}
 """The settings that decide the base model."""
-SECTIONS = ("data", "train", "pairs", "reflow", "eval", "tune", "resources", "autoencoder")
+SECTIONS = ("data", "train", "pairs", "reflow", "eval", "tune", "resources", "autoencoder", "choice")
 """The tables of settings that are always on."""
 FINISHING: dict[str, tuple[str, type]] = {
     "distill": ("distilled", DistillSettings),

@@ -82,6 +82,7 @@ class Plan:
         has_source = fold(layer.only(["source"]) for layer in self.request)[0].get("source")
         carries = [Layer("the source", {"train.coupling": "ot"})] if has_source else []
         layers = [*defaults, *carries, *self.translated, *self.request]
+        layers += map(self._unless_named, _for_nfe(fold(layers, self.shape)[0]))
         layers += map(self._unless_named, self._current(self.sized))
         layers += self._rk45_rule(defaults, layers, self.named)
         table = fold(layers, self.shape)[0]
@@ -106,6 +107,8 @@ class Plan:
             named = keys_of([command := Layer("the command", dict(changes))])
             if fixed := named & {"preset", "recipe", "network", "train", "autoencoder", "source"}:
                 raise InputError(f"{min(fixed)} is settled with the base model. Give it to `dsrf train` or `dsrf run`.")
+            if "nfe" in named:
+                raise InputError("nfe plans a whole run. Give it to `dsrf run`, or set distill.steps or eval.nfe here.")
             changed = [*layers, *self.translations(named, layers, within_run=True), command]
             layers = changed + self._rk45_rule(layers, changed, named)
         return parse(config_class(), fold(layers, self.shape)[0], f"the arm compare.{arm}" if arm else "the settings")
@@ -131,6 +134,17 @@ class Plan:
         if old["solver"].get("name") != "rk45" == (new["solver"] or {}).get("name") and _has_delta(new["correction"]):
             return [Layer("the preset's rule for RK45", {"pairs.correction.delta": self.rules.rk45_delta})]
         return []
+
+
+def _for_nfe(table: Record) -> list[Layer]:
+    """What `nfe` sets. Only a plain solve from noise can be cut into segments."""
+    if table.get("nfe") is None:
+        return []
+    steps, pairs = parse(Config, {"nfe": table["nfe"]}).nfe, table["pairs"]
+    scored = parse(Config, {"eval": table["eval"]}).eval.nfe
+    is_plain = not (pairs["correction"] or pairs["real"] or table["tune"]["enabled"])
+    changes = {"distill.steps": steps, "eval.nfe": sorted({*scored, steps or 1})}
+    return [Layer("nfe", changes | ({"pairs.segments": steps} if is_plain else {}))]
 
 
 def _has_delta(correction: Any) -> bool:

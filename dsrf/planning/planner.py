@@ -127,6 +127,8 @@ def _dictated_by(base: ModelSpec | None, request: list[Layer]) -> tuple[Layer, .
     conventions = getattr(base.network, "conventions", None)
     if conventions and conventions.guidance != 1 and "pairs.guidance" not in keys_of(request):
         changes["pairs.guidance"] = conventions.guidance
+    if not base.has_fixed_size:
+        changes["choice.student_iters"] = None
     if isinstance(space, Chunks):
         changes |= _windows_of(space, request)
     elif base.is_imported and (base.conditions or isinstance(space, Latents)) and asked.get("refine") is None:
@@ -159,6 +161,8 @@ def _preset_for(request: list[Layer], device: str, base: ModelSpec | None) -> tu
     if reading.has_windows and reading.given:  # Its frames should be decoded at the size of its own preset alone.
         return KINDS[Chunks.name].preset(device), None
     data = open_data(reading)
+    if data.kind == Points.name and data.conditions:
+        return "posterior", data
     return reading.path if data.toy else KINDS[data.kind].preset(device), data
 
 

@@ -6,6 +6,8 @@ from dsrf.planning.config import FINISHING, Config
 from dsrf.settings import settings
 
 BASE = "base"
+STUDENT = "student"
+"""The name of the small student that is tried beside an imported model, and of its arm."""
 
 
 @settings
@@ -25,6 +27,11 @@ def recipe(main: Config, arms: Mapping[str, Config], tunes: bool, rounds_done: i
     steps = [Step("train" if main.network else "import", BASE), *[Step("tune", BASE, BASE)] * tunes]
     steps += line(main, None, rounds_done)
     final = next(step.name for step in reversed(steps) if step.stage != "pairs")
+    last, pairs = steps[-1], next((step.name for step in steps if step.stage == "pairs"), None)
+    if last.stage == "refine" and last.model != BASE and main.choice.validation:
+        steps.append(Step("choice", "choice", final))
+    if main.choice.student_iters and main.distill and not (main.network or main.student):
+        steps.append(Step("student", STUDENT, BASE, pairs, STUDENT))
     steps += (step for arm, config in arms.items() for step in line(config, arm, rounds_done))
     return (*steps, Step("export", "generator", final), Step("scores", "scores"), Step("report", "report", final))
 

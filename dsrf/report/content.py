@@ -84,6 +84,33 @@ class Latency:
 
 
 @dataclass(frozen=True)
+class PairError:
+    """How far the pairs' solver ends from the exact sample, in stds of the samples for one condition."""
+
+    pairs: str
+    solver: str
+    error: float
+    tolerance: float
+    is_named: bool
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Whether the `later` model is "better" than the `earlier`, "worse", the "same" or "broken", and by which score."""
+
+    earlier: str
+    later: str
+    outcome: str
+    metric: str = ""
+    before: float | None = None
+    after: float | None = None
+
+    @property
+    def model(self) -> str:
+        return self.later if self.outcome == "better" else self.earlier
+
+
+@dataclass(frozen=True)
 class PolicyContent:
     """What a report shows of a policy, in the robot's units."""
 
@@ -145,6 +172,12 @@ class Content:
     source_space: "Space | None" = None
     has_seen_conditions: bool = False
     """In a run with no data: whether the scores' conditions are those that the model was retrained on."""
+    choice: Choice | None = None
+    pair_errors: Sequence[PairError] = ()
+    """Those of the main line, oldest first."""
+    latency: Latency | None = None
+    student_speedup: float | None = None
+    """How many times as fast as the exported model the trial's student samples."""
 
     def __post_init__(self) -> None:
         if not self.scores:

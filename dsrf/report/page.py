@@ -13,6 +13,7 @@ from dsrf.report.flows import diagnosis_sheets
 from dsrf.report.gallery import above_sheet, gallery_sheets, given_sheet
 from dsrf.report.panels import Sheet, encode, without_title
 from dsrf.report.policy import chunk_sheet
+from dsrf.report.summary import choice_sentence
 from dsrf.report.transport import transport_sheet
 from dsrf.report.verdict import headline, verdict
 from dsrf.store.atomic import write_bytes
@@ -37,6 +38,7 @@ def write_report(content: Content, folder: Path) -> Path:
     page = environment.get_template("report.html").render(
         content=content,
         verdict=verdict(content),
+        choice_sentence=choice_sentence,
         headline=headline(content),
         sheets={sheet.name: sheet for sheet in sheets},
         tables=text_tables,

@@ -3,7 +3,7 @@
 import math
 
 from dsrf.report.content import Content, ModelScore
-from dsrf.report.wording import duration, listed, metric_name, number, steps
+from dsrf.report.wording import capitalised, duration, listed, metric_name, number, steps
 
 _STANDARD_ERRORS = 2
 _RELATIONS = ("worse than", "better than", "within noise of", "against")
@@ -18,11 +18,11 @@ _MIN_STEP_COUNTS = 3
 def verdict(content: Content) -> str:
     """The exported model (or else the best) at its fewest steps, set against the last model of every other arm."""
     ours = headline(content)
-    groups: dict[str, list[str]] = {relation: [] for relation in _RELATIONS}
+    groups: dict[str, list[str]] = {word: [] for word in _RELATIONS}
     for rival in _rivals(content, ours):
         at = "" if rival.nfe == ours.nfe else f" at {steps(rival.nfe)}"
-        groups[_relation(ours, rival)].append(f"{rival.model}{at} ({number(rival.value, rival.error)})")
-    clauses = [f"{relation} {listed(names)}" for relation, names in groups.items() if names]
+        groups[relation(ours, rival)].append(f"{rival.model}{at} ({number(rival.value, rival.error)})")
+    clauses = [f"{word} {listed(names)}" for word, names in groups.items() if names]
 
     result = f"In {steps(ours.nfe)}, {ours.model} scores {metric_name(ours.metric)} {number(ours.value, ours.error)}"
     if ours.floor is not None:
@@ -31,7 +31,8 @@ def verdict(content: Content) -> str:
         result += ": " + listed(clauses, ", and ")
     if evidence := _far_from_reference(content, ours):
         result += f". Its samples are far from the {_REFERENCES[content.reference]} ({evidence})"
-    result += _worth(content, ours) + _conditioning(content, ours) + _task(content, ours)
+    findings = (teacher_steps(content, ours), _conditioning(content, ours))
+    result += "".join(f". {_sentence(text)}" for text in findings if text) + _task(content, ours)
     if content.policy and (latency := content.policy.latency):
         result += f". One chunk takes {duration(latency.median)} on one CPU thread"
         result += f" ({duration(latency.p99)} at the 99th percentile)"
@@ -60,6 +61,24 @@ def headline(content: Content) -> ModelScore:
     return min((s for s in content.scores if s.metric == content.primary), key=lambda s: (s.nfe, s.value))
 
 
+def doubts(content: Content) -> list[str]:
+    """The faults that the scores show, each as a clause."""
+    ours, copies = headline(content), bool(content.novelty and content.novelty["copies"])
+    evidence = _far_from_reference(content, ours)
+    found = [
+        f"its samples are far from the {_REFERENCES[content.reference]} ({evidence}), so give it more --minutes"
+        if evidence
+        else "",
+        _conditioning(content, ours),
+        "it appears to copy its training rows, so give it more data or less time" * copies,
+    ]
+    return [text for text in found if text]
+
+
+def _sentence(clause: str) -> str:
+    return clause if clause.startswith("base") else capitalised(clause)
+
+
 def _far_from_reference(content: Content, ours: ModelScore) -> str | None:
     """The evidence that the samples are far from the reference, if there is any."""
     for score in (s for s in content.scores if (s.model, s.nfe) == (ours.model, ours.nfe)):
@@ -73,22 +92,22 @@ def _far_from_reference(content: Content, ours: ModelScore) -> str | None:
     return None
 
 
-def _worth(content: Content, ours: ModelScore) -> str:
+def teacher_steps(content: Content, ours: ModelScore) -> str:
     """The control that a one-step model has to beat is its teacher in a few steps."""
     teacher = content.scores_of("base", ours.metric)
     if ours.model == "base" or len(teacher) < _MIN_STEP_COUNTS:
         return ""
-    if all(_relation(score, teacher[0]) == "within noise of" for score in teacher):
-        return ". base's own score hardly depends on its steps, so it cannot show how many of them this is worth"
+    if all(relation(score, teacher[0]) == "within noise of" for score in teacher):
+        return "base's own score hardly depends on its steps, so it cannot show how many of them this is worth"
     better = next((at for at, score in enumerate(teacher) if score.value < ours.value), None)
     if better is None:
-        return f". It is worth at least {steps(teacher[-1].nfe)} of base"
+        return f"it is worth at least {steps(teacher[-1].nfe)} of base"
     if not better:
-        return f". It is worth less than {steps(teacher[0].nfe)} of base ({number(teacher[0].value)})"
+        return f"it is worth less than {steps(teacher[0].nfe)} of base ({number(teacher[0].value)})"
     fewer, more = teacher[better - 1 : better + 1]
     worth = fewer.nfe * (more.nfe / fewer.nfe) ** ((fewer.value - ours.value) / (fewer.value - more.value))
     return (
-        f". It is worth about {steps(round(worth))} of base, which scores {number(fewer.value)} in {fewer.nfe} "
+        f"it is worth about {steps(round(worth))} of base, which scores {number(fewer.value)} in {fewer.nfe} "
         f"and {number(more.value)} in {more.nfe}"
     )
 
@@ -97,9 +116,9 @@ def _conditioning(content: Content, ours: ModelScore) -> str:
     scores = {s.metric: s for s in content.scores if (s.model, s.nfe) == (ours.model, ours.nfe)}
     use, spread = scores.get("condition_use"), scores.get("spread_ratio")
     if use and use.value <= _STANDARD_ERRORS * (use.error or 0):
-        return ". Its samples do not measurably follow their conditions"
+        return "its samples do not measurably follow their conditions"
     if spread and spread.value < _TOO_ALIKE:
-        return f". Its samples for one condition vary too little (their spread ratio is {spread.value:.2f})"
+        return f"its samples for one condition vary too little (their spread ratio is {spread.value:.2f})"
     return ""
 
 
@@ -125,7 +144,7 @@ def _rivals(content: Content, ours: ModelScore) -> list[ModelScore]:
     return sorted(rivals, key=lambda rival: rival.value)
 
 
-def _relation(ours: ModelScore, rival: ModelScore) -> str:
+def relation(ours: ModelScore, rival: ModelScore) -> str:
     if ours.error is None or rival.error is None:
         return "against"
     if abs(ours.value - rival.value) <= _STANDARD_ERRORS * math.hypot(ours.error, rival.error):

@@ -39,6 +39,11 @@ def higher_is_better(metric: str) -> bool:
     return metric.startswith(("precision", "recall", "condition_use", "task_score", "nearer_own"))
 
 
+def badness(metric: str, value: float) -> float:
+    """A number that is lower for the better of two values."""
+    return abs(value - 1) if metric == "spread_ratio" else -value if higher_is_better(metric) else value
+
+
 def aim(metric: str) -> str:
     return "1 is best" if metric == "spread_ratio" else f"{'higher' if higher_is_better(metric) else 'lower'} is better"
 

@@ -52,19 +52,20 @@ def own_sample(network: torch.nn.Module, values: np.ndarray, seen: np.ndarray) -
     return network.impute(known, mask, side, 1)[:, 0].numpy()
 
 
-def own_samples(network: torch.nn.Module, test: dict[str, np.ndarray]) -> np.ndarray:
-    for draw in range(SAMPLES):
+def own_samples(network: torch.nn.Module, test: dict[str, np.ndarray], count: int) -> np.ndarray:
+    for draw in range(count):
         if not Path(f"own-{draw}.npy").exists():
             torch.manual_seed(draw)
             rows = [own_sample(network, test["values"][[at]], test["seen"][[at]]) for at in range(PATIENTS)]
             np.save(f"own-{draw}.npy", np.concatenate(rows))
-    return np.stack([np.load(f"own-{draw}.npy") for draw in range(SAMPLES)], axis=1)
+    return np.stack([np.load(f"own-{draw}.npy") for draw in range(count)], axis=1)
 
 
 def patient_crps(samples: np.ndarray, test: dict[str, np.ndarray]) -> np.ndarray:
     """Each patient's sum over the hidden values, by the estimator that has no bias for few samples."""
     to_real = np.abs(samples - test["real"][:, None]).mean(axis=1)
-    between = np.abs(samples[:, None] - samples[:, :, None]).sum(axis=(1, 2)) / (SAMPLES * (SAMPLES - 1))
+    count = samples.shape[1]
+    between = np.abs(samples[:, None] - samples[:, :, None]).sum(axis=(1, 2)) / (count * (count - 1))
     return ((to_real - between / 2) * test["hidden"]).sum(axis=(1, 2))
 
 
@@ -78,15 +79,16 @@ def compare(network: torch.nn.Module, test: dict[str, np.ndarray], own: np.ndarr
     given, export = {name: test[name] for name in ("values", "seen")}, Sampler(f"{run}/generator.onnx", threads=1)
     teacher = dsrf.load_model(f"{run}/models/base.safetensors", trust_code=True)
     found = {"its own 50 steps": own, "the one-step export": export.sample(SAMPLES, given=given)}
-    found |= {f"the teacher in {steps}": teacher.sample(SAMPLES, steps=steps, given=given) for steps in (1, 2, 4)}
+    found |= {f"the teacher in {steps}": teacher.sample(own.shape[1], steps=steps, given=given) for steps in (1, 2, 4)}
+    found = {name: samples.reshape(PATIENTS, -1, *own.shape[2:]) for name, samples in found.items()}
     size, theirs = np.abs(test["real"] * test["hidden"]).sum(), patient_crps(own, test)
     resamples = np.random.default_rng(0).integers(PATIENTS, size=(1000, PATIENTS))
-    print(f"{test['hidden'].sum():,} hidden values of {PATIENTS} patients, {SAMPLES} samples each")
+    print(f"{test['hidden'].sum():,} hidden values of {PATIENTS} patients")
     for name, samples in found.items():
-        crps = patient_crps(samples.reshape(own.shape), test)
+        crps = patient_crps(samples, test)
         error = np.std(crps[resamples].sum(axis=1) / theirs[resamples].sum(axis=1))
         print(f"{name}: CRPS {crps.sum() / size:.4f}, {crps.sum() / theirs.sum():.3f} ± {error:.3f} of its own")
-    kept = found["the one-step export"].reshape(own.shape) == test["values"][:, None]
+    kept = found["the one-step export"] == test["values"][:, None]
     print("observed values unchanged:", bool((kept | (test["seen"] == 0)[:, None]).all()))
 
     one = {name: rows[:1] for name, rows in given.items()}
@@ -100,6 +102,7 @@ def main() -> None:
     for name in ("csdi", "set_a", "out"):
         parser.add_argument(name, type=lambda text: Path(text).absolute())
     parser.add_argument("--run", default="run")
+    parser.add_argument("--own-samples", type=int, default=SAMPLES, help="For each patient, from the slow samplers.")
     arguments, flags = parser.parse_known_args()  # The others go to `dsrf run`.
     folders = [str(arguments.csdi), str(Path(__file__).absolute().parent)]
     sys.path += folders
@@ -114,7 +117,7 @@ def main() -> None:
     if not Path("test.npz").exists():
         prepare(arguments.set_a)
     test = dict(np.load("test.npz"))
-    own = own_samples(network, test)
+    own = own_samples(network, test, arguments.own_samples)
     np.savez("own-samples.npz", sample=own[:, 0], values=test["values"], seen=test["seen"], steps=50)
     for command in (["import", str(weights), *IMPORT.split()], ["run", "--trust-code", *flags]):
         subprocess.run([sys.executable, "-m", "dsrf_cli", *command, "--run", arguments.run], check=True)

@@ -44,6 +44,8 @@ def run(
     score: o.TaskScore = None,
     autoencoder: o.Autoencoder = None,
     source: o.Source = None,
+    nfe: Annotated[int | None, Option(min=1, help="The steps of the generator. By default 1.")] = None,
+    verbose: Annotated[bool, Option("--verbose", help="Print every score, as the report has them.")] = False,
 ) -> None:
     """Train, make pairs, retrain, refine, score, export and report. Run it again to resume.
 
@@ -59,6 +61,7 @@ def run(
         "source": source,
         "recipe": recipe,
         "seed": seed,
+        "nfe": nfe,
         "minutes": minutes,
         "pairs.solver": solver,
         "pairs.correction": correction,
@@ -80,9 +83,12 @@ def run(
         finish(as_json, {"runs": run}, f"dsrf sample --run {shlex.quote(str(first))}", scores=scores)
     else:
         report = dsrf.run_all(workspace, preset, settings, model, export_onnx)
-        if not as_json:
+        if verbose and not as_json:
             results.show_scores(report.scores)
             say(f"{report.verdict}\n")
+        if not as_json:
+            say("\n".join(report.summary))
         written = {"report": report.page, "picture": report.picture, "model": report.model, "export": report.export}
         next_step = sample_command(report.export) if report.export else ""
-        finish(as_json, written, next_step, verdict=report.verdict, scores=report.scores, latency=report.latency)
+        shown = ("verdict", "scores", "latency", "summary", "choice", "pair_errors")
+        finish(as_json, written, next_step, **{name: getattr(report, name) for name in shown})

@@ -13,6 +13,7 @@ from dsrf.models.networks.adm import Adm
 from dsrf.models.networks.array_net import ArrayNet
 from dsrf.models.networks.external import Diffusers, External
 from dsrf.models.networks.fourier_mlp import FourierMlp
+from dsrf.models.networks.gated_mlp import GatedMlp
 from dsrf.models.networks.lean import Lean
 from dsrf.models.networks.lerobot import Lerobot
 from dsrf.models.networks.mlp import Mlp
@@ -21,6 +22,17 @@ from dsrf.models.networks.policy_net import PolicyNet
 from dsrf.models.networks.table_mlp import TableMlp
 
 Network = Annotated[
-    Mlp | FourierMlp | TableMlp | Lean | ArrayNet | PolicyNet | Ncsnpp | Adm | Diffusers | Lerobot | External,
+    Mlp
+    | FourierMlp
+    | GatedMlp
+    | TableMlp
+    | Lean
+    | ArrayNet
+    | PolicyNet
+    | Ncsnpp
+    | Adm
+    | Diffusers
+    | Lerobot
+    | External,
     Field(discriminator="name"),
 ]

@@ -12,6 +12,7 @@ from dsrf.errors import InputError
 from dsrf.models.inputs import Context, InputBatch
 from dsrf.models.networks.array_net import MAX_DENSE_VALUES, ArrayNetwork
 from dsrf.models.networks.conditioning import NO_CONTEXT, InputEncoder, Inputs, Shape, fourier_features, full_precision
+from dsrf.models.networks.gated_mlp import swiglu_block
 from dsrf.models.networks.keypoints import keypoints, pixel_grid
 from dsrf.models.networks.lean import zeroed
 from dsrf.models.spaces import Array, Frames, Observations
@@ -72,8 +73,7 @@ class _GatedMlp(nn.Module):
         with full_precision(x.device):  # bfloat16 would round a position to a few millimetres.
             h = self.first(torch.cat([part.expand(x.shape[0], -1) for part in parts], dim=1))
         for up, down in zip(self.ups, self.downs, strict=True):
-            gate, value = up(h * (h.square().mean(dim=1, keepdim=True) + 1e-6).rsqrt()).chunk(2, dim=1)
-            h = h + down(dropout(silu(gate) * value, self.dropout, self.training))
+            h = h + down(dropout(swiglu_block(h, up), self.dropout, self.training))
         return self.last(h).reshape(x.shape)
 
 

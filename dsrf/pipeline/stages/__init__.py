@@ -1,6 +1,7 @@
 """The stages of a run. `register_stage` adds one that takes an arm's last model and makes the next."""
 
 from dsrf.pipeline.stages.base_model import Import, Train
+from dsrf.pipeline.stages.choosing import Choose, TryStudent
 from dsrf.pipeline.stages.finishing import Export, Scores, WriteReport
 from dsrf.pipeline.stages.pairs import MakePairs
 from dsrf.pipeline.stages.refine import Refine
@@ -10,8 +11,9 @@ from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.pipeline.stages.tune import Tune
 from dsrf.planning.config import FINISHING
 
-for _stage in (Train, Import, Tune, MakePairs, Reflow, Distill, Refine, Export, Scores, WriteReport):
+for _stage in (Train, Import, Tune, MakePairs, Reflow, Distill, Refine, Choose, Export, Scores, WriteReport):
     STAGES[_stage.kind] = _stage
+STAGES["student"] = TryStudent  # Its own `kind` is distillation's, whose settings and lineage it has.
 
 
 def register_stage(stage: type[Stage], settings: type, model_name: str) -> None:

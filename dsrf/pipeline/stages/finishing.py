@@ -13,9 +13,10 @@ from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.models.spaces import Masked
 from dsrf.pipeline.budget.costs import Cost, Timer, Work
-from dsrf.pipeline.job import Job
+from dsrf.pipeline.job import SCORED_PER_VALIDATED, Job
 from dsrf.pipeline.reporting import Report, export_metadata, report_on
 from dsrf.pipeline.results import Results
+from dsrf.pipeline.stages.choosing import Choose, chosen_model
 from dsrf.pipeline.stages.retraining import starting_model
 from dsrf.pipeline.stages.stage import Stage, stage_of
 from dsrf.pipeline.teacher_samples import PASSES_PER_MATCHED_SAMPLE, PASSES_PER_SAMPLE
@@ -31,6 +32,10 @@ class Export(Stage):
     """The ONNX code lies above this package, so the job brings the function that writes the file."""
 
     kind = title = "export"
+
+    @property
+    def parent(self) -> Path:
+        return chosen_model(self.job, self.step)
 
     def cost(self, model: Model, timer: Timer) -> Cost:
         return Cost(fixed=_EXPORT_SECONDS, disk=sum(tensor.nbytes for tensor in model.state_dict().values()))
@@ -77,11 +82,15 @@ class Scores(Stage):
         base_pass = later_pass = timer.seconds_per_pass(model, scoring.count)
         if self.config.student:
             later_pass = timer.seconds_per_pass(starting_model(model, self.config), scoring.count)
-        each, fixed = sum(scoring.nfe) * base_pass + sum(later) * later_pass, 0.0
+        # A choice scores two models and makes a reference, each with fewer samples.
+        validated = any(step.stage == Choose.kind for step in job.plan.steps) / SCORED_PER_VALIDATED
+        sets = len(scoring.nfe) + len(later) + 4 * validated
+        each, fixed = sum(scoring.nfe) * base_pass + (sum(later) + 2 * validated) * later_pass, 0.0
         # One more set is decoded for the reference, or for the reconstructions, which are encoded too.
-        each += (len(scoring.nfe) + len(later) + 1 + bool(split)) * timer.seconds_per_decoding(model)
+        each += (sets + 1 + bool(split)) * timer.seconds_per_decoding(model)
         if split is None:
-            each += (PASSES_PER_MATCHED_SAMPLE if job.evaluator.is_matched else PASSES_PER_SAMPLE) * base_pass
+            passes = PASSES_PER_MATCHED_SAMPLE if job.evaluator.is_matched else PASSES_PER_SAMPLE
+            each += (1 + validated) * passes * base_pass
         elif not isinstance(model.spec.space, Masked):
             scorer, has_held_out = job.evaluator.scorer, split.held_out is not None
             rows = split.training.take(np.arange(_TIMED_ROWS) % len(split.training))
@@ -94,7 +103,7 @@ class Scores(Stage):
                 stand_ins = split.training.subset(np.arange(scoring.count) % len(split.training))
                 features = np.concatenate([scorer.embed(batch) for batch in stand_ins.batches()])
                 one_set += timer.seconds(lambda: scorer.score([features]), repeat=False) / scoring.count
-            each += (len(scoring.nfe) + len(later) + has_held_out) * one_set
+            each += (sets + has_held_out) * one_set
             each += has_held_out * min(1, MAX_LOOKED_UP / scoring.count) * later_pass  # The report's test for copies.
         return Cost([Work("eval.count", scoring.count, each, _SCORING_SHARE, job.min_scored)], fixed)
 
@@ -106,7 +115,7 @@ class WriteReport(Stage):
         return Cost(fixed=_REPORT_SECONDS)
 
     def run(self) -> Report:
-        return report_on(self.job, _models(self.job), self.parent)
+        return report_on(self.job, _models(self.job), chosen_model(self.job, self.step))
 
 
 def _models(job: Job) -> list[Path]:

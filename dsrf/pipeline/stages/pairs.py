@@ -19,7 +19,17 @@ from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.writer import write_coupling
 from dsrf.pipeline.budget.costs import PASSES_PER_PLAIN_PAIR, Cost, Timer, Work
 from dsrf.pipeline.datasets import require_inputs
+from dsrf.pipeline.solver_choice import (
+    PASSES_PER_CHECKED_ROW,
+    checked_rows,
+    choose_solver,
+    solver_results,
+    stored_pair_error,
+)
 from dsrf.pipeline.stages.stage import Stage
+from dsrf.progress import note, warn
+from dsrf.report.summary import pair_warning
+from dsrf.report.wording import capitalised
 from dsrf.store.conflicts import refuse_changes
 from dsrf.store.couplings import SHARD_FILES, Coupling
 
@@ -47,15 +57,22 @@ class MakePairs(Stage):
             stored, model = Coupling.open(self._folder), self.job.run.load(self.parent)
         except InputError:  # It is new, or it or its model is damaged, and is repaired first.
             return False
-        changes = origin_changes(stored, self._maker(model, self.config.pairs).origin, self.config.pairs.count)
+        pairs = self._settings(model, store=False)
+        changes = origin_changes(stored, self._maker(model, pairs).origin, pairs.count)
         elsewhere = "another --run folder" if self.step in self.job.plan.steps else "another folder (--out)"
         refuse_changes(self._folder, [] if self.overwrites else changes, elsewhere)
-        return bool(changes) or stored.count != self.config.pairs.count
+        return bool(changes) or stored.count != pairs.count
 
     def run(self) -> Path:
         run, borrows = self.job.run, self.step.arm or self.step in self.job.plan.steps
         others = [run.pairs_path(name) for name in run.ledger.arms("pairs") if borrows]
-        maker = self._maker(run.load(self.parent), self.config.pairs, is_trial=False)
+        pairs = self._settings(model := run.load(self.parent), store=True)
+        if self._is_checked and (found := stored_pair_error(run, self.step.name)):
+            if warning := pair_warning(found):
+                warn(f"{capitalised(warning)}.")
+            else:
+                note(f"The pairs are solved by {found.solver}, which misses by {found.error:.1%} of a sample's std.")
+        maker = self._maker(model, pairs, is_trial=False)
         write_coupling(maker, self._folder, self.config.resources.save_seconds, self.overwrites, others)
         return self._folder
 
@@ -65,13 +82,37 @@ class MakePairs(Stage):
             pairs = dataclasses.replace(pairs, solver=_ADAPTIVE_STAND_IN)
         maker, size = self._maker(model, pairs), min(pairs.batch_size, pairs.count)
         seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
-        disk = pairs.count * 8 * (math.prod(model.shape) + bool(model.spec.inputs))
+        disk = pairs.count * (4 * (1 + pairs.segments) * math.prod(model.shape) + 8 * bool(model.spec.inputs))
+        if self._is_checked:
+            per_pair = (1 + len(pairs.solver.tableau.nodes)) * getattr(pairs.solver, "steps", 1)
+            seconds *= 1 + PASSES_PER_CHECKED_ROW * checked_rows(pairs) / (per_pair * pairs.count)
         work = Work("pairs.count", pairs.count, seconds / size / workers.count())
         if (
             model.spec.has_source and not pairs.correction
         ):  # A row of the source has one pair, however often it is taken.
             work = dataclasses.replace(work, max_count=len(self.job.conditions or ()))
         return Cost([work], self._encoding_seconds(model, timer), disk)
+
+    def _settings(self, model: Model, store: bool) -> PairSettings:
+        """With the solver that is accurate enough. A sized run then has as many pairs as take the same time."""
+        pairs, job = self.config.pairs, self.job
+        if not self._is_checked:
+            return pairs
+        results, data = solver_results(job.run, self.step.name), job.conditions if model.spec.needs_rows else None
+        choice = choose_solver(results, model, pairs, self.config.seed, data, self._keeps_solver, store)
+        is_sized = job.plan.sized_for and not job.names("pairs.count", self.step.arm) and not model.spec.has_source
+        count = math.ceil(pairs.count / choice.cost_ratio) if is_sized else pairs.count
+        return dataclasses.replace(pairs, solver=choice.solver, count=count)
+
+    @property
+    def _keeps_solver(self) -> bool:
+        config = self.config
+        return bool(self.job.names("pairs.solver", self.step.arm) or config.pairs.correction or config.tune.enabled)
+
+    @property
+    def _is_checked(self) -> bool:
+        """An arm that names its solver is a control, which may well be meant to be inaccurate."""
+        return self.config.pairs.tolerance is not None and not (self.step.arm and self._keeps_solver)
 
     def _encoding_seconds(self, model: Model, timer: Timer) -> float:
         if not (data := self.job.data) or not has_frozen_encoder(model):

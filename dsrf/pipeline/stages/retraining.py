@@ -70,7 +70,7 @@ class Reflow(TrainingStage):
         else:
             encoder = self.job.run.load(self.parent) if is_frozen else None
             reader = PairReader(self._coupling, spec, lambda: self.job.conditions, encoder)
-            batches = PairBatches(len(reader), reader.take)
+            batches = PairBatches(len(reader), reader.take, reader.path if self._follows_path else None)
             if is_new:
                 model.calibrate(lambda count: reader.take(np.arange(min(count, len(reader))))[1:])
         # Every arm sees the same order and times, so that only what they set out to change differs.
@@ -79,6 +79,11 @@ class Reflow(TrainingStage):
 
     def _loss(self, model: Model) -> FlowLoss:
         return FlowLoss(self.settings)
+
+    @property
+    def _follows_path(self) -> bool:
+        """Whether the pairs have a segment for each of a distillation's steps."""
+        return self._coupling.origin.get("segments") == getattr(self.settings, "steps", 0)
 
     @cached_property
     def _coupling(self) -> Coupling:

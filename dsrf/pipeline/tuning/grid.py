@@ -44,7 +44,7 @@ class PairMethod:
     def pair_settings(self, config: Config) -> PairSettings:
         """Real pairs end on the data whatever the method, so they are left out of the comparison."""
         return dataclasses.replace(
-            config.pairs, solver=self.solver, correction=self.correction, real=0.0, any_class=0.0
+            config.pairs, solver=self.solver, correction=self.correction, real=0.0, any_class=0.0, segments=1
         )
 
 

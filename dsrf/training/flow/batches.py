@@ -31,13 +31,15 @@ class Batch:
     inputs: InputBatch = field(default_factory=InputBatch)
     mask: Tensor | None = None
     """It broadcasts to `x1`, and is False where that is padding."""
+    path: Tensor | None = None
+    """`(rows, steps - 1, *shape)`: where the teacher's path lies after each step but the last."""
 
     def part(self, rows: slice, device: torch.device) -> "Batch":
         def take(tensor: Tensor) -> Tensor:
             return upload(tensor[rows], device)
 
-        mask = None if self.mask is None else take(self.mask)
-        return Batch(take(self.x0), take(self.x1), self.inputs.map(take), mask)
+        mask, path = (None if tensor is None else take(tensor) for tensor in (self.mask, self.path))
+        return Batch(take(self.x0), take(self.x1), self.inputs.map(take), mask, path)
 
 
 class Batches(Protocol):
@@ -139,12 +141,13 @@ class PairBatches:
 
     count: int
     read: Callable[[np.ndarray], tuple[Tensor, Tensor, InputBatch]]
+    read_path: Callable[[np.ndarray], Tensor] | None = None
 
     def __len__(self) -> int:
         return self.count
 
     def take(self, indices: np.ndarray, random: np.random.Generator, rows: slice = slice(None)) -> Batch:
-        return Batch(*self.read(indices[rows]))
+        return Batch(*self.read(indices[rows]), path=self.read_path(indices[rows]) if self.read_path else None)
 
 
 def transport_order(x0: Tensor, x1: Tensor, inputs: InputBatch) -> Tensor:

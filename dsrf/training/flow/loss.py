@@ -58,21 +58,30 @@ class FlowLoss:
 
     def _losses(self, network: nn.Module, batch: Batch, t: Tensor, context: Context) -> Tensor:
         t_rows = t.view(-1, *[1] * (batch.x0.ndim - 1))
-        x_t = torch.lerp(batch.x0, batch.x1, t_rows)
+        x_t, wanted = _state_and_velocity(batch, t_rows)
         # A network may know a better loss, as cross-entropy is for categories. The perceptual loss needs the velocity.
-        if hasattr(network, "row_losses") and self.features is None:
+        if hasattr(network, "row_losses") and self.features is None and batch.path is None:
             losses = network.row_losses(t, x_t, batch.x1, context)  # type: ignore[operator]
         else:
             velocity = network(t, x_t, context).float()
-            losses = _mean_squares(velocity - (batch.x1 - batch.x0), batch)
+            losses = _mean_squares(velocity - wanted, batch)
         if self.settings.loss == "huber":
             losses = (losses + _HUBER_KNEE**2).sqrt() - _HUBER_KNEE
         if self.features is not None and isinstance(self.settings, DistillSettings):
             with torch.no_grad():
-                wanted = normalize(self.features(batch.x1).float())
+                end = normalize(self.features(batch.x1 if batch.path is None else x_t + (1 - t_rows) * wanted).float())
             reached = normalize(self.features(x_t + (1 - t_rows) * velocity).float())
-            losses = losses + self.settings.perceptual_weight * (reached - wanted).square().sum(1)
+            losses = losses + self.settings.perceptual_weight * (reached - end).square().sum(1)
         return losses
+
+
+def _state_and_velocity(batch: Batch, t: Tensor) -> tuple[Tensor, Tensor]:
+    """On the straight line between a pair's ends; or, at the time of a step, on that step's own part of the path."""
+    if batch.path is None:
+        return torch.lerp(batch.x0, batch.x1, t), batch.x1 - batch.x0
+    points, steps = torch.cat([batch.x0[:, None], batch.path, batch.x1[:, None]], dim=1), batch.path.shape[1] + 1
+    rows, step = torch.arange(len(t), device=t.device), (t.flatten() * steps).round().long()
+    return points[rows, step], steps * (points[rows, step + 1] - points[rows, step])
 
 
 def _mean_squares(errors: Tensor, batch: Batch) -> Tensor:
