@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
@@ -20,6 +21,7 @@ RESNET50 = "timm:resnet50.a1_in1k"
 _SMALLEST_SIDE = 32
 _THUMBNAIL_SIDE = 8
 _TILE = 4
+_DEEP_BLOCKS = 2
 _MAX_VALUES = 512
 _OFFLINE = (
     "Without a connection, give --set refine.weights=FILE, where FILE is model.safetensors of timm/resnet50.a1_in1k; "
@@ -36,19 +38,30 @@ class ImageLayers(nn.Module):
         stem = nn.Sequential(*map(resnet.get_submodule, ("conv1", "act1", "maxpool")))
         self.stages = nn.ModuleList([stem, *map(resnet.get_submodule, ("layer1", "layer2", "layer3"))])
         self.mean, self.std = nn.Buffer(2 * mean - 1), nn.Buffer(2 * std)
+        self._with_stds = False
+
+    def use_moments(self) -> None:
+        """Add each early channel's std over the picture, which shows texture, and skip the dearest blocks."""
+        self.stages[-1], self._with_stds = nn.Sequential(*list(self.stages[-1].children())[:_DEEP_BLOCKS]), True
 
     def forward(self, states: Tensor) -> list[Tensor]:
         images, height, width = states.clamp(-1, 1), *states.shape[2:]  # As the export clips them.
         zoom = max(1.0, _SMALLEST_SIDE / (height * width) ** 0.5)
         h = interpolate(images, (round(height * zoom), round(width * zoom)), mode="bilinear") if zoom > 1 else images
         h = ((h - self.mean) / self.std).to(next(self.parameters()).dtype, memory_format=torch.channels_last)
-        features = [(h := stage(h)).mean(dim=(2, 3)).float() for stage in self.stages]
+        maps = [h := stage(h) for stage in self.stages]
+        features = [one.mean(dim=(2, 3)).float() for one in maps]
+        features += [_stds(one) for one in maps[:-1] if self._with_stds]
         block = -(max(height, width) // -_THUMBNAIL_SIDE)
         return [
             *features,
             avg_pool2d(images, (min(block, height), min(block, width)), ceil_mode=True).flatten(1),
             _grid(images),
         ]
+
+
+def _stds(maps: Tensor) -> Tensor:
+    return ((maps - maps.mean(dim=(2, 3), keepdim=True)).square().mean(dim=(2, 3)).float() + 1e-6).sqrt()
 
 
 def _grid(images: Tensor) -> Tensor:
@@ -60,6 +73,17 @@ def _grid(images: Tensor) -> Tensor:
     return (places - places.mean(dim=2, keepdim=True)).flatten(1)
 
 
+@dataclass(frozen=True)
+class PictureFeatures:
+    """The features of the pictures that a space's states stand for."""
+
+    layers: ImageLayers
+    space: Images | Latents
+
+    def __call__(self, states: Tensor) -> list[Tensor]:
+        return self.layers(self.space.pixels(states))
+
+
 def image_layers(space: Space, weights: str | None, device: torch.device) -> Features:
     assert isinstance(space, Images | Latents)
     if (channels := space.row_shape[2]) not in (1, 3):
@@ -68,7 +92,7 @@ def image_layers(space: Space, weights: str | None, device: torch.device) -> Fea
     layers = ImageLayers(extractor.get_submodule("network"), *map(extractor.get_buffer, ("mean", "std")))
     layers.stages.to(torch.bfloat16 if has_bf16(device) else torch.float32).to(memory_format=torch.channels_last)
     layers.to(device).requires_grad_(False)
-    return lambda states: layers(space.pixels(states))
+    return PictureFeatures(layers, space)
 
 
 def _array_features(states: Tensor) -> list[Tensor]:

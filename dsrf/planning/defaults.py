@@ -17,7 +17,7 @@ _PRESETS = files("dsrf.planning") / "presets"
 _MIN_BATCH = 16
 _SOLVED = 8  # Times the values of a training batch, since solving keeps nothing for a backward pass.
 _VALIDATION = 0.05
-_RATES = ("lr", "optimizer", "adversarial")
+_RATES = ("lr", "optimizer", "muon_iterations", "adversarial", "statistics", "momentum")
 
 
 @settings
@@ -39,8 +39,8 @@ class Rules:
     """Conditions with more values than this get early stopping."""
     rk45_delta: Positive | None = None
     """The `delta` of a correction under RK45."""
-    small_batches: dict[str, Count] = dataclasses.field(default_factory=dict)
-    """The counts that a slow imported model falls back to, before a student takes over."""
+    small_batches: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The settings that a slow imported model falls back to, before a student takes over."""
     cameras: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The changes for a policy that is given a camera."""
 

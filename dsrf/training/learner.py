@@ -123,7 +123,7 @@ class Learner:
         if others := [weight for weight in self.weights if weight not in hidden]:
             optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, self.settings.betas, fused=self._fused)
         if matrices := [weight for weight in self.weights if weight in hidden]:
-            optimizers["muon"] = Muon(matrices, self.settings.lr, self.settings.betas[0])
+            optimizers["muon"] = Muon(matrices, self.settings.lr, self.settings.betas[0], self.settings.muon_iterations)
         return optimizers
 
     def _clip(self, gradients: list[Tensor], norm: Tensor) -> None:

@@ -25,26 +25,35 @@ def hidden_matrices(network: nn.Module) -> set[Tensor]:
     return {w for w in weights if w.is_floating_point() and min(len(w), w[0].numel()) >= _MIN_SIDE}
 
 
-def orthogonalise(matrices: Tensor) -> Tensor:
-    """Each of `matrices` `(n, rows, columns)` with its singular vectors kept, and its singular values near 1."""
+def orthogonalise(matrices: Tensor, iterations: int = _ITERATIONS) -> Tensor:
+    """Each of `matrices` `(n, rows, columns)` with its singular vectors kept, and its singular values near 1.
+
+    Fewer iterations than five start nearer to that: the rows are scaled by the Gram matrix's row sums, which bounds the
+    singular values by 1 (Prach and Lampert, 2022). The result is then rescaled to the norm of an orthogonal matrix.
+    """
     if matrices.shape[1] > matrices.shape[2]:
-        return orthogonalise(matrices.mT).mT
+        return orthogonalise(matrices.mT, iterations).mT
     a, b, c = _NEWTON_SCHULZ
     x = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
     x = x.bfloat16() if has_bf16(x.device) else x
-    for _ in range(_ITERATIONS):
-        gram = x @ x.mT
+    gram, is_short = x @ x.mT, iterations < _ITERATIONS
+    if is_short:
+        scale = gram.abs().sum(dim=2, keepdim=True).clamp(min=1e-12).rsqrt()
+        x, gram = scale * x, scale * gram * scale.mT
+    for iteration in range(iterations):
+        gram = x @ x.mT if iteration else gram
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return x.to(matrices.dtype)
+    x = x.to(matrices.dtype)
+    return x * (x.shape[1] ** 0.5 / x.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)) if is_short else x
 
 
 class Muon(torch.optim.Optimizer):
     found_inf: Tensor | None = None
     """As on PyTorch's fused optimizers: where this is 1, a step changes nothing, and the host need not look."""
 
-    def __init__(self, weights: list[Tensor], lr: float, momentum: float) -> None:
+    def __init__(self, weights: list[Tensor], lr: float, momentum: float, iterations: int = _ITERATIONS) -> None:
         super().__init__(weights, {"lr": lr})
-        self._momentum = momentum
+        self._momentum, self._iterations = momentum, iterations
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -54,7 +63,8 @@ class Muon(torch.optim.Optimizer):
             if weight.grad is not None:
                 alike[len(weight), weight[0].numel()].append(weight)
         for shape, weights in alike.items():
-            updates = orthogonalise(torch.stack([self._direction(weight).reshape(shape) for weight in weights]))
+            directions = torch.stack([self._direction(weight).reshape(shape) for weight in weights])
+            updates = orthogonalise(directions, self._iterations)
             if self.found_inf is not None:
                 updates *= 1 - self.found_inf
             for weight, update in zip(weights, updates, strict=True):

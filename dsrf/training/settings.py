@@ -34,6 +34,8 @@ class TrainingSettings:
     """How many of the newest snapshots stay."""
     optimizer: Literal["adam", "muon"] = added("adam")
     """Adam, or Muon on the hidden layers' weights and Adam on the rest. Muon needs far fewer steps."""
+    muon_iterations: Count = added(5)
+    """Muon's Newton-Schulz iterations. Fewer suit a small network on a CPU, where five take half of a step."""
 
     def identity(self) -> Record:
         """The settings that decide this stage's weights."""
@@ -58,8 +60,11 @@ class TrainingSettings:
 class FlowSettings(TrainingSettings):
     """The settings of the stages that regress on a coupling."""
 
-    loss: Literal["l2", "huber"] = "l2"
-    """The squared error, or the pseudo-Huber loss of each row's error norm."""
+    loss: Literal["l2", "huber", "l1"] = "l2"
+    """The squared error; the pseudo-Huber loss of each row's error norm; or each value's smoothed absolute error.
+
+    The last suits pairs whose values differ in their spread, as those near and far from an observed value do.
+    """
 
 
 @settings
@@ -120,10 +125,14 @@ class RefineSettings(TrainingSettings):
     """The weight of an adversarial term beside the matching. Alone, it may drop whole modes."""
     weights: str | None = None
     """For images: a local file with the weights of timm's resnet50.a1_in1k, in place of a download."""
+    statistics: Literal["means", "moments"] = added("means")
+    """For images: the means of the ResNet's channels; or their means and stds, from fewer of its blocks."""
+    momentum: Annotated[float, Field(ge=0, lt=1)] = added(0.9)
+    """The optimizer's. The loss moves with the samples, so old gradients soon mislead."""
 
     @property
     def betas(self) -> tuple[float, float]:
-        return 0.9, 0.99
+        return self.momentum, 0.99
 
 
 @settings

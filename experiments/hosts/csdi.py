@@ -119,7 +119,8 @@ def main() -> None:
     test = dict(np.load("test.npz"))
     own = own_samples(network, test, arguments.own_samples)
     np.savez("own-samples.npz", sample=own[:, 0], values=test["values"], seen=test["seen"], steps=50)
-    for command in (["import", str(weights), *IMPORT.split()], ["run", "--trust-code", *flags]):
+    commands = [["import", str(weights), *IMPORT.split()], ["run", "--trust-code", *flags]]
+    for command in commands[Path(arguments.run, "models", "base.safetensors").exists() :]:
         subprocess.run([sys.executable, "-m", "dsrf_cli", *command, "--run", arguments.run], check=True)
     compare(network, test, own, arguments.run)
 

@@ -24,7 +24,7 @@ from dsrf.progress import warn
 from dsrf.report.content import ModelScore
 
 _EXPORT_SECONDS = _REPORT_SECONDS = 10
-_SCORING_SHARE = 0.1
+_SCORING_SHARE, _REFERENCE_SHARE, _MIN_REFERENCE = 0.1, 0.03, 1000
 _TIMED_ROWS = 64
 
 
@@ -85,7 +85,7 @@ class Scores(Stage):
         # A choice scores two models and makes a reference, each with fewer samples.
         validated = any(step.stage == Choose.kind for step in job.plan.steps) / SCORED_PER_VALIDATED
         sets = len(scoring.nfe) + len(later) + 4 * validated
-        each, fixed = sum(scoring.nfe) * base_pass + (sum(later) + 2 * validated) * later_pass, 0.0
+        each, reference = sum(scoring.nfe) * base_pass + (sum(later) + 2 * validated) * later_pass, list[Work]()
         # One more set is decoded for the reference, or for the reconstructions, which are encoded too.
         each += (sets + 1 + bool(split)) * timer.seconds_per_decoding(model)
         if split is None:
@@ -96,7 +96,8 @@ class Scores(Stage):
             rows = split.training.take(np.arange(_TIMED_ROWS) % len(split.training))
             scorer.embed(rows)
             embedding = timer.seconds(lambda: scorer.embed(rows), repeat=False) / len(rows)
-            fixed = min(len(job.evaluator.reference), scoring.reference_count) * embedding
+            count = min(len(job.evaluator.reference), scoring.reference_count)
+            reference = [Work("eval.reference_count", count, embedding, _REFERENCE_SHARE, _MIN_REFERENCE)]
             one_set = embedding / workers.count()
             # The statistics of images cost little beside their features, and need the reference.
             if split.training.kind != "images":
@@ -105,7 +106,7 @@ class Scores(Stage):
                 one_set += timer.seconds(lambda: scorer.score([features]), repeat=False) / scoring.count
             each += (sets + has_held_out) * one_set
             each += has_held_out * min(1, MAX_LOOKED_UP / scoring.count) * later_pass  # The report's test for copies.
-        return Cost([Work("eval.count", scoring.count, each, _SCORING_SHARE, job.min_scored)], fixed)
+        return Cost([Work("eval.count", scoring.count, each, _SCORING_SHARE, job.min_scored), *reference])
 
 
 class WriteReport(Stage):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dsrf.errors import InputError
 from dsrf.kinds import KINDS
+from dsrf.metrics.layers import PictureFeatures
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.models.retraining import for_retraining
@@ -105,7 +106,9 @@ class Refine(TrainingStage):
         """For states of `space`, by default the model's own."""
         space = space or model.spec.space
         if space not in self._features:
-            self._features[space] = KINDS[space.name].features(space, self.settings.weights, model.device)
+            features = self._features[space] = KINDS[space.name].features(space, self.settings.weights, model.device)
+            if isinstance(features, PictureFeatures) and self.settings.statistics == "moments":
+                features.layers.use_moments()
         return self._features[space]
 
     @cached_property

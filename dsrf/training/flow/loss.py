@@ -19,6 +19,7 @@ from dsrf.training.settings import BaseSettings, DistillSettings, FlowSettings, 
 _U_STEEPNESS = 4.0
 _HUBER_KNEE = 0.00054  # Times the root of the dimension.
 
+_L1_KNEE = 2.0**-5
 _LOGIT_STD = 1.2
 
 
@@ -59,12 +60,16 @@ class FlowLoss:
     def _losses(self, network: nn.Module, batch: Batch, t: Tensor, context: Context) -> Tensor:
         t_rows = t.view(-1, *[1] * (batch.x0.ndim - 1))
         x_t, wanted = _state_and_velocity(batch, t_rows)
-        # A network may know a better loss, as cross-entropy is for categories. The perceptual loss needs the velocity.
-        if hasattr(network, "row_losses") and self.features is None and batch.path is None:
+        # A network may know a better loss, as cross-entropy is for categories.
+        needs_velocity = self.features is not None or batch.path is not None or self.settings.loss == "l1"
+        if hasattr(network, "row_losses") and not needs_velocity:
             losses = network.row_losses(t, x_t, batch.x1, context)  # type: ignore[operator]
         else:
             velocity = network(t, x_t, context).float()
-            losses = _mean_squares(velocity - wanted, batch)
+            errors, counted = velocity - wanted, batch.inputs.mask
+            squares = (errors if counted is None else errors.where(counted, 0)).square()
+            is_absolute = self.settings.loss == "l1"
+            losses = _counted_means((squares + _L1_KNEE**2).sqrt() - _L1_KNEE if is_absolute else squares, batch)
         if self.settings.loss == "huber":
             losses = (losses + _HUBER_KNEE**2).sqrt() - _HUBER_KNEE
         if self.features is not None and isinstance(self.settings, DistillSettings):
@@ -84,8 +89,8 @@ def _state_and_velocity(batch: Batch, t: Tensor) -> tuple[Tensor, Tensor]:
     return points[rows, step], steps * (points[rows, step + 1] - points[rows, step])
 
 
-def _mean_squares(errors: Tensor, batch: Batch) -> Tensor:
+def _counted_means(losses: Tensor, batch: Batch) -> Tensor:
     if (counted := batch.inputs.mask) is not None:
-        counts = counted.expand(errors.shape).flatten(1).sum(1)
-        return errors.where(counted, 0).square().flatten(1).sum(1) / counts.clamp(min=1)
-    return (errors.square() if batch.mask is None else errors.square() * batch.mask).flatten(1).mean(1)
+        counts = counted.expand(losses.shape).flatten(1).sum(1)
+        return losses.flatten(1).sum(1) / counts.clamp(min=1)
+    return (losses if batch.mask is None else losses * batch.mask).flatten(1).mean(1)

@@ -40,7 +40,7 @@ class Comparison:
     groups: list[Group]
     inputs: InputBatch = field(default_factory=InputBatch)
     partners: Tensor | None = None
-    """The real states whose inputs each half of the batch is given."""
+    """The real states whose inputs each half of the batch is given; or each row's source."""
 
 
 Comparer = Callable[[int, np.random.Generator], Comparison]

@@ -17,10 +17,11 @@ from dsrf.training.refine.comparisons import Comparer, RealRows
 from dsrf.training.refine.critic import Critic
 from dsrf.training.refine.mmd import FeatureMatch
 from dsrf.training.refine.refiner import Features, Objective
-from dsrf.training.refine.terms import energy_term, mmd_term, weighted
+from dsrf.training.refine.terms import energy_term, mmd_term, source_term, weighted
 from dsrf.training.settings import RefineSettings
 
 _ENERGY_WEIGHT = 4.0
+_SOURCE_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ def objective_for(
     elif labels is not None:
         by_class = comparisons.with_mixed_classes if probe else comparisons.class_by_class
         compare = partial(by_class, labels=labels, classes=classes, any_class=any_class)
+    if spec.has_source:
+        terms.append(weighted(_SOURCE_WEIGHT, source_term))
     if probe and labels is not None and (labels < classes).sum() > 1:
         terms.append(ClassProbe(targets.features, labels, classes))
     if settings.adversarial:

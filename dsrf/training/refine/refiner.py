@@ -1,7 +1,7 @@
 """Refinement: training a generator until its samples' features are distributed as those of real rows."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -54,9 +54,9 @@ class Refiner(Trainer[Draw]):
     def draw(self, step: int) -> Draw:
         random, size, spec = np.random.default_rng([self._seed, step]), self.settings.batch_size, self.model.spec
         if self._objective.starts:
-            noise = self._objective.starts(size, random)
-        else:
-            noise = spec.source.draw(int(random.integers(2**63)), torch.arange(size), spec.space.shape)
+            starts = self._objective.starts(size, random)
+            return Draw(starts, replace(self._objective.compare(size, random), partners=starts.flatten(1)))
+        noise = spec.source.draw(int(random.integers(2**63)), torch.arange(size), spec.space.shape)
         return Draw(noise, self._objective.compare(size, random))
 
     def learn(self, drawn: Draw) -> Tensor:

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from dsrf.devices import upload
 from dsrf.training.refine.comparisons import Comparison
 from dsrf.training.refine.mmd import FeatureMatch
+
+_SOURCE_MARGIN = 0.1  # Of the mean squared distance between two sources.
 
 
 @dataclass(frozen=True)
@@ -58,3 +61,16 @@ def energy_term(samples: Samples) -> Tensor:
     first, second, real = states[:count], states[len(partners) :], upload(partners[:count], states.device)
     score = (first - real).norm(dim=1) + (second - real).norm(dim=1) - (first - second).norm(dim=1)
     return score.mean() / (2 * math.sqrt(states.shape[1]))
+
+
+def source_term(samples: Samples) -> Tensor:
+    """A contrastive loss that keeps each result nearer to its own source, in `partners`, than to the batch's others.
+
+    Matching alone is content with any shuffle of the results. A plain distance would pull them towards the sources.
+    """
+    results, partners = samples.states, samples.comparison.partners
+    assert partners is not None
+    sources = upload(partners, results.device)
+    squares = sources.square().sum(dim=1) - 2 * results @ sources.T  # Less each result's own norm, which cancels.
+    margin = _SOURCE_MARGIN * (2 * sources.var(dim=0).sum()).clamp(min=1e-12)
+    return _SOURCE_MARGIN * softplus((squares.diagonal()[:, None] - squares) / margin).mean()
