@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
 
@@ -40,6 +40,12 @@ def reporting_to(listener: Listener | None) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def without_warnings() -> AbstractContextManager[None]:
+    """For work that is repeated in earnest later on, and warns then."""
+    listener = _listener.get(None)
+    return reporting_to(lambda event: listener(event) if listener and not getattr(event, "warning", False) else None)
 
 
 def _emit(event: Progress | Message) -> None:

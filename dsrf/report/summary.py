@@ -40,7 +40,7 @@ def choice_sentence(choice: Choice) -> str:
     if choice.outcome == "broken":
         return f"Refinement broke the model, whose samples are not finite, so '{choice.model}' is shipped."
     before, after = (number(value, share=is_share(choice.metric)) for value in (choice.before, choice.after))
-    change = f"{metric_name(choice.metric)} went from {before} to {after}, and {aim(choice.metric)}"
+    change = f"{_name(choice.metric)} went from {before} to {after}, and {aim(choice.metric)}"
     finding = {"better": "improved the model", "worse": "made the model worse", "same": "made no clear difference"}
     return f"Refinement {finding[choice.outcome]} in validation ({change}), so '{choice.model}' is shipped."
 
@@ -70,7 +70,7 @@ def _beside_teacher(content: Content, ours: ModelScore) -> tuple[str, bool]:
     if gap:
         parts.append(f"from the same noise, the two differ {gap.value:.0%} as much as unrelated samples do")
         trails = trails or (content.reference == "model" and gap.value > _CLOSE_TO_THE_TEACHER)
-    if worth := teacher_steps(content, ours):
+    if (gap or trails) and (worth := teacher_steps(content, ours, "the teacher")):
         parts.append(worth)
     return f"Beside its teacher, the slow model that it learned from: {'; '.join(parts)}.", trails
 
@@ -84,7 +84,7 @@ def _beside_data(content: Content, ours: ModelScore) -> str:
     if ours.metric == "detector_auc":
         return f"Beside {rows}: a detector of made-up rows has an AUC of {ours.value:.2f}, where 0.5 is guessing."
     if not ours.floor:
-        return f"Beside {rows}: its {metric_name(ours.metric)} is {number(ours.value)}, and {aim(ours.metric)}."
+        return f"Beside {rows}: its {_name(ours.metric)} is {number(ours.value)}, and {aim(ours.metric)}."
     near = "close to" if ours.value <= _NEAR_THE_FLOOR * ours.floor else "measurably short of"
     return f"Beside {rows}: it is {near} what real samples would score ({_figures(ours, ours.floor)})."
 
@@ -120,4 +120,9 @@ def _own(content: Content, ours: ModelScore, metric: str) -> ModelScore | None:
 
 
 def _figures(ours: ModelScore, other: float) -> str:
-    return f"{metric_name(ours.metric)} {number(ours.value)} against {number(other)}; {aim(ours.metric)}"
+    return f"{_name(ours.metric)} {number(ours.value)} against {number(other)}; {aim(ours.metric)}"
+
+
+def _name(metric: str) -> str:
+    """Without its feature network, which the report names."""
+    return metric_name(metric).partition(" (")[0]

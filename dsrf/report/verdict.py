@@ -92,22 +92,22 @@ def _far_from_reference(content: Content, ours: ModelScore) -> str | None:
     return None
 
 
-def teacher_steps(content: Content, ours: ModelScore) -> str:
+def teacher_steps(content: Content, ours: ModelScore, name: str = "base") -> str:
     """The control that a one-step model has to beat is its teacher in a few steps."""
     teacher = content.scores_of("base", ours.metric)
     if ours.model == "base" or len(teacher) < _MIN_STEP_COUNTS:
         return ""
     if all(relation(score, teacher[0]) == "within noise of" for score in teacher):
-        return "base's own score hardly depends on its steps, so it cannot show how many of them this is worth"
+        return f"{name}'s own score hardly depends on its steps, so it cannot show how many of them this is worth"
     better = next((at for at, score in enumerate(teacher) if score.value < ours.value), None)
     if better is None:
-        return f"it is worth at least {steps(teacher[-1].nfe)} of base"
+        return f"it is worth at least {steps(teacher[-1].nfe)} of {name}"
     if not better:
-        return f"it is worth less than {steps(teacher[0].nfe)} of base ({number(teacher[0].value)})"
+        return f"it is worth less than {steps(teacher[0].nfe)} of {name} ({number(teacher[0].value)})"
     fewer, more = teacher[better - 1 : better + 1]
     worth = fewer.nfe * (more.nfe / fewer.nfe) ** ((fewer.value - ours.value) / (fewer.value - more.value))
     return (
-        f"it is worth about {steps(round(worth))} of base, which scores {number(fewer.value)} in {fewer.nfe} "
+        f"it is worth about {steps(round(worth))} of {name}, which scores {number(fewer.value)} in {fewer.nfe} "
         f"and {number(more.value)} in {more.nfe}"
     )
 

@@ -14,7 +14,7 @@ from dsrf.pipeline.model_choice import choice_results, compare, stored_choice
 from dsrf.pipeline.stages.retraining import Distill
 from dsrf.pipeline.stages.stage import Stage
 from dsrf.planning.recipe import Step
-from dsrf.progress import note
+from dsrf.progress import note, without_warnings
 from dsrf.report.content import Choice
 from dsrf.report.summary import choice_sentence
 from dsrf.settings import Record, to_record
@@ -46,7 +46,8 @@ class Choose(Stage):
 
         key: Record = {"models": [read_spec(path)[1] for path in paths], "reference": validation.identity}
         key |= {"task": validation.task and validation.task.identity, "eval": to_record(validation.config.eval)}
-        choice = Choice(**choice_results(run).get(key, choose))
+        with without_warnings():
+            choice = Choice(**choice_results(run).get(key, choose))
         note(choice_sentence(choice))
         run.ledger.add("models", choice.model, None, last=True)
         return choice
