@@ -5,9 +5,11 @@ import gc
 import importlib
 import os
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from itertools import compress
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -86,6 +88,31 @@ def total(*numbers: float) -> list[float]:
     with watching_peers():
         dist.all_reduce(sums, group=_cpu_group())
     return sums.tolist()
+
+
+@torch.no_grad()
+def copy_from_leader(tensors: list[torch.Tensor]) -> None:
+    with watching_peers():
+        for tensor in tensors:
+            flat = tensor.flatten().clone()
+            dist.broadcast(flat.view(torch.uint8), 0)  # Not every backend takes every type.
+            tensor.copy_(flat.view(tensor.shape))
+
+
+@torch.no_grad()
+def average_gradients(weights: list[torch.Tensor]) -> None:
+    """A rank that has no gradient for a weight counts as 0. A weight that no rank has one for stays without."""
+    having = total(*(weight.grad is not None for weight in weights))
+    by_type = defaultdict(list)
+    for weight in compress(weights, having):
+        weight.grad = torch.zeros_like(weight) if weight.grad is None else weight.grad
+        by_type[weight.dtype].append(weight.grad)
+    for gradients in by_type.values():
+        joined = torch.cat([gradient.flatten() for gradient in gradients]).div_(count())
+        with watching_peers():
+            dist.all_reduce(joined)
+        parts = joined.split([gradient.numel() for gradient in gradients])
+        torch._foreach_copy_(gradients, [part.view(one.shape) for part, one in zip(parts, gradients, strict=True)])
 
 
 def on_leader(work: Callable[[], T]) -> T:

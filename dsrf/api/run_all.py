@@ -8,6 +8,7 @@ from typing import cast
 
 import torch
 
+from dsrf.pipeline.budget.disk import require_room
 from dsrf.pipeline.budget.sizing import sized, timed_costs
 from dsrf.pipeline.job import Exporter, Job
 from dsrf.pipeline.reporting import Report
@@ -59,6 +60,7 @@ def run_all(
     """
     started = time.monotonic()
     job = replace(whole_job(run, preset, settings, model), exporter=export)
+    require_room(job)
     report = cast(Report, run_steps(job, job.plan.steps, adopt=True)[-1])
     asked, took = job.plan.config.minutes, (time.monotonic() - started) / 60
     if asked and "minutes" in job.plan.named and took > _OVERRUN * asked:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf.compat.models import unpack_condition
+from dsrf.devices import is_out_of_memory
 from dsrf.errors import InputError
 from dsrf.models.generator import Generator
 from dsrf.models.inputs import Context, InputBatch
@@ -25,7 +26,7 @@ from dsrf.schema.inputs import LABEL, Values
 from dsrf.workers import split
 
 _CALIBRATION_ROWS, _CALIBRATION_VALUES = 4096, 2**21
-_FRAME_BATCHES = 16  # An encoder soon shrinks its frames, so a batch can hold this many times their values.
+_FRAME_BATCHES = 16  # An encoder soon shrinks its inputs, so a batch can hold this many times their values.
 
 
 class Model(nn.Module):
@@ -87,8 +88,8 @@ class Model(nn.Module):
     def batch_size(self) -> int:
         """A batch for sampling. A CPU is fastest while a layer's activations stay in its cache."""
         values, most = (1 << 16, 1024) if self.device.type == "cpu" else (1 << 20, 1 << 16)
-        frames = sum(math.prod(one.codec.shape) for one in self.spec.inputs if isinstance(one.codec, Frames))
-        return max(1, min(most, values // math.prod(self.shape), _FRAME_BATCHES * values // max(1, frames)))
+        given = sum(math.prod(one.codec.shape) for one in self.spec.inputs)
+        return max(1, min(most, values // math.prod(self.shape), _FRAME_BATCHES * values // max(1, given)))
 
     @property
     def row_values(self) -> int:
@@ -205,8 +206,20 @@ class Model(nn.Module):
         if calibrate := getattr(self.network, "calibrate", None):
             calibrate(*rows(max(16, min(_CALIBRATION_ROWS, _CALIBRATION_VALUES // math.prod(self.shape)))))
 
-    @torch.no_grad()
     def _rows(self, rows: range, seed: int, steps: int | None, values: Values) -> np.ndarray:
+        """In halves, if memory runs out."""
+        try:
+            return self._rows_at_once(rows, seed, steps, values)
+        except RuntimeError as error:
+            if len(rows) == 1 or not is_out_of_memory(error):
+                raise
+        halves = (slice(len(rows) // 2), slice(len(rows) // 2, None))
+        return np.concatenate(
+            [self._rows(rows[half], seed, steps, {name: one[half] for name, one in values.items()}) for half in halves]
+        )
+
+    @torch.no_grad()
+    def _rows_at_once(self, rows: range, seed: int, steps: int | None, values: Values) -> np.ndarray:
         inputs = self.spec.batch(values, self.device)
         states = self.generator(steps).states(self.noise(seed, rows, inputs), inputs)
         return self.spec.space.numbered(self.decode(states, values).cpu().numpy(), rows.start)

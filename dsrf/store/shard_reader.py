@@ -5,11 +5,12 @@ from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from dsrf.store.couplings import Coupling
 
 _DTYPES = {"F32": "<f4", "I32": "<i4", "I64": "<i8"}
-_OPEN_SHARDS = 128  # Each map holds a file descriptor, and macOS allows a process 256.
+_OPEN_SHARDS = 16_384  # Linux allows a process 65,530 maps.
 
 
 class ShardReader:
@@ -37,7 +38,8 @@ class ShardReader:
 
 def _map_tensors(path: Path) -> dict[str, np.ndarray]:
     # The safetensors library reads slices only, and a shuffled batch needs scattered rows.
-    raw = np.asarray(np.memmap(path, mode="r"))
+    # NumPy's maps would each hold a file descriptor, of which macOS allows a process 256.
+    raw = torch.from_file(str(path), size=path.stat().st_size, dtype=torch.uint8).numpy()
     body = 8 + int(raw[:8].view("<u8")[0])
     header = json.loads(raw[8:body].tobytes())
     del header["__metadata__"]

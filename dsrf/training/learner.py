@@ -1,67 +1,56 @@
 """One network in training: its gradients across ranks, its optimizers and its EMA."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from dsrf import workers
+from dsrf.devices import has_bf16
 from dsrf.models.weights import copy_network, trainable_names
 from dsrf.training.muon import Muon, hidden_matrices
 from dsrf.training.precision import autocast_type
 from dsrf.training.settings import TrainingSettings
 
 
-class _Calls(nn.Module):
-    """DDP watches only `forward`, and a loss may call the network in any way."""
-
-    def __init__(self, network: nn.Module) -> None:
-        super().__init__()
-        self.network = network
-
-    def forward(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-        return function(self.network, *arguments)
-
-
 class Learner:
     """Trains a copy of `average`, and keeps that copy's exponential moving average (EMA) in `average` itself.
 
-    `mixed` says whether the precision "auto" may be a reduced one. On CUDA, no method waits for the device.
+    `mixed` says whether the precision "auto" may be a reduced one, and `bf16` whether it may be bfloat16 where the device
+    has that. On CUDA, no method waits for the device.
     """
 
-    def __init__(self, average: nn.Module, settings: TrainingSettings, mixed: bool = False) -> None:
+    def __init__(self, average: nn.Module, settings: TrainingSettings, mixed: bool = False, bf16: bool = True) -> None:
         self.average, self.settings = average.eval().requires_grad_(False), settings
         self.network = copy_network(average).train()
         self.device = next(average.parameters()).device
         names = trainable_names(average)
         self.weights: list[Tensor] = [self.network.get_parameter(name).requires_grad_(True) for name in names]
         self._ema_weights: list[Tensor] = [average.get_parameter(name) for name in names]
-        self._autocast = autocast_type(settings.precision, self.device, mixed)
+        self._bf16 = bf16 and has_bf16(self.device)
+        self._autocast = autocast_type(settings.precision, self.device, mixed, self._bf16)
         self._scaler = torch.amp.GradScaler(self.device.type, enabled=self._autocast == torch.float16)
         self._fused = not any(weight.is_complex() for weight in self.weights)
         self._optimizers = self._make_optimizers()
-        self._calls: nn.Module = _Calls(self.network)
+        self._is_shared = False
         self._diverged = torch.zeros((), dtype=torch.bool, device=self.device)
 
     def share_gradients(self) -> None:
-        """From now on, average the gradients over the ranks. An earlier backward pass shows which weights get one."""
-        if workers.count() > 1:
-            unused = any(weight.grad is None for weight in self.weights)
-            self._calls = DistributedDataParallel(self._calls, find_unused_parameters=unused)
+        """Start from the leader's weights, and from now on average the gradients over the ranks.
+
+        That happens once in each update. DDP would do it during the passes, and so fail on ranks with different numbers
+        of them, and on re-entrant checkpointing.
+        """
+        self._is_shared = workers.count() > 1
+        for network in (self.network, self.average) if self._is_shared else ():
+            workers.copy_from_leader([*network.parameters(), *network.buffers()])
         self.network.zero_grad()
 
     def call(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
         """`function(network, *arguments)`, in the stage's precision."""
         with torch.autocast(self.device.type, self._autocast, enabled=self._autocast is not None):
-            return self._calls(function, *arguments)
-
-    def accumulating(self, more_follow: bool) -> AbstractContextManager[object]:
-        """The context for one pass of gradient accumulation. The ranks exchange gradients only in the last."""
-        tied = isinstance(self._calls, DistributedDataParallel)
-        return self._calls.no_sync() if tied and more_follow else nullcontext()  # type: ignore[operator]
+            return function(self.network, *arguments)
 
     def backward(self, loss: Tensor) -> None:
         self._scaler.scale(loss).backward()
@@ -69,6 +58,8 @@ class Learner:
     @torch.no_grad()
     def update(self, step: int, loss: Tensor) -> Tensor:
         """Use up the gradients. Returns `loss`, or NaN once a gradient was not finite: then no weight moves."""
+        if self._is_shared:
+            workers.average_gradients(self.weights)
         for optimizer in self._optimizers.values():
             self._scaler.unscale_(optimizer)
         gradients = [weight.grad for weight in self.weights if weight.grad is not None]
@@ -123,7 +114,8 @@ class Learner:
         if others := [weight for weight in self.weights if weight not in hidden]:
             optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, self.settings.betas, fused=self._fused)
         if matrices := [weight for weight in self.weights if weight in hidden]:
-            optimizers["muon"] = Muon(matrices, self.settings.lr, self.settings.betas[0], self.settings.muon_iterations)
+            lr, momentum, iterations = self.settings.lr, self.settings.betas[0], self.settings.muon_iterations
+            optimizers["muon"] = Muon(matrices, lr, momentum, iterations, self._bf16)
         return optimizers
 
     def _clip(self, gradients: list[Tensor], norm: Tensor) -> None:

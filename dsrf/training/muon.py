@@ -10,8 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dsrf.devices import has_bf16
-
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 5
 _ADAM_RMS = 0.2  # Updates as large as Adam's let the two share a learning rate (Liu and others, 2025).
@@ -25,17 +23,17 @@ def hidden_matrices(network: nn.Module) -> set[Tensor]:
     return {w for w in weights if w.is_floating_point() and min(len(w), w[0].numel()) >= _MIN_SIDE}
 
 
-def orthogonalise(matrices: Tensor, iterations: int = _ITERATIONS) -> Tensor:
+def orthogonalise(matrices: Tensor, iterations: int = _ITERATIONS, bf16: bool = False) -> Tensor:
     """Each of `matrices` `(n, rows, columns)` with its singular vectors kept, and its singular values near 1.
 
     Fewer iterations than five start nearer to that: the rows are scaled by the Gram matrix's row sums, which bounds the
     singular values by 1 (Prach and Lampert, 2022). The result is then rescaled to the norm of an orthogonal matrix.
     """
     if matrices.shape[1] > matrices.shape[2]:
-        return orthogonalise(matrices.mT, iterations).mT
+        return orthogonalise(matrices.mT, iterations, bf16).mT
     a, b, c = _NEWTON_SCHULZ
     x = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
-    x = x.bfloat16() if has_bf16(x.device) else x
+    x = x.bfloat16() if bf16 else x
     gram, is_short = x @ x.mT, iterations < _ITERATIONS
     if is_short:
         scale = gram.abs().sum(dim=2, keepdim=True).clamp(min=1e-12).rsqrt()
@@ -51,9 +49,9 @@ class Muon(torch.optim.Optimizer):
     found_inf: Tensor | None = None
     """As on PyTorch's fused optimizers: where this is 1, a step changes nothing, and the host need not look."""
 
-    def __init__(self, weights: list[Tensor], lr: float, momentum: float, iterations: int = _ITERATIONS) -> None:
+    def __init__(self, weights: list[Tensor], lr: float, momentum: float, iterations: int, bf16: bool) -> None:
         super().__init__(weights, {"lr": lr})
-        self._momentum, self._iterations = momentum, iterations
+        self._momentum, self._iterations, self._bf16 = momentum, iterations, bf16
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -64,7 +62,7 @@ class Muon(torch.optim.Optimizer):
                 alike[len(weight), weight[0].numel()].append(weight)
         for shape, weights in alike.items():
             directions = torch.stack([self._direction(weight).reshape(shape) for weight in weights])
-            updates = orthogonalise(directions, self._iterations)
+            updates = orthogonalise(directions, self._iterations, self._bf16)
             if self.found_inf is not None:
                 updates *= 1 - self.found_inf
             for weight, update in zip(weights, updates, strict=True):

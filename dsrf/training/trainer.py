@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dsrf import workers
-from dsrf.devices import is_out_of_memory
+from dsrf.devices import has_bf16, is_out_of_memory
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
 from dsrf.progress import note
@@ -32,7 +32,8 @@ class Trainer(ABC, Generic[Drawn]):
 
     def __init__(self, model: Model, settings: TrainingSettings) -> None:
         self.model, self.settings, self.step = model.eval(), settings, 0
-        self.learner = Learner(model.network, settings, mixed=model.spec.space.mixed_precision)
+        bf16 = all(workers.gather(has_bf16(model.device)))  # Ranks that computed differently would drift apart.
+        self.learner = Learner(model.network, settings, model.spec.space.mixed_precision, bf16)
         self.others: dict[str, Learner] = {}
         self.own_rows = _own_rows(settings.batch_size)
 
@@ -82,7 +83,7 @@ class Trainer(ABC, Generic[Drawn]):
             most = max(1, _CPU_PASS_VALUES // self.model.row_values)
         size = wanted = min(most or len(self.own_rows), len(self.own_rows))
         workers.connect(self.model.device)
-        # Stands in for Adam's two moments and DDP's buckets, which do not exist yet.
+        # Stands in for Adam's two moments and the ranks' joined gradients, which do not exist yet.
         reserve = [torch.empty_like(weight) for weight in self.learner.weights * 3]
         while size:
             try:

@@ -29,10 +29,10 @@ def start(*arguments, **variables):
     )
 
 
-def torchrun(*arguments, program=BIN / "dsrf"):
-    launcher = [BIN / "torchrun", "--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2", "--no-python"]
+def torchrun(*arguments, program=BIN / "dsrf", ranks=2):
+    launcher = [BIN / "torchrun", "--standalone", "--local-addr", "127.0.0.1", f"--nproc-per-node={ranks}"]
     done = subprocess.run(
-        [*launcher, "--", program, *map(str, arguments)],
+        [*launcher, "--no-python", "--", program, *map(str, arguments)],
         env=ENVIRONMENT,
         capture_output=True,
         text=True,
@@ -88,6 +88,14 @@ def test_two_ranks_refine_the_model_that_one_refines(trained):
     alone = dsrf.refine(trained, "base", settings, "alone")
     torchrun("refine", "--run", trained.folder, *(f"--set={key}={value}" for key, value in settings.items()))
     torch.testing.assert_close(trained.load("refined").state_dict(), trained.load(alone).state_dict())
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_with_uneven_work_get_through_every_stage(ranks, tmp_path):
+    printed = torchrun(
+        Path(__file__).parents[1] / "devices" / "on_ranks.py", tmp_path, program=sys.executable, ranks=ranks
+    )
+    assert printed.count("passed") == ranks
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Threads are listed through /proc.")

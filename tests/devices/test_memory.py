@@ -1,9 +1,15 @@
+import numpy as np
 import pytest
 import torch
 from typer.testing import CliRunner
 
 import dsrf
 from dsrf.devices import is_out_of_memory
+from dsrf.models.inputs import Input
+from dsrf.models.model import Model
+from dsrf.models.networks import GatedMlp
+from dsrf.models.spaces import Array, Points
+from dsrf.models.spec import ModelSpec
 from dsrf.ode import Euler, Search, integrate
 from dsrf_cli.main import app
 
@@ -51,3 +57,20 @@ def test_the_next_batch_starts_from_the_chunk_that_fitted():
     for _ in range(3):
         integrate(cramped, torch.ones(4, 9), Euler(1), Search())
     assert failures == [36, 18, 9]
+
+
+def test_a_large_condition_makes_the_batch_smaller_and_sampling_halves_it_when_memory_is_full():
+    def model_given(size):
+        inputs = (Input("condition", Array.fit([np.eye(2, size, dtype=np.float32)], "first")),)
+        return Model(ModelSpec(GatedMlp(width=4, depth=1), Points((0.0,), (1.0,)), inputs=inputs))
+
+    def refuse_large_batches(network, arguments):
+        if len(arguments[1]) > 3:
+            raise torch.OutOfMemoryError
+
+    assert model_given(2**15).batch_size * 2**15 <= 2**20
+    model, given = model_given(2), np.linspace(0, 1, 20).reshape(10, 2)
+    torch.nn.init.normal_(model.network.last.weight)
+    expected = model.sample(1, seed=0, given=given)
+    model.network.register_forward_pre_hook(refuse_large_batches)
+    np.testing.assert_allclose(model.sample(1, seed=0, given=given), expected, atol=1e-5)

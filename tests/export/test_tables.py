@@ -106,3 +106,8 @@ def test_text_that_a_sheet_cannot_hold_neither_breaks_it_nor_is_cut_short(tmp_pa
     with pytest.raises(InputError, match="32,767 characters"):
         write_table([np.zeros((1, 1))], 1, tmp_path / "b.xlsx", [Column("note", "category", levels=("a" * 40_000,))])
     assert not (tmp_path / "b.xlsx").exists()
+
+
+def test_tensorrt_is_refused_since_it_would_round_the_cells(made):
+    with pytest.raises(InputError, match=r"'table' in float64.*--device cuda"):
+        Sampler(made[2], "tensorrt")

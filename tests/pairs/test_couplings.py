@@ -164,3 +164,13 @@ def test_each_round_draws_its_own_noise_and_none_is_the_samplers(trained, sharde
     first, second = read_pairs(sharded)["x0"], read_pairs(dsrf.generate_pairs(trained))["x0"]
     assert not np.isin(first, second).any()
     assert not np.isin(first, trained.load().noise(0, range(96))).any()
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="Open files are listed through /proc.")
+def test_hundreds_of_shards_are_each_mapped_once_and_hold_no_file_open(trained):
+    folder = dsrf.generate_pairs(trained, settings={"pairs.count": 140, "pairs.batch_size": 1, **SHARD_A_BATCH})
+    reader, open_files = ShardReader(Coupling.open(folder)), len(list(Path("/proc/self/fd").iterdir()))
+    for _ in range(2):
+        reader.take(np.arange(140))
+    assert reader._mapped.cache_info().misses == 140
+    assert len(list(Path("/proc/self/fd").iterdir())) <= open_files

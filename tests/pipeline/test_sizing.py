@@ -1,6 +1,7 @@
 """`minutes` on a machine whose speed the test decides, and students."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -166,3 +167,33 @@ def test_a_student_learns_its_teachers_samples_and_needs_none_of_its_code(tmp_pa
     assert student.sample(2000).mean(axis=0) == pytest.approx([3, -2], abs=0.15)
     assert student.sample(2000).std(axis=0) == pytest.approx(1, abs=0.15)
     assert any("matches the base model's own samples" in message for message in messages)
+
+
+def test_the_pairs_are_sized_to_the_disk_and_a_named_count_that_cannot_fit_is_refused_at_once(
+    size, tmp_path, monkeypatch
+):
+    def cost(stage, model, timer):
+        return Cost([Work("pairs.count", stage.config.pairs.count, 1e-6, disk_each=32)])
+
+    monkeypatch.setattr(stages.MakePairs, "cost", cost)
+    monkeypatch.setattr("shutil.disk_usage", lambda folder: SimpleNamespace(free=200_000))
+    assert 2000 < size({"minutes": 60}).pairs.count < 200_000 / 64
+    with pytest.raises(dsrf.InputError, match=r"need 0\.032 GB.*lower pairs\.count"):
+        dsrf.run_all(dsrf.Run(tmp_path / "big"), "demo", {"pairs.count": 2 * 10**6, "compare": "none"})
+    assert not (tmp_path / "big" / "training").exists()
+
+
+def test_refinements_features_are_timed_once_they_are_warm(trained, monkeypatch):
+    clock, is_warm = [0.0], []
+
+    def features(states):
+        clock[0] += 0.5 if is_warm else 4
+        is_warm.append(True)
+
+    monkeypatch.setattr("dsrf.pipeline.budget.costs.time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(stages.TrainingStage, "cost", lambda *arguments: Cost())
+    monkeypatch.setattr(stages.Refine, "_features_of", lambda *arguments: features)
+    job = whole_job(trained, None, {"refine.iters": 1}, None)
+    stage = next(stages.stage_of(job, step) for step in job.plan.steps if step.stage == "refine")
+    model = job.stand_in()
+    assert stage.cost(model, Timer(model.device)).work[0].each == 0.5 / model.batch_size

@@ -14,6 +14,7 @@ from dsrf.models.spaces import Latents
 
 PASSES_PER_TRAINING_ROW = 3  # One forward, and a backward for the states and one for the weights.
 PASSES_PER_PLAIN_PAIR = 20
+MAX_PAIR_GROWTH = 2  # Over the sized count, when a cheaper solver turns out to be accurate enough.
 TIMING_SECONDS = 1.0
 _TIMED_PIXELS = 2**15
 _LONGEST_SECONDS, _LONGEST_CPU_SECONDS = 30, 5  # A GPU's first call may spend seconds on choosing kernels.
@@ -31,6 +32,8 @@ class Work:
     min_count: int = 1
     max_count: int | None = None
     """More than this are of no use. Sizing lowers a larger count to it, and does not scale that."""
+    disk_each: int = 0
+    """The bytes that each takes on the run's disk."""
 
     @property
     def seconds(self) -> float:

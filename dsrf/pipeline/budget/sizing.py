@@ -15,6 +15,7 @@ from dsrf import workers
 from dsrf.errors import InputError
 from dsrf.models.networks import ArrayNet, Lean
 from dsrf.pipeline.budget.costs import Cost, Timer
+from dsrf.pipeline.budget.disk import max_pairs
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.stages import Stage, stage_of
 from dsrf.planning.layers import Changes
@@ -95,6 +96,8 @@ class _Budget:
                 else:
                     self._counts[work.setting] = work.count
                     self._scaled[work.setting] = self._scaled.get(work.setting, 0) + work.seconds
+        pair_bytes = sum(work.disk_each for _, cost in costs for work in cost.work)
+        self._max_pairs = max_pairs(job.run, pair_bytes) / config.pairs.count
         # A student's steps are cheap beside its teacher's pairs, so each side gets half of the time.
         pairs = self._scaled.get("pairs.count", 0)
         others = sum(self._scaled.values()) - pairs
@@ -116,9 +119,9 @@ class _Budget:
         return self._counts | {key: max(1, round(self._counts[key] * self._own(key, factor))) for key in self._scaled}
 
     def _own(self, key: str, factor: float) -> float:
-        return {"train.iters": min(factor, self.max_training), "pairs.count": factor * self._pairs_share}.get(
-            key, factor
-        )
+        if key == "pairs.count":
+            return min(factor * self._pairs_share, self._max_pairs)
+        return min(factor, self.max_training) if key == "train.iters" else factor
 
 
 def _wider(job: Job, factor: float) -> int | None:

@@ -17,7 +17,7 @@ from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.recovery import origin_changes
 from dsrf.pairs.settings import PairSettings
 from dsrf.pairs.writer import write_coupling
-from dsrf.pipeline.budget.costs import PASSES_PER_PLAIN_PAIR, Cost, Timer, Work
+from dsrf.pipeline.budget.costs import MAX_PAIR_GROWTH, PASSES_PER_PLAIN_PAIR, Cost, Timer, Work
 from dsrf.pipeline.datasets import require_inputs
 from dsrf.pipeline.solver_choice import (
     PASSES_PER_CHECKED_ROW,
@@ -82,16 +82,21 @@ class MakePairs(Stage):
             pairs = dataclasses.replace(pairs, solver=_ADAPTIVE_STAND_IN)
         maker, size = self._maker(model, pairs), min(pairs.batch_size, pairs.count)
         seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
-        disk = pairs.count * (4 * (1 + pairs.segments) * math.prod(model.shape) + 8 * bool(model.spec.inputs))
         if self._is_checked:
             per_pair = (1 + len(pairs.solver.tableau.nodes)) * getattr(pairs.solver, "steps", 1)
             seconds *= 1 + PASSES_PER_CHECKED_ROW * checked_rows(pairs) / (per_pair * pairs.count)
-        work = Work("pairs.count", pairs.count, seconds / size / workers.count())
-        if (
-            model.spec.has_source and not pairs.correction
-        ):  # A row of the source has one pair, however often it is taken.
+        work = Work("pairs.count", pairs.count, seconds / size / workers.count(), disk_each=self._bytes_per_pair(model))
+        # A row of the source has one pair, however often it is taken.
+        if model.spec.has_source and not pairs.correction:
             work = dataclasses.replace(work, max_count=len(self.job.conditions or ()))
-        return Cost([work], self._encoding_seconds(model, timer), disk)
+        return Cost([work], self._encoding_seconds(model, timer), work.count * work.disk_each)
+
+    def disk_needed(self, model: Model) -> int:
+        stored = sum(shard.stat().st_size for shard in self._folder.glob(SHARD_FILES))
+        return max(0, self.config.pairs.count * self._bytes_per_pair(model) - stored)
+
+    def _bytes_per_pair(self, model: Model) -> int:
+        return 4 * (1 + self.config.pairs.segments) * math.prod(model.shape) + 8 * bool(model.spec.inputs)
 
     def _settings(self, model: Model, store: bool) -> PairSettings:
         """With the solver that is accurate enough. A sized run then has as many pairs as take the same time."""
@@ -101,7 +106,7 @@ class MakePairs(Stage):
         results, data = solver_results(job.run, self.step.name), job.conditions if model.spec.needs_rows else None
         choice = choose_solver(results, model, pairs, self.config.seed, data, self._keeps_solver, store)
         is_sized = job.plan.sized_for and not job.names("pairs.count", self.step.arm) and not model.spec.has_source
-        count = math.ceil(pairs.count / choice.cost_ratio) if is_sized else pairs.count
+        count = math.ceil(pairs.count * min(MAX_PAIR_GROWTH, 1 / choice.cost_ratio)) if is_sized else pairs.count
         return dataclasses.replace(pairs, solver=choice.solver, count=count)
 
     @property

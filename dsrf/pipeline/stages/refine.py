@@ -91,7 +91,7 @@ class Refine(TrainingStage):
         space = self._target_space(model)
         rows = torch.zeros(max(2, model.batch_size * math.prod(model.shape) // math.prod(space.shape)), *space.shape)
         rows, features = rows.to(model.device), self._features_of(model, space)
-        each = timer.seconds(torch.no_grad()(lambda: features(rows)), repeat=False) / len(rows)
+        each = timer.seconds(torch.no_grad()(lambda: features(rows))) / len(rows)
         count = min(self.settings.reference_count, len(self.job.data or ()) or self.config.pairs.count)
         cost, matching = (
             super().cost(model, timer),

@@ -44,6 +44,10 @@ class Stage(ABC):
     def check(self, model: Model) -> None:  # noqa: B027 (most stages have something to refuse, but not all)
         """Raise now what would otherwise be refused after hours. `model` is the base model, perhaps untrained."""
 
+    def disk_needed(self, model: Model) -> int:
+        """The bytes that it has yet to write, if they may be many."""
+        return 0
+
     def stored(self) -> Path | None:
         """Its stored work, finished or not."""
         return None

@@ -40,8 +40,7 @@ class FlowTrainer(Trainer[tuple[Batch, Tensor]]):
         for start in range(0, len(t), micro_batch):
             rows = slice(start, start + micro_batch)
             part, times = batch.part(rows, device), upload(t[rows], device)
-            dropout = seeded(device, derive_seed(self._seed, "dropout", self.step, self.own_rows[start]))
-            with dropout, self.learner.accumulating(rows.stop < len(t)):
+            with seeded(device, derive_seed(self._seed, "dropout", self.step, self.own_rows[start])):
                 losses = self.learner.call(self._loss.row_losses, part, times)
                 loss = losses.sum() * (workers.count() / self.settings.batch_size)
                 self.learner.backward(loss)

@@ -70,10 +70,9 @@ class Refiner(Trainer[Draw]):
         losses = [term(Samples(self.step, features, states, drawn.comparison)) for term in self._objective.terms]
         gradients = torch.autograd.grad(losses, whole, materialize_grads=True)
         for rows, outputs in zip(passes, parts, strict=True):
-            with self.learner.accumulating(rows.stop < own.stop):
-                outputs = outputs if len(passes) == 1 else self._sample(drawn, rows)
-                products = [(part * gradient[rows]).sum() for part, gradient in zip(outputs, gradients, strict=True)]
-                self.learner.backward(torch.stack(products).sum() * workers.count())
+            outputs = outputs if len(passes) == 1 else self._sample(drawn, rows)
+            products = [(part * gradient[rows]).sum() for part, gradient in zip(outputs, gradients, strict=True)]
+            self.learner.backward(torch.stack(products).sum() * workers.count())
         return self.learner.update(self.step, losses[0].detach())
 
     def _sample(self, drawn: Draw, rows: slice) -> list[Tensor]:

@@ -79,6 +79,8 @@ def _open(graph: Path | bytes, options: onnxruntime.SessionOptions, device: str)
     kind, colon, index = device.partition(":")
     if kind not in _PROVIDERS or (colon and (kind == "cpu" or not index.isdecimal())):
         raise InputError(f"An export cannot run on '{device}'. Use auto, cpu, cuda, cuda:N, tensorrt or tensorrt:N.")
+    if kind == "tensorrt":
+        _refuse_float64(_open(graph, options, "cpu"))
     if kind != "cpu":
         return _open_on_gpu(graph, options, kind, int(index or 0))
     try:
@@ -89,6 +91,14 @@ def _open(graph: Path | bytes, options: onnxruntime.SessionOptions, device: str)
             f"onnxruntime {onnxruntime.__version__} cannot load {name}: {str(error).strip().rstrip('.')}. "
             "If it is cut off or not an ONNX file, make it again with `dsrf export --onnx`."
         ) from error
+
+
+def _refuse_float64(session: onnxruntime.InferenceSession) -> None:
+    if names := [one.name for one in (*session.get_inputs(), *session.get_outputs()) if one.type == "tensor(double)"]:
+        raise InputError(
+            f"This export computes its '{names[0]}' in float64. TensorRT would round that to float32, and so change "
+            "dates and large numbers. Use --device cuda or --device cpu."
+        )
 
 
 def _open_on_gpu(
