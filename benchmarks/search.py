@@ -12,35 +12,14 @@ from unittest import mock
 
 import torch
 from _harness import duration, race, report
-from torch import Tensor, nn
+from torch import nn
 
 from dsrf.devices import has_bf16
 from dsrf.models.networks import Ncsnpp
 from dsrf.ode import Euler, Search, integrate
+from dsrf_cli.selftest.plain import search_step
 
 SHAPE, DELTA, CANDIDATES, PROBES = (3, 32, 32), 0.05, 8, 8
-
-
-def plain_step(network: nn.Module, x: Tensor) -> Tensor:
-    """Batched over rows, in fp32, with one forward pass for each candidate and no gradients for the weights."""
-    t = torch.zeros(len(x))
-
-    def estimate(state: Tensor) -> tuple[Tensor, Tensor]:
-        state = state.detach().requires_grad_()
-        v, total = network(t, state), torch.zeros(len(x))
-        for _ in range(PROBES):
-            z = torch.randint_like(state, 2) * 2 - 1
-            total += (torch.autograd.grad(v, state, z, retain_graph=True)[0] * z).sum(dim=(1, 2, 3))
-        return v.detach(), (total / PROBES / x[0].numel()).abs()
-
-    best = x.clone()
-    best_v, least = estimate(x)
-    for _ in range(CANDIDATES):
-        state = x + DELTA * torch.randn_like(x)
-        v, divergence = estimate(state)
-        better = divergence < least
-        best[better], best_v[better], least[better] = state[better], v[better], divergence[better]
-    return best + best_v
 
 
 @contextmanager
@@ -69,7 +48,9 @@ def main() -> None:
     torch.manual_seed(0)
     network = Ncsnpp(width=64, multipliers=(1, 2, 2), blocks=1).build(SHAPE).eval()
     step = partial(integrate, network, x := torch.randn(rows, *SHAPE), Euler(1))
-    runners: dict[str, Callable[[], object]] = {"Algorithm 1, plainly": partial(plain_step, network, x)}
+    runners: dict[str, Callable[[], object]] = {
+        "Algorithm 1, plainly": partial(search_step, network, x, DELTA, CANDIDATES, PROBES)
+    }
     for precision in ["fp32", "bf16"] if has_bf16(x.device) else ["fp32"]:
         search = partial(Search, DELTA, CANDIDATES, precision=precision)
         runners[f"dsrf, 8 fresh probes, {precision}"] = partial(step, search(probes=PROBES))

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from _harness import duration, race, report
 
 from dsrf.data import Dataset
@@ -18,32 +17,12 @@ from dsrf.training.flow.batches import DataBatches
 from dsrf.training.flow.loss import FlowLoss
 from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.settings import BaseSettings
-
-
-def plain_loop(model: Model, data: Dataset, batch_size: int) -> Callable[[], None]:
-    """The same step as most tutorials write it: a DataLoader, default Adam, and an average kept weight by weight."""
-    network, average = copy.deepcopy(model.network), copy.deepcopy(model.network)
-    optimizer = torch.optim.Adam(network.parameters(), 2e-4)
-    batches = iter(torch.utils.data.DataLoader(data, batch_size, shuffle=True))
-
-    def step() -> None:
-        x1 = model.spec.space.encode(next(batches))
-        x0, t = torch.randn_like(x1), torch.rand(len(x1))
-        x_t = torch.lerp(x0, x1, t.view(-1, *[1] * (x1.ndim - 1)))
-        optimizer.zero_grad()
-        (network(t, x_t) - (x1 - x0)).square().mean().backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        optimizer.step()
-        with torch.no_grad():
-            for kept, weight in zip(average.parameters(), network.parameters(), strict=True):
-                kept.mul_(0.999).add_(weight, alpha=0.001)
-
-    return step
+from dsrf_cli.selftest.plain import training_loop
 
 
 def compare(name: str, spec: ModelSpec, rows: np.ndarray, batch_size: int, repeats: int) -> list[str]:
     model, data, settings = Model(spec), Dataset.from_array(rows), BaseSettings(batch_size=batch_size)
-    plain, bare = plain_loop(model, data, batch_size), copy.deepcopy(model.network)
+    plain, bare = training_loop(model, data, batch_size), copy.deepcopy(model.network)
     trainer = FlowTrainer(model, DataBatches(data, spec, settings), FlowLoss(settings), seed=0)
     batch, t = trainer.draw(0)
     entrants = {

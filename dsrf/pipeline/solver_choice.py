@@ -8,6 +8,7 @@ from dsrf.data import Dataset
 from dsrf.models.model import Model
 from dsrf.ode import Solver
 from dsrf.pairs.accuracy import SolverCheck
+from dsrf.pairs.contexts import contexts_of, has_frozen_encoder
 from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.settings import PairSettings
 from dsrf.pipeline.results import Results
@@ -68,10 +69,12 @@ def solver_results(run: Run, pairs: str) -> Results:
 
 
 def _measured(model: Model, pairs: PairSettings, seed: int, data: Dataset | None, is_kept: bool) -> Record:
+    contexts = contexts_of(model, data) if data and has_frozen_encoder(model) else None
+
     def maker(solver: Solver, draw: int) -> PairMaker:
         plain = dataclasses.replace(pairs, solver=solver, correction=None, real=0.0, any_class=0.0)
         task.advance()
-        return PairMaker(model, plain, seed, data, noise_seed=derive_seed(seed, "accuracy", draw))
+        return PairMaker(model, plain, seed, data, contexts=contexts, noise_seed=derive_seed(seed, "accuracy", draw))
 
     assert pairs.tolerance is not None
     with Task("Checking the solver", 3 if is_kept else 15, "solvers") as task:

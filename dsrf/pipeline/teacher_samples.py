@@ -5,7 +5,7 @@ import numpy as np
 from dsrf.data import Dataset
 from dsrf.errors import DsrfError
 from dsrf.models.model import Model
-from dsrf.models.spaces import Array
+from dsrf.models.spaces import Array, Chunks
 from dsrf.ode import RK45, Midpoint
 from dsrf.pairs.maker import PairMaker
 from dsrf.pairs.settings import PairSettings
@@ -63,6 +63,6 @@ def _solved(results: Results, maker: PairMaker, count: int) -> Dataset:
             return np.concatenate(parts)
 
     rows = results.get_array({**maker.origin, "count": count}, solve)
-    if isinstance(maker.model.spec.space, Array):
+    if isinstance(maker.model.spec.space, Array | Chunks):
         return Dataset.of_arrays(rows, guess_channels(rows[:_STUDIED_ROWS]), NAME)
     return Dataset.from_array(rows, NAME)

@@ -17,8 +17,8 @@ from dsrf.training.settings import TrainingSettings
 class Learner:
     """Trains a copy of `average`, and keeps that copy's exponential moving average (EMA) in `average` itself.
 
-    `mixed` says whether the precision "auto" may be a reduced one, and `bf16` whether it may be bfloat16 where the device
-    has that. On CUDA, no method waits for the device.
+    `mixed` says whether the precision "auto" may be a reduced one, and `bf16` whether it may be bfloat16 where the
+    device has that. On CUDA, no method waits for the device.
     """
 
     def __init__(self, average: nn.Module, settings: TrainingSettings, mixed: bool = False, bf16: bool = True) -> None:

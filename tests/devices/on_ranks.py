@@ -121,4 +121,4 @@ if __name__ == "__main__":
     masks()
     re_entrant_checkpointing_over_two_steps()
     ranks_of_which_one_has_bf16_stay_alike()
-    print("passed")
+    sys.stdout.write("passed\n")

@@ -171,7 +171,7 @@ def test_every_stage_runs_and_training_does_not_wait_between_logs(space, tmp_pat
     with dsrf.reporting_to(listen):
         report = dsrf.run_all(run, None, settings)
 
-    assert [stage.kind for stage, spy in spies.items() if not spy.called] == ["import"]  # Training takes its place.
+    assert [name for name, stage in stages.STAGES.items() if not spies[stage].called] == ["import", "student"]
     assert len(reads_so_far) == len(run.ledger.arms("models"))
     assert {task: reads[first:last] for task, (first, last) in reads_so_far.items() if last > first} == {}
     model = run.load(report.model)

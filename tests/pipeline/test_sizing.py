@@ -53,7 +53,7 @@ def size(sized):
     return lambda settings, base=None: sized(settings, base).config
 
 
-@pytest.mark.parametrize("minutes", [2, 20, 600])
+@pytest.mark.parametrize("minutes", [2, 40, 600])
 def test_the_stages_fill_the_time_and_the_network_grows_with_it(size, machine, minutes):
     config = size({"minutes": minutes})
     assert machine(config) == pytest.approx(60 * minutes, rel=0.02)

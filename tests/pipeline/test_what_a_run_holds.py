@@ -22,6 +22,7 @@ TINY = {
         for key, value in {"iters": 4, "batch_size": 8}.items()
     },
     **{"network.width": 4, "train.schedule": "constant", "pairs.count": 32, "eval.count": 20, "eval.nfe": [1]},
+    "choice.validation": 0,
 }
 
 

@@ -75,6 +75,7 @@ def test_the_moments_are_the_means_and_stds_of_the_networks_own_channels(small_r
     means = features(states)
     features.layers.use_moments()
     maps = small_resnet.forward_intermediates((states - features.layers.mean) / features.layers.std)[1]
-    assert len(moments := features(states)) == len(means) + 3
+    moments = features(states)
+    assert len(moments) == len(means) + 3
     torch.testing.assert_close(moments[:3], means[:3])
     torch.testing.assert_close(moments[5], maps[1].std(dim=(2, 3), correction=0), atol=2e-3, rtol=0)

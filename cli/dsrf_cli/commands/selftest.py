@@ -14,11 +14,11 @@ from dsrf_cli.terminal import say, say_json, tell
 
 
 def selftest(device: o.Device = "auto", as_json: o.Json = False) -> None:
-    """Try the kernels, two short runs, two ranks and the CUDA provider, and print a report.
+    """Check and time a device on every kind of data, with no download, and print a report.
 
     Example: dsrf selftest --device cuda > report.txt
     """
-    from dsrf_cli.checks import Checks
+    from dsrf_cli.selftest.checks import Checks
 
     machine, results = _machine(device), []
     with tempfile.TemporaryDirectory(prefix="dsrf-selftest-") as folder:
@@ -52,7 +52,7 @@ def _machine(device: str) -> dict[str, Any]:
 
 
 def _outcome(check: Callable[[], str]) -> dict[str, Any]:
-    from dsrf_cli.checks import Skipped
+    from dsrf_cli.selftest.checks import Skipped
 
     started = time.monotonic()
     try:

@@ -30,6 +30,5 @@ def require_room(job: Job) -> None:
 
 def _free_bytes(run: Run) -> int:
     folder = run.folder.absolute()
-    return workers.on_leader(
-        lambda: shutil.disk_usage(next(one for one in (folder, *folder.parents) if one.exists())).free
-    )
+    existing = next(one for one in (folder, *folder.parents) if one.exists())
+    return workers.on_leader(lambda: shutil.disk_usage(existing).free)

@@ -1,4 +1,4 @@
-"""What `dsrf selftest` tries on a device. Checks run real commands, so a crash or a hang in one spares the rest."""
+"""The checks. They run real commands, so a crash or a hang in one spares the rest."""
 
 import json
 import os
@@ -6,25 +6,18 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dsrf.errors import DsrfError
+from dsrf_cli.selftest import cases
 
-_STAGES = ("train", "reflow", "distill", "refine")
-BRIEF: dict[str, Any] = {
-    **{f"{stage}.{key}": value for stage in _STAGES for key, value in {"iters": 20, "warmup": 2}.items()},
-    **{"minutes": "none", "compare": "none", "reflow.rounds": 1, "pairs.count": 128, "eval.count": 128},
-}
-SMALL_IMAGES: dict[str, Any] = {
-    **{f"{stage}.batch_size": 16 for stage in _STAGES},
-    **{"network.width": 16, "eval.features": "pixels", "pairs.solver.steps": 4, "pairs.correction": "search"},
-    **{"pairs.correction.ranking": "gradient", "pairs.correction.probes": 1},
-}
-
-_COMMAND_SECONDS = 900
+_TRAINING = {"train.lr": 1e-3, "train.warmup": 2}
+_TIMED = {"kernels": "the kernels", "search": "the search", "rk45": "RK45", "training": "a training step"}
+_COMMAND_SECONDS = 300
 _TOLERANCE = 1e-2  # For values of about 1. Devices differ by rounding; a fault shows as far more.
 
 
@@ -44,10 +37,13 @@ class Checks:
         return {
             "kernels": self.kernels,
             "a run on points": self.points,
-            "a run on images": self.images,
+            **{name: partial(self.run, case) for name, case in cases.RUNS.items()},
+            "an import with a mask": self.masked_import,
             "samples against the CPU's": self.samples,
+            "resuming": self.resuming,
             "two ranks": self.two_ranks,
             "the CUDA provider": self.provider,
+            **{f"the speed of {name}": partial(self.timing, part) for part, name in _TIMED.items()},
         }
 
     def kernels(self) -> str:
@@ -56,16 +52,28 @@ class Checks:
         return f"{facts['kernels']['reason']} The largest difference from a twin on the CPU is {worst:.1e}."
 
     def points(self) -> str:
-        self._dsrf("run", "demo", "--run", "points", *_flags(BRIEF))
+        self._dsrf("run", "demo", "--run", "points", *_flags(cases.BRIEF))
         return "Every stage of the demo, cut short."
 
-    def images(self) -> str:
-        np.save(self.folder / "images.npy", np.random.default_rng(0).integers(256, size=(256, 16, 16, 3), dtype="u1"))
-        self._dsrf("run", "--data", "images.npy", "--run", "images", *_flags(BRIEF | SMALL_IMAGES))
-        return "Every stage, cut short, with the search."
+    def run(self, case: Callable[[Path, np.random.Generator], cases.Settings]) -> str:
+        settings = case(self.folder, np.random.default_rng(0))
+        self._dsrf("run", "--run", case.__name__, *_flags(cases.BRIEF | settings))
+        return "Every stage, cut short."
+
+    def masked_import(self) -> str:
+        self._dsrf("import", *cases.masked_import(self.folder, np.random.default_rng(0)), "--run", "masked")
+        retraining = {key: value for key, value in cases.BRIEF.items() if not key.startswith(("train.", "refine."))}
+        self._dsrf("run", "--run", "masked", *_flags(retraining))
+        return "Every stage that takes a mask, cut short."
 
     def samples(self) -> str:
         return _agreeing(*(self._sample("--run", "points", device=device) for device in (self.device, "cpu")))
+
+    def resuming(self) -> str:
+        flags = _flags(_TRAINING | {"train.schedule": "constant"})
+        for run, iters in (("resumed", 10), ("resumed", 20), ("straight", 20)):
+            self._dsrf("train", "demo", "--run", run, f"--iters={iters}", *flags)
+        return _agreeing(*(self._sample("--run", run, device="cpu") for run in ("resumed", "straight")))
 
     def two_ranks(self) -> str:
         kind = self.device.partition(":")[0]
@@ -73,7 +81,7 @@ class Checks:
             raise Skipped("It needs two CUDA GPUs.")
         torchrun = ("-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2")
         for run, launcher in {"one": (), "two": torchrun}.items():
-            flags = _flags({"train.iters": 20, "train.lr": 1e-3, "train.warmup": 2})
+            flags = _flags(_TRAINING | {"train.iters": 20})
             self._dsrf("train", "demo", "--run", run, *flags, device=kind, launcher=launcher)
         self._dsrf("gen-pairs", "--run", "two", "--count", "2048", device=kind, launcher=torchrun)
         return _agreeing(*(self._sample("--run", run, device="cpu") for run in ("two", "one")))
@@ -86,6 +94,10 @@ class Checks:
         if "CUDAExecutionProvider" not in onnxruntime.get_available_providers():
             raise Skipped("It needs onnxruntime-gpu, installed in place of onnxruntime.")
         return _agreeing(*(self._sample("points/generator.onnx", device=device) for device in (self.device, "cpu")))
+
+    def timing(self, part: str) -> str:
+        command = [sys.executable, "-m", "dsrf_cli.selftest.timings", part, self.device]
+        return run_command(command, self.folder, _COMMAND_SECONDS).strip()
 
     def _sample(self, *source: str, device: str) -> np.ndarray:
         self._dsrf("sample", *source, "--count", "256", "--out", "samples.npy", "--overwrite", device=device)
@@ -100,7 +112,8 @@ class Checks:
 
 def run_command(command: list[str], folder: Path, seconds: float) -> str:
     """What `command` prints. If it fails or takes too long, the error holds the end of its complaints."""
-    environment = os.environ | {"PYTHONFAULTHANDLER": "1"}
+    environment = os.environ | {"PYTHONFAULTHANDLER": "1", "HF_HUB_OFFLINE": "1", "DSRF_CACHE": str(folder / "cache")}
+    environment["DSRF_TRUST_CODE"] = "1"  # The only factories are those in `cases`.
     pipe = subprocess.PIPE
     with subprocess.Popen(command, cwd=folder, env=environment, stdout=pipe, stderr=pipe, text=True) as process:
         try:

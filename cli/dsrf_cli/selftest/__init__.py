@@ -1,0 +1,1 @@
+"""What `dsrf selftest` tries and times on a device."""
