@@ -114,8 +114,7 @@ class Learner:
         if others := [weight for weight in self.weights if weight not in hidden]:
             optimizers["adam"] = torch.optim.Adam(others, self.settings.lr, self.settings.betas, fused=self._fused)
         if matrices := [weight for weight in self.weights if weight in hidden]:
-            lr, momentum, iterations = self.settings.lr, self.settings.betas[0], self.settings.muon_iterations
-            optimizers["muon"] = Muon(matrices, lr, momentum, iterations, self._bf16)
+            optimizers["muon"] = Muon(matrices, self.settings, self._bf16)
         return optimizers
 
     def _clip(self, gradients: list[Tensor], norm: Tensor) -> None:

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dsrf.training.settings import TrainingSettings
+
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 5
 _ADAM_RMS = 0.2  # Updates as large as Adam's let the two share a learning rate (Liu and others, 2025).
@@ -49,9 +51,10 @@ class Muon(torch.optim.Optimizer):
     found_inf: Tensor | None = None
     """As on PyTorch's fused optimizers: where this is 1, a step changes nothing, and the host need not look."""
 
-    def __init__(self, weights: list[Tensor], lr: float, momentum: float, iterations: int, bf16: bool) -> None:
-        super().__init__(weights, {"lr": lr})
-        self._momentum, self._iterations, self._bf16 = momentum, iterations, bf16
+    def __init__(self, weights: list[Tensor], settings: TrainingSettings, bf16: bool) -> None:
+        super().__init__(weights, {"lr": settings.lr})
+        self._momentum, self._iterations, self._bf16 = settings.betas[0], settings.muon_iterations, bf16
+        self._weight_decay = settings.weight_decay
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -65,6 +68,8 @@ class Muon(torch.optim.Optimizer):
             updates = orthogonalise(directions, self._iterations, self._bf16)
             if self.found_inf is not None:
                 updates *= 1 - self.found_inf
+            if decay := group["lr"] * self._weight_decay:
+                torch._foreach_mul_(weights, 1 - decay if self.found_inf is None else 1 - decay * (1 - self.found_inf))
             for weight, update in zip(weights, updates, strict=True):
                 weight.add_(update.reshape(weight.shape), alpha=-group["lr"] * _ADAM_RMS * math.sqrt(max(shape)))
 

@@ -36,6 +36,8 @@ class TrainingSettings:
     """Adam, or Muon on the hidden layers' weights and Adam on the rest. Muon needs far fewer steps."""
     muon_iterations: Count = added(5)
     """Muon's Newton-Schulz iterations. Fewer suit a small network on a CPU, where five take half of a step."""
+    weight_decay: NonNegative = added(0.0)
+    """Decoupled, as in AdamW, on the matrices that Muon trains. It keeps a long training from overfitting."""
 
     def identity(self) -> Record:
         """The settings that decide this stage's weights."""

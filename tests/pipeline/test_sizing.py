@@ -75,7 +75,7 @@ def test_a_run_that_small_data_ends_early_tells_its_real_time(size, machine, tmp
 def test_a_short_run_matches_fewer_rows_unless_their_count_is_named(size, monkeypatch):
     monkeypatch.setattr(stages.Refine, "check", lambda stage, model: None)
     monkeypatch.setattr(stages.Refine, "_features_of", lambda stage, model, space: lambda states: [states])
-    monkeypatch.setattr(Timer, "seconds", lambda *arguments, repeat: 1024 * 0.003)  # For a batch of 1,024 rows.
+    monkeypatch.setattr(Timer, "seconds", lambda *arguments: 1024 * 0.003)  # For a batch of 1,024 rows.
     asked = [{"minutes": 5}, {"minutes": 30}, {"minutes": 5, "refine.reference_count": 19_000}]
     assert [size({"refine": {}} | one).refine.reference_count for one in asked] == [5000, 20_000, 19_000]
 

@@ -10,7 +10,7 @@ from dsrf.models.spaces import Images, Points
 from dsrf.models.spec import ModelSpec
 from dsrf.training.flow.batches import Batch
 from dsrf.training.flow.loss import FlowLoss
-from dsrf.training.muon import orthogonalise
+from dsrf.training.muon import Muon, orthogonalise
 from dsrf.training.refine.comparisons import Comparison
 from dsrf.training.refine.critic import Critic
 from dsrf.training.refine.objective import Targets, objective_for
@@ -79,3 +79,14 @@ def test_the_moments_are_the_means_and_stds_of_the_networks_own_channels(small_r
     assert len(moments) == len(means) + 3
     torch.testing.assert_close(moments[:3], means[:3])
     torch.testing.assert_close(moments[5], maps[1].std(dim=(2, 3), correction=0), atol=2e-3, rtol=0)
+
+
+def test_muons_weight_decay_is_adamws_and_a_skipped_step_has_none():
+    ours, theirs = (torch.nn.Parameter(torch.ones(20, 20)) for _ in range(2))
+    ours.grad = theirs.grad = torch.zeros(20, 20)
+    muon = Muon([ours], DistillSettings(lr=0.1, weight_decay=0.3), bf16=False)
+    for muon.found_inf in (None, torch.tensor(1.0), torch.tensor(0.0)):
+        muon.step()
+    adamw = torch.optim.AdamW([theirs], 0.1, weight_decay=0.3)
+    adamw.step(), adamw.step()
+    torch.testing.assert_close(ours, theirs)
