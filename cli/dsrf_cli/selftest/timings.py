@@ -40,7 +40,12 @@ def kernel_contest(device: torch.device) -> Contest:
         if name in ("fill", "perturb", "select", "combine")  # The others change what they would read the next time.
     ]
     title = f"Drawing, selecting and combining 128 rows of 3,072 values ({kernels.status(device).path})"
-    return title, lambda: [run(*given) for run, given in calls], lambda: [run.twin(*given) for run, given in calls]
+
+    def run(twins: bool) -> None:
+        for kernel, arguments in calls:
+            (kernel.twin if twins else kernel)(*arguments)
+
+    return title, partial(run, False), partial(run, True)
 
 
 def search_contest(device: torch.device) -> Contest:
