@@ -6,18 +6,19 @@ from collections.abc import Sequence
 from dsrf.pipeline.results import Results
 from dsrf.pipeline.run_folder import Run
 from dsrf.report.content import Choice, ModelScore
+from dsrf.report.verdict import POOR_COVERAGE
 from dsrf.report.wording import badness
 
 _BETTER, _WORSE = 2.0, 1.5  # Standard errors. The later stage has to prove its worth, so it is sooner called worse.
 _UNRANKED = ("seconds_per_100k", "distance_moved")
-_FRECHET_GAIN_WITHOUT_DATA = 1 / 3
 
 
 def compare(before: Sequence[ModelScore], after: Sequence[ModelScore], has_data: bool) -> Choice:
     """Keep the later model if some score is better beyond noise, and none is worse.
 
     The user's task score outranks the others. So does the Fréchet distance of pictures, since their precision and
-    recall trade against each other. Without data it has to fall far, to make up for leaving the teacher's samples.
+    recall trade against each other. Without data the teacher's samples are the aim, so that holds only for a model
+    that is far from them.
     """
     earlier = {score.metric: score for score in before}
     pairs = [(earlier[one.metric], one) for one in after if one.metric in earlier and one.metric not in _UNRANKED]
@@ -25,11 +26,10 @@ def compare(before: Sequence[ModelScore], after: Sequence[ModelScore], has_data:
     for old, new in pairs:
         if old.metric == "task_score" and abs(_gain(old, new)) > _BETTER:
             return _choice(old, new, "better" if _gain(old, new) > 0 else "worse")
-    for old, new in pairs:
-        if old.metric.startswith(("frechet", "fid")):
-            least = 0 if has_data else _FRECHET_GAIN_WITHOUT_DATA
-            if new.value < (1 - least) * old.value and _gain(old, new) > _BETTER:
-                return _choice(old, new, "better")
+    is_far = any(one.metric.startswith(("precision", "recall")) and one.value < POOR_COVERAGE for one in before)
+    for old, new in pairs if has_data or is_far else ():
+        if old.metric.startswith(("frechet", "fid")) and _gain(old, new) > _BETTER:
+            return _choice(old, new, "better")
     worst, best = (pick(pairs, key=lambda pair: _gain(*pair)) for pick in (min, max))
     if _gain(*worst) < -_WORSE:
         return _choice(*worst, "worse")

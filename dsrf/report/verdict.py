@@ -8,7 +8,7 @@ from dsrf.report.wording import capitalised, duration, listed, metric_name, numb
 _STANDARD_ERRORS = 2
 _RELATIONS = ("worse than", "better than", "within noise of", "against")
 _REFERENCES = {"data": "data", "held-out": "data", "model": "base model's"}
-_POOR_COVERAGE = 0.25  # Real images have a precision and a recall of 0.7 to 0.8.
+POOR_COVERAGE = 0.25  # Real images have a precision and a recall of 0.7 to 0.8.
 _EASILY_DETECTED = 0.9
 _FAR_ABOVE_THE_FLOOR = 5
 _TOO_ALIKE = 0.7
@@ -83,7 +83,7 @@ def _far_from_reference(content: Content, ours: ModelScore) -> str | None:
     """The evidence that the samples are far from the reference, if there is any."""
     for score in (s for s in content.scores if (s.model, s.nfe) == (ours.model, ours.nfe)):
         kind = score.metric.partition("_")[0]
-        if kind in ("precision", "recall") and score.value < _POOR_COVERAGE:
+        if kind in ("precision", "recall") and score.value < POOR_COVERAGE:
             return f"their {kind} is {score.value:.0%}"
         if kind == "detector" and score.value > _EASILY_DETECTED:
             return "a detector tells them apart"

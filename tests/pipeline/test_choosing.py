@@ -41,8 +41,8 @@ def scores(model, **values):
         ({"swd": 0.5, "task_score": 0.8}, {"swd": 0.9, "task_score": 0.98}, True, "better", "task_score"),
         ({"swd": 0.5, "task_score": 0.9}, {"swd": 0.1, "task_score": 0.8}, True, "worse", "task_score"),
         ({"fid": 50, "precision": 0.7}, {"fid": 45, "precision": 0.6}, True, "better", "fid"),
-        ({"fid": 50, "teacher_gap": 0.3}, {"fid": 45, "teacher_gap": 0.4}, False, "worse", "teacher_gap"),
-        ({"fid": 50, "teacher_gap": 0.3}, {"fid": 20, "teacher_gap": 0.4}, False, "better", "fid"),
+        ({"fid": 50, "teacher_gap": 0.3}, {"fid": 20, "teacher_gap": 0.4}, False, "worse", "teacher_gap"),
+        ({"fid": 50, "recall": 0.1, "teacher_gap": 0.3}, {"fid": 20, "teacher_gap": 0.4}, False, "better", "fid"),
         ({"swd": 0.5, "teacher_gap": 0.3}, {"swd": 0.1, "teacher_gap": 0.4}, True, "better", "swd"),
     ],
 )
