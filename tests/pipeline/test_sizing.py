@@ -197,3 +197,9 @@ def test_refinements_features_are_timed_once_they_are_warm(trained, monkeypatch)
     stage = next(stages.stage_of(job, step) for step in job.plan.steps if step.stage == "refine")
     model = job.stand_in()
     assert stage.cost(model, Timer(model.device)).work[0].each == 0.5 / model.batch_size
+
+
+def test_refinement_is_timed_in_as_many_steps_as_it_will_take(trained):
+    job = whole_job(trained, None, {"refine.iters": 1, "nfe": 3}, None)
+    stage = next(stages.stage_of(job, step) for step in job.plan.steps if step.stage == "refine")
+    assert stage.start(job.stand_in()).step_count(None) == 3

@@ -72,7 +72,7 @@ class Refine(TrainingStage):
         model = starting_model(stand_in, self.config) if stand_in else for_retraining(self.job.run.load(self.parent))
         return model.with_spec(
             inputs=model.spec.inputs_after_hiding([LABEL] if self._any_class(model.spec) else []),
-            distilled_steps=model.step_count(None),
+            distilled_steps=model.spec.distilled_steps or (self.scored_steps()[0] if stand_in else 1),
             loss_networks=tuple(filter(None, (*model.spec.loss_networks, _feature_network(model.spec)))),
         )
 
