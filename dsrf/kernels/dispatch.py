@@ -140,7 +140,7 @@ def _fall_back(reason: str) -> Status:
 
 def _compare(device: torch.device, native: bool, shapes: list[tuple[int, int]]) -> list[Check]:
     errors = dict.fromkeys(KERNELS, 0.0)
-    dtypes = [torch.float32] if device.type == "mps" else [torch.float32, torch.float64]
+    dtypes = [torch.float32] if device.type not in ("cpu", "cuda") else [torch.float32, torch.float64]
     for name, arguments in (case for n, d in shapes for dtype in dtypes for case in examples(n, d, dtype, seed=d)):
         kernel, ours, theirs = KERNELS[name], copies(arguments, device), copies(arguments, "cpu")
         (kernel.native if native else kernel.twin)(*ours)

@@ -13,7 +13,7 @@ import torch
 from simulated_device import DEVICE, reads
 
 import dsrf
-from dsrf import RK45, Euler, Heun, Jitter, Project, Search
+from dsrf import RK45, Euler, Heun, Jitter, Project, Search, kernels
 from dsrf.diagnostics import diagnose
 from dsrf.kinds import KINDS
 from dsrf.models.inputs import class_input
@@ -134,6 +134,10 @@ def test_a_solve_agrees_with_the_cpu_and_fixed_steps_never_wait(solver, correcti
     x1 = solve(there)
     assert solver.adaptive or not reads
     torch.testing.assert_close(x1.cpu(), solve(x0), rtol=0, atol=1e-4)
+
+
+def test_the_kernels_pass_their_check_on_a_device_without_float64():
+    assert {result.ok for result in kernels.check(DEVICE)} == {True}
 
 
 class Decay(InputEncoder):

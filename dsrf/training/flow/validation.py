@@ -16,6 +16,7 @@ from dsrf.training.flow.trainer import FlowTrainer
 from dsrf.training.learner import under
 
 _EVERY = 100
+_EARLY_STEPS = (10, 20, 40, 70)  # On small data, a step may be a whole epoch.
 _ROWS = 2048  # Rows repeat, with other noises and times, if there are fewer.
 
 
@@ -31,7 +32,8 @@ class ValidatedTrainer(FlowTrainer):
 
     def advance(self, drawn: tuple[Batch, Tensor]) -> Tensor:
         loss = super().advance(drawn)
-        if self.step % _EVERY == 0 and (found := self._validation_loss()) < self._lowest:
+        is_due = self.step % _EVERY == 0 or self.step in _EARLY_STEPS
+        if is_due and (found := self._validation_loss()) < self._lowest:
             self._best.load_state_dict(self.model.state_dict())
             self._lowest, self._best_step = found, self.step
         return loss
