@@ -89,9 +89,15 @@ def has_bf16(device: torch.device) -> bool:
     return torch.cpu._is_avx512_bf16_supported()  # Older releases have only this private name for it.
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether work on `device` is being recorded into a CUDA graph, and not run."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def upload(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     """`tensor` on `device`, without waiting for the work that is queued there wherever that is safe."""
     if device.type == "cuda" and tensor.is_cpu:
+        assert not is_capturing(device), "A replay would read this tensor after it has been freed."
         tensor = tensor.pin_memory()  # From any other memory, CUDA may wait all the same.
     # MPS may read the source after it has been freed (pytorch/pytorch#189690).
     return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
@@ -136,6 +142,9 @@ def seeded(device: torch.device, seed: int) -> Iterator[None]:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             yield
+        return
+    if is_capturing(device):  # Each replay draws from the seed that is set at its own time.
+        yield
         return
     current = torch.cuda.device(device) if device.type == "cuda" else nullcontext()  # Only the current GPU is seeded.
     with current, torch.random.fork_rng([device], device_type=device.type):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf import workers
-from dsrf.devices import has_bf16
+from dsrf.devices import has_bf16, is_capturing
 from dsrf.models.weights import copy_network, trainable_names
 from dsrf.training.muon import Muon, hidden_matrices
 from dsrf.training.precision import autocast_type
@@ -35,6 +35,14 @@ class Learner:
         self._optimizers = self._make_optimizers()
         self._is_shared = False
         self._diverged = torch.zeros((), dtype=torch.bool, device=self.device)
+        # A CUDA graph would freeze numbers, so there these two are tensors.
+        self._lr: Any = torch.zeros((), device=self.device)
+        self._ema_share: Any = torch.zeros((), device=self.device)
+
+    @property
+    def fits_cuda_graph(self) -> bool:
+        """Whether `update` has no state or choice on the host, and waits for no other rank."""
+        return self.device.type == "cuda" and self._fused and not (self._scaler.is_enabled() or self._is_shared)
 
     def share_gradients(self) -> None:
         """Start from the leader's weights, and from now on average the gradients over the ranks.
@@ -55,9 +63,19 @@ class Learner:
     def backward(self, loss: Tensor) -> None:
         self._scaler.scale(loss).backward()
 
+    def schedule(self, step: int) -> None:
+        """Set the learning rate and the EMA's decay for `step`."""
+        lr, ema_share = self.settings.learning_rate(step), 1 - self.settings.ema_decay(step)
+        if not self.fits_cuda_graph:
+            self._lr, self._ema_share = lr, ema_share
+        elif not is_capturing(self.device):
+            self._lr.fill_(lr)
+            self._ema_share.fill_(ema_share)
+
     @torch.no_grad()
     def update(self, step: int, loss: Tensor) -> Tensor:
         """Use up the gradients. Returns `loss`, or NaN once a gradient was not finite: then no weight moves."""
+        self.schedule(step)
         if self._is_shared:
             workers.average_gradients(self.weights)
         for optimizer in self._optimizers.values():
@@ -72,12 +90,10 @@ class Learner:
         if not (host_decides and skip):
             self._clip(gradients, norm)
             for optimizer in self._optimizers.values():
-                optimizer.param_groups[0]["lr"] = self.settings.learning_rate(step)
+                optimizer.param_groups[0] |= {"lr": self._lr, "capturable": is_capturing(self.device)}
                 optimizer.found_inf = None if host_decides else skip.float()  # type: ignore[attr-defined]
                 optimizer.step()
-            torch._foreach_lerp_(self._ema_weights, self.weights, 1 - self.settings.ema_decay(step))
-            for name, buffer in self.network.named_buffers():  # By name, since a forward pass may replace one.
-                self.average.get_buffer(name).copy_(buffer)
+            self._update_ema()
         self._scaler.update()
         self.network.zero_grad()
         return loss.masked_fill(self._diverged, torch.nan)
@@ -116,6 +132,16 @@ class Learner:
         if matrices := [weight for weight in self.weights if weight in hidden]:
             optimizers["muon"] = Muon(matrices, self.settings, self._bf16)
         return optimizers
+
+    def _update_ema(self) -> None:
+        if isinstance(self._ema_share, Tensor):  # The fused lerp takes only a number.
+            changes = torch._foreach_sub(self.weights, self._ema_weights)
+            torch._foreach_mul_(changes, self._ema_share)
+            torch._foreach_add_(self._ema_weights, changes)
+        else:
+            torch._foreach_lerp_(self._ema_weights, self.weights, self._ema_share)
+        for name, buffer in self.network.named_buffers():  # By name, since a forward pass may replace one.
+            self.average.get_buffer(name).copy_(buffer)
 
     def _clip(self, gradients: list[Tensor], norm: Tensor) -> None:
         if not (clip := self.settings.clip):

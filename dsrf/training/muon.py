@@ -59,6 +59,7 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
+        lr = group["lr"] if self.found_inf is None else group["lr"] * (1 - self.found_inf)
         alike = defaultdict(list)  # Matrices of one shape share their products.
         for weight in group["params"]:
             if weight.grad is not None:
@@ -66,12 +67,13 @@ class Muon(torch.optim.Optimizer):
         for shape, weights in alike.items():
             directions = torch.stack([self._direction(weight).reshape(shape) for weight in weights])
             updates = orthogonalise(directions, self._iterations, self._bf16)
-            if self.found_inf is not None:
-                updates *= 1 - self.found_inf
-            if decay := group["lr"] * self._weight_decay:
-                torch._foreach_mul_(weights, 1 - decay if self.found_inf is None else 1 - decay * (1 - self.found_inf))
+            if self._weight_decay:
+                torch._foreach_mul_(weights, 1 - lr * self._weight_decay)
+            size = -lr * _ADAM_RMS * math.sqrt(max(shape))
+            if isinstance(size, Tensor):
+                updates, size = updates.mul_(size), 1
             for weight, update in zip(weights, updates, strict=True):
-                weight.add_(update.reshape(weight.shape), alpha=-group["lr"] * _ADAM_RMS * math.sqrt(max(shape)))
+                weight.add_(update.reshape(weight.shape), alpha=size)
 
     def _direction(self, weight: Tensor) -> Tensor:
         """Nesterov's look ahead, once the momentum has taken in the gradient."""

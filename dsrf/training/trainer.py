@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from dsrf import workers
-from dsrf.devices import has_bf16, is_out_of_memory
+from dsrf.devices import has_bf16, is_out_of_memory, seeded
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
+from dsrf.models.networks.adapter import Adapter
 from dsrf.progress import note
+from dsrf.seeds import derive_seed
 from dsrf.training.cpu import fast_cpu_steps
+from dsrf.training.cuda_graph import StepGraph
 from dsrf.training.learner import Learner, under
 from dsrf.training.settings import TrainingSettings
 
@@ -36,6 +39,8 @@ class Trainer(ABC, Generic[Drawn]):
         self.learner = Learner(model.network, settings, model.spec.space.mixed_precision, bf16)
         self.others: dict[str, Learner] = {}
         self.own_rows = _own_rows(settings.batch_size)
+        self._graph: StepGraph[Drawn] | None = None
+        self._seed = 0
 
     @abstractmethod
     def draw(self, step: int) -> Drawn:
@@ -46,10 +51,32 @@ class Trainer(ABC, Generic[Drawn]):
         """Update the learners, and return this rank's loss as `Learner.update` does."""
 
     def advance(self, drawn: Drawn) -> Tensor:
-        with workers.watching_peers():
-            loss = self.learn(drawn)
+        if self._graph:
+            for learner in (self.learner, *self.others.values()):
+                learner.schedule(self.step)
+            with self.seeded_pass(0):
+                loss = self._graph(drawn)
+        else:
+            with workers.watching_peers():
+                loss = self.learn(drawn)
         self.step += 1
         return loss
+
+    def seeded_pass(self, first_row: int) -> AbstractContextManager[None]:
+        """Seeds the network's own draws, such as dropout, in this step's pass that starts at a row of the batch."""
+        return seeded(self.learner.device, derive_seed(self._seed, "dropout", self.step, first_row))
+
+    def use_cuda_graph(self, micro_batch: int) -> None:
+        """Replay `learn` from now on, if a step is one pass on one GPU and all of its code is dsrf's own.
+
+        Someone else's network or autoencoder may draw or choose in Python, which a graph would silently freeze.
+        """
+        is_own = all(
+            type(part).__module__.startswith(("dsrf.", "torch.nn.")) and not isinstance(part, Adapter)
+            for part in self.model.network.modules()
+        )
+        if self.learner.fits_cuda_graph and micro_batch >= self.settings.batch_size and is_own:
+            self._graph = StepGraph(self.learn, self.learner.device)
 
     def result(self) -> Model:
         """The model to keep once the last step is done."""

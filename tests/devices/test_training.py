@@ -68,7 +68,8 @@ def test_a_rank_makes_only_its_own_rows_of_the_one_batch(monkeypatch, coupling, 
     assert len(take.call_args.args[1]) == rows_read
 
 
-def test_a_copy_to_cuda_is_pinned_and_one_to_mps_waits():
+def test_a_copy_to_cuda_is_pinned_and_one_to_mps_waits(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
     tensor, cuda, mps = mock.MagicMock(is_cpu=True), torch.device("cuda"), torch.device("mps")
     tensor.pin_memory.return_value.is_cpu = True
     upload(tensor, cuda), upload(tensor, mps)

@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from dsrf import workers
-from dsrf.devices import seeded, upload
+from dsrf.devices import upload
 from dsrf.models.model import Model
+from dsrf.models.spaces import Latents
 from dsrf.seeds import derive_seed
 from dsrf.training.flow.batches import Batch, Batches, Shuffle
 from dsrf.training.flow.loss import FlowLoss
@@ -22,6 +23,8 @@ class FlowTrainer(Trainer[tuple[Batch, Tensor]]):
         self._shuffle = Shuffle(len(batches), derive_seed(seed, "order"))
         self._micro_batch = self.fitting_micro_batch(micro_batch, lambda size: self._backward(*self.draw(0), size))
         self.learner.share_gradients()
+        if loss.features is None or not isinstance(model.spec.space, Latents):
+            self.use_cuda_graph(self._micro_batch)
 
     def draw(self, step: int) -> tuple[Batch, Tensor]:
         """This rank's rows of the batch of `step` and their times, on the CPU. No rank count changes that batch."""
@@ -40,7 +43,7 @@ class FlowTrainer(Trainer[tuple[Batch, Tensor]]):
         for start in range(0, len(t), micro_batch):
             rows = slice(start, start + micro_batch)
             part, times = batch.part(rows, device), upload(t[rows], device)
-            with seeded(device, derive_seed(self._seed, "dropout", self.step, self.own_rows[start])):
+            with self.seeded_pass(self.own_rows[start]):
                 losses = self.learner.call(self._loss.row_losses, part, times)
                 loss = losses.sum() * (workers.count() / self.settings.batch_size)
                 self.learner.backward(loss)

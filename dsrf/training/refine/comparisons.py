@@ -1,5 +1,6 @@
 """What a step of refinement compares: which inputs its samples get, and which real rows they are set against."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -33,6 +34,10 @@ class Group:
     @property
     def size(self) -> int:
         return self.rows.stop - self.rows.start
+
+    @property
+    def one_real_row_each(self) -> Tensor:
+        return self.real_rows.repeat(math.ceil(self.size / len(self.real_rows)))[: self.size]
 
 
 @dataclass(frozen=True)

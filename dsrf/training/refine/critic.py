@@ -54,11 +54,7 @@ class Critic(Learner):
 
     def __call__(self, samples: Samples) -> Tensor:
         """Take a step on the samples and as many real rows, and return the generator's loss."""
-        groups = samples.comparison.groups
-        rows = upload(
-            torch.cat([group.real_rows[torch.arange(group.size) % len(group.real_rows)] for group in groups]),
-            self.device,
-        )
+        rows = upload(torch.cat([group.one_real_row_each for group in samples.comparison.groups]), self.device)
         inputs = (samples.comparison.inputs if self._takes_class else InputBatch()).map(
             lambda part: upload(part, self.device)
         )

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from dsrf import workers
-from dsrf.devices import seeded, upload
+from dsrf.devices import upload
 from dsrf.models.generator import Generator
 from dsrf.models.inputs import InputBatch
 from dsrf.models.model import Model
-from dsrf.seeds import derive_seed
+from dsrf.models.spaces import Latents
 from dsrf.training.learner import Learner
 from dsrf.training.refine.comparisons import Comparer, Comparison
 from dsrf.training.refine.terms import LossTerm, Samples
@@ -50,6 +50,8 @@ class Refiner(Trainer[Draw]):
         self.others |= objective.learners
         self._micro_batch = self.fitting_micro_batch(micro_batch, self._try)
         self.learner.share_gradients()
+        if not isinstance(model.spec.space, Latents):
+            self.use_cuda_graph(self._micro_batch)
 
     def draw(self, step: int) -> Draw:
         random, size, spec = np.random.default_rng([self._seed, step]), self.settings.batch_size, self.model.spec
@@ -79,7 +81,7 @@ class Refiner(Trainer[Draw]):
         """Each set of features, and last the states."""
         device, compared = self.learner.device, drawn.comparison
         noise, inputs = upload(drawn.noise[rows], device), compared.inputs.map(lambda part: upload(part[rows], device))
-        with seeded(device, derive_seed(self._seed, "dropout", self.step, rows.start)):
+        with self.seeded_pass(rows.start):
             states = self.learner.call(self._generate, noise, inputs)
             # Ranks exchange all of these, so the states go along only where they are compared.
             return [*self._objective.features(states), states.flatten(1)[:, : 0 if compared.partners is None else None]]
