@@ -16,21 +16,23 @@ if TYPE_CHECKING:
     from dsrf.api.repeating import repeat
     from dsrf.api.run_all import estimate, run_all
     from dsrf.api.stepwise import distill, generate_pairs, refine, reflow, train
+    from dsrf.api.studying import study
     from dsrf.data import load_data
     from dsrf.models.files import load_model
-    from dsrf.ode import RK45, Euler, Heun, Jitter, Midpoint, Project, Search, integrate
+    from dsrf.ode import RK45, Euler, Heun, Jitter, Midpoint, Project, Scale, Search, integrate
     from dsrf.pipeline.run_folder import Run
 
 _HOMES = {
     "data": ("load_data",),
     "models.files": ("load_model",),
-    "ode": ("RK45", "Euler", "Heun", "Jitter", "Midpoint", "Project", "Search", "integrate"),
+    "ode": ("RK45", "Euler", "Heun", "Jitter", "Midpoint", "Project", "Scale", "Search", "integrate"),
     "api.measuring": ("ablate", "diagnose", "evaluate", "evaluate_samples", "make_report", "tune"),
     "api.stepwise": ("distill", "generate_pairs", "refine", "reflow", "train"),
     "api.describing": ("describe", "describe_installation"),
     "api.importing": ("import_model",),
     "api.run_all": ("estimate", "run_all"),
     "api.repeating": ("repeat",),
+    "api.studying": ("study",),
     "pipeline.run_folder": ("Run",),
 }
 
@@ -46,6 +48,7 @@ __all__ = [
     "Progress",
     "Project",
     "Run",
+    "Scale",
     "Search",
     "ablate",
     "describe",
@@ -66,6 +69,7 @@ __all__ = [
     "repeat",
     "reporting_to",
     "run_all",
+    "study",
     "train",
     "tune",
 ]

@@ -48,6 +48,12 @@ def without_warnings() -> AbstractContextManager[None]:
     return reporting_to(lambda event: listener(event) if listener and not getattr(event, "warning", False) else None)
 
 
+def only_warnings() -> AbstractContextManager[None]:
+    """For the many small parts of a task that shows its own progress."""
+    listener = _listener.get(None)
+    return reporting_to(lambda event: listener(event) if listener and getattr(event, "warning", False) else None)
+
+
 def _emit(event: Progress | Message) -> None:
     if listener := _listener.get(None):
         listener(event)

@@ -15,7 +15,7 @@ from dsrf.errors import DsrfError, InputError
 from dsrf.interrupts import Interrupted
 from dsrf.progress import reporting_to
 from dsrf_cli import terminal
-from dsrf_cli.commands import importing, info, measure, run, selftest, ship, stages
+from dsrf_cli.commands import importing, info, measure, run, selftest, ship, stages, study
 
 _GROUPS: dict[str, dict[str, Any]] = {
     "The whole job": {"run": run.run},
@@ -27,7 +27,13 @@ _GROUPS: dict[str, dict[str, Any]] = {
         "distill": stages.distill,
         "refine": stages.refine,
     },
-    "Measure": {"eval": measure.eval_, "tune": measure.tune, "diagnose": measure.diagnose, "report": measure.report},
+    "Measure": {
+        "eval": measure.eval_,
+        "study": study.study,
+        "tune": measure.tune,
+        "diagnose": measure.diagnose,
+        "report": measure.report,
+    },
     "Ship": {"export": ship.export, "sample": ship.sample},
     "Inspect": {"info": info.info, "selftest": selftest.selftest},
 }

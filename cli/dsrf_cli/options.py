@@ -54,7 +54,7 @@ Features = Annotated[
 Solver = Annotated[str | None, Option(metavar="euler|midpoint|heun|rk45", help="How pairs are integrated.")]
 Correction = Annotated[
     str | None,
-    Option(metavar="auto|none|project|search|jitter", help="auto is the paper's: project in 2D, else search."),
+    Option(metavar="auto|none|project|search|jitter|scale", help="auto is the paper's: project in 2D, else search."),
 ]
 Model = Annotated[str | None, Option(metavar="NAME-or-FILE", help="By default the run's newest.")]
 Models = Annotated[

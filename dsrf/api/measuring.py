@@ -1,7 +1,6 @@
 """The public functions that measure models: scores, the report, tuning and diagnosis."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -112,9 +111,9 @@ def ablate(run: Run, model: str | Path | None = None, settings: Changes | None =
     if (tuning := stored_tuning(run, path.stem, checksum)) and tuning.choice not in methods:
         methods.append(tuning.choice)
     for method in methods:
-        name = round_name(spec.reflow_rounds, arm := re.sub(r"[ =]", "-", method.label))
+        name = round_name(spec.reflow_rounds, arm := method.slug)
         steps = [Step("pairs", name, str(path), arm=arm), Step("reflow", name, str(path), name, arm)]
-        run_steps(replace(job, commands=(*job.commands, {"pairs": method.table()}), opened=job.split), steps)
+        run_steps(job.changed({"pairs": method.table()}), steps)
         scores += [replace(score, model=method.label) for score in job.evaluator.scores(run.model_path(name))]
     return scores
 

@@ -1,6 +1,5 @@
 """One job over several seeds, which is the only way to see how much of a gap is the luck of training."""
 
-import copy
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,8 +33,7 @@ def repeat(
         raise InputError("Both one seed and several were given. Leave out --seed or --seeds.")
     grouped: dict[tuple[str, int, str], list[ModelScore]] = {}
     for seed in seeds:
-        part = copy.copy(run)
-        part.folder = run.folder / f"seed-{seed}"
+        part = run.at(run.folder / f"seed-{seed}")
         report = run_all(part, preset, {**(settings or {}), "seed": seed}, model and run.find_model(model), export)
         if (plan := read_plan(part)) and plan.sized_for:  # Every seed gets the first one's sizes.
             preset = part.config_path

@@ -81,9 +81,19 @@ def diagnose(model: Model, seed: int = 0, count: int | None = None, feed: Feed |
     if count < 3:
         raise InputError(f"A diagnosis needs at least 3 paths, not {count}. Raise --count.")
     with evaluating(model):
-        inputs = model.spec.batch((feed or model.spec.dummy_values)(range(count)), model.device)
-        flow = Flow(model, seed, encode_inputs(model.network, inputs) or None, inputs.mask)
-        return diagnose_flow(flow, model.spec.temperature * model.noise(seed, range(count), inputs))
+        return diagnose_flow(*_flow_and_starts(model, seed, count, feed))
+
+
+def paths_of(model: Model, seed: int, count: int, feed: Feed | None = None) -> Paths:
+    """The paths of `diagnose` alone, which cost far less than its other measurements."""
+    with evaluating(model):
+        return follow(*_flow_and_starts(model, seed, count, feed))
+
+
+def _flow_and_starts(model: Model, seed: int, count: int, feed: Feed | None) -> tuple[Flow, Tensor]:
+    inputs = model.spec.batch((feed or model.spec.dummy_values)(range(count)), model.device)
+    flow = Flow(model, seed, encode_inputs(model.network, inputs) or None, inputs.mask)
+    return flow, model.spec.temperature * model.noise(seed, range(count), inputs)
 
 
 def diagnose_flow(flow: Flow, x0: Tensor) -> Diagnosis:

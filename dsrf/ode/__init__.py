@@ -4,7 +4,7 @@ A tableau proposes a step, a controller accepts it and sizes the next, a correct
 velocity, and the loop in `loop.py` owns them.
 """
 
-from dsrf.ode.corrections import Correction, Jitter, Project, Search
+from dsrf.ode.corrections import Correction, Jitter, Project, Scale, Search
 from dsrf.ode.field import Velocity
 from dsrf.ode.loop import Solution, check_pairing, integrate, resolve_correction
 from dsrf.ode.solvers import RK45, Euler, Heun, Midpoint, Solver

@@ -55,7 +55,7 @@ def integrate(
             mode and is handed back as it was.
         x0: float32 or float64 `(n, ...)`. No gradient flows back to it.
         solver: `Euler`, `Midpoint`, `Heun` or `RK45`.
-        correction: `Project`, `Search`, `Jitter` or None.
+        correction: `Project`, `Search`, `Jitter`, `Scale` or None.
         seed: Keys the correction's random draws.
         first_row: Row i draws as number `first_row + i`, so a job gives the same result however it is split.
         labels: A tensor `(n, ...)`, or a dict of them. If given, the call is `velocity(t, x, labels of those rows)`.

@@ -100,11 +100,15 @@ class Job:
             _announce(plan.translations(keys_of([Layer("", command)]), plan.layers, within_run=True))
         return cls(run, plan, spec, changes)
 
+    def changed(self, changes: Record) -> "Job":
+        """This job under further changes, which must leave the data alone: it is not opened again."""
+        return replace(self, commands=(*self.commands, changes), opened=self.split)
+
     def for_scores(self) -> "Job":
         """This job, with a reference that its command names counting whole, unless it is the run's own data."""
-        named, own = keys_of(Layer("", command) for command in self.commands), self.plan.config
+        own = self.plan.config
         is_own_file = self.config().data.path == own.data.path
-        if "holdout" in named:
+        if self.command_names("holdout"):
             if is_own_file and own.data.path and self.config().holdout > own.holdout:
                 raise InputError(
                     f"This run held out {own.holdout:g} of its data, so holdout={self.config().holdout:g} would score "
@@ -113,7 +117,7 @@ class Job:
             return self
         if is_own_file:
             return self
-        whole = replace(self, commands=(*self.commands, {"holdout": 0}))
+        whole = replace(self, commands=(*self.commands, {"holdout": 0}), opened=None)
         assert whole.split is not None
         with reporting_to(None):
             split = Split.of(whole.split.training, own.holdout, keep_classes=own.data.revised)
@@ -129,12 +133,15 @@ class Job:
         changes = [*self.commands, self.plan.config.compare.get(arm or "", {})]
         return key in self.plan.named | keys_of(Layer("", one) for one in changes)
 
+    def command_names(self, key: str) -> bool:
+        """Whether this command sets `key`, whatever the run's request says."""
+        return key in keys_of(Layer("", command) for command in self.commands)
+
     @cached_property
     def split(self) -> Split | None:
         if self.opened or not (split := self._split_of(None)):
             return self.opened
-        named = keys_of(Layer("", command) for command in self.commands)
-        if "data.path" not in named and _has_other_rows(self.plan, self.config(), split):
+        if not self.command_names("data.path") and _has_other_rows(self.plan, self.config(), split):
             raise InputError(f"{_changed(self.config())} or use it as it is now with --set data.path=PATH.")
         return split
 

@@ -1,5 +1,6 @@
 """A run folder: where each stage's work lies, and which of it is the newest."""
 
+import copy
 from pathlib import Path
 
 import torch
@@ -37,6 +38,12 @@ class Run:
         self.module: nn.Module | None = None  # A network that was handed in from Python, and has no factory.
         self.named_code: set[str] = set()  # The functions that the caller named just now, and so trusts.
         workers.join(self.device)
+
+    def at(self, folder: Path) -> "Run":
+        """Another folder to work in, on the same device and with the same permissions."""
+        other = copy.copy(self)
+        other.folder = folder
+        return other
 
     @property
     def config_path(self) -> Path:

@@ -7,6 +7,7 @@ CSDI is a checkout of ermongroup/CSDI, by Tashiro and others. Each part is kept 
 
 import argparse
 import contextlib
+import copy
 import os
 import subprocess
 import sys
@@ -21,6 +22,7 @@ import dsrf
 from dsrf_export import Sampler
 
 PATIENTS, SAMPLES = 48, 12
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"  # The speeds are compared on one CPU thread all the same.
 IMPORT = (
     "--factory csdi_wrapper:Imputer --shape 35,48 --call x,t,values,seen --given conditions.npz "
     "--observed values,seen --predicts noise --schedule scaled-linear:0.0001,0.5,50 --parity own-samples.npz"
@@ -47,16 +49,19 @@ def prepare(set_a: Path) -> None:
 
 @torch.no_grad()
 def own_sample(network: torch.nn.Module, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    known, mask = torch.from_numpy(values), torch.from_numpy(seen)
-    side = network.get_side_info(torch.arange(48.0).expand(len(mask), -1), mask)
-    return network.impute(known, mask, side, 1)[:, 0].numpy()
+    known, mask = (torch.from_numpy(rows).to(network.device) for rows in (values, seen))
+    side = network.get_side_info(torch.arange(48.0).expand(len(mask), -1).to(network.device), mask)
+    return network.impute(known, mask, side, 1)[:, 0].cpu().numpy()
 
 
 def own_samples(network: torch.nn.Module, test: dict[str, np.ndarray], count: int) -> np.ndarray:
+    network, size = copy.deepcopy(network).to(DEVICE), PATIENTS if DEVICE == "cuda" else 1
+    network.device = DEVICE
+    batches = np.arange(PATIENTS).reshape(-1, size)
     for draw in range(count):
         if not Path(f"own-{draw}.npy").exists():
             torch.manual_seed(draw)
-            rows = [own_sample(network, test["values"][[at]], test["seen"][[at]]) for at in range(PATIENTS)]
+            rows = [own_sample(network, test["values"][at], test["seen"][at]) for at in batches]
             np.save(f"own-{draw}.npy", np.concatenate(rows))
     return np.stack([np.load(f"own-{draw}.npy") for draw in range(count)], axis=1)
 
@@ -77,9 +82,11 @@ def seconds(work: Callable[[], object]) -> float:
 
 def compare(network: torch.nn.Module, test: dict[str, np.ndarray], own: np.ndarray, run: str) -> None:
     given, export = {name: test[name] for name in ("values", "seen")}, Sampler(f"{run}/generator.onnx", threads=1)
-    teacher = dsrf.load_model(f"{run}/models/base.safetensors", trust_code=True)
-    found = {"its own 50 steps": own, "the one-step export": export.sample(SAMPLES, given=given)}
-    found |= {f"the teacher in {steps}": teacher.sample(own.shape[1], steps=steps, given=given) for steps in (1, 2, 4)}
+    teacher = dsrf.load_model(f"{run}/models/base.safetensors", DEVICE, trust_code=True)
+    found = {"its own 50 steps": own, "the one-step export": export.sample(SAMPLES, 0, given=given)}
+    found |= {
+        f"the teacher in {steps}": teacher.sample(own.shape[1], 0, steps=steps, given=given) for steps in (1, 2, 4)
+    }
     found = {name: samples.reshape(PATIENTS, -1, *own.shape[2:]) for name, samples in found.items()}
     size, theirs = np.abs(test["real"] * test["hidden"]).sum(), patient_crps(own, test)
     resamples = np.random.default_rng(0).integers(PATIENTS, size=(1000, PATIENTS))
@@ -92,7 +99,7 @@ def compare(network: torch.nn.Module, test: dict[str, np.ndarray], own: np.ndarr
     print("observed values unchanged:", bool((kept | (test["seen"] == 0)[:, None]).all()))
 
     one = {name: rows[:1] for name, rows in given.items()}
-    works = (lambda: own_sample(network, **one), lambda: export.sample(1, given=one))
+    works = (lambda: own_sample(network, **one), lambda: export.sample(1, 0, given=one))
     slow, fast = np.median([[seconds(work) for work in works] for _ in range(9)], axis=0)
     print(f"one sample: {slow:.2f} s against {1000 * fast:.1f} ms, {slow / fast:.0f}x")
 

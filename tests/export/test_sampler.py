@@ -196,7 +196,10 @@ def test_io_binding_gives_the_same_rows(sampler_of):
     np.testing.assert_array_equal(sampler.sample(9, batch_size=4), expected)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.skipif(
+    not torch.cuda.is_available() or "CUDAExecutionProvider" not in onnxruntime.get_available_providers(),
+    reason="needs a GPU and onnxruntime-gpu",
+)
 def test_cuda_gives_the_cpus_samples(sampler_of):
     sampler = sampler_of("unet", device="cuda")
     assert sampler.provider == "CUDAExecutionProvider"

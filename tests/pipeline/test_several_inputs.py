@@ -91,7 +91,7 @@ def test_one_condition_needs_no_batch_axis_and_a_file_outranks_an_array(folder, 
     np.save("spare.npy", [1.0])
     told = command(f"sample --run {folder}/run --given speed.npy,one.npz,spare.npy --label 1 --count 3 --out x.npy")
     given = {"speed": [0.5, 0.25], "view": inputs["view"], "words": inputs["words"]}
-    np.testing.assert_allclose(np.load("x.npy"), dsrf.Run(folder / "run", "cpu").load().sample(3, label=1, given=given))
+    np.testing.assert_allclose(np.load("x.npy"), dsrf.Run(folder / "run").load().sample(3, label=1, given=given))
     assert "spare.npy is ignored" in told
 
 

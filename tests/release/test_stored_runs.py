@@ -39,7 +39,8 @@ TOLERANCE = 1e-4
 
 @pytest.fixture
 def stored(request, tmp_path, monkeypatch):
-    """A copy of the run, as the working folder."""
+    """A copy of the run, as the working folder. Its samples were drawn on a CPU, and a GPU rounds otherwise."""
+    monkeypatch.setattr("dsrf.devices._best_device", lambda: "cpu")
     monkeypatch.chdir(shutil.copytree(FIXTURES / request.param, tmp_path / "run"))
     return FIXTURES / request.param
 

@@ -49,7 +49,7 @@ def gen_pairs(
     rtol: Annotated[float | None, Option(help="rk45's relative tolerance.")] = None,
     atol: Annotated[float | None, Option(help="rk45's absolute tolerance.")] = None,
     correction: o.Correction = None,
-    delta: Annotated[float | None, Option(help="The std of the search's and jitter's moves.")] = None,
+    delta: Annotated[float | None, Option(help="The strength of the search, jitter or scale.")] = None,
     alpha: Annotated[float | None, Option(help="The projection's strength.")] = None,
     t_stop: Annotated[float | None, Option(help="Steps before this time are corrected.")] = None,
     candidates: Annotated[int | None, Option(help="Neighbours that the search tries.")] = None,

@@ -6,6 +6,7 @@ import pydantic
 
 from dsrf.ode.corrections.jitter import Jitter
 from dsrf.ode.corrections.project import Project
+from dsrf.ode.corrections.scale import Scale
 from dsrf.ode.corrections.search import Search
 
-Correction = Annotated[Project | Search | Jitter, pydantic.Field(discriminator="name")]
+Correction = Annotated[Project | Search | Jitter | Scale, pydantic.Field(discriminator="name")]

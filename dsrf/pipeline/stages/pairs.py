@@ -47,7 +47,7 @@ class MakePairs(Stage):
         return PASSES_PER_PLAIN_PAIR * self.config.pairs.count
 
     def check(self, model: Model) -> None:
-        self._maker(model, self.config.pairs)
+        self.maker(model, self.config.pairs)
 
     def stored(self) -> Path | None:
         return self._folder if any(self._folder.glob(SHARD_FILES)) else None
@@ -58,7 +58,7 @@ class MakePairs(Stage):
         except InputError:  # It is new, or it or its model is damaged, and is repaired first.
             return False
         pairs = self._settings(model, store=False)
-        changes = origin_changes(stored, self._maker(model, pairs).origin, pairs.count)
+        changes = origin_changes(stored, self.maker(model, pairs).origin, pairs.count)
         elsewhere = "another --run folder" if self.step in self.job.plan.steps else "another folder (--out)"
         refuse_changes(self._folder, [] if self.overwrites else changes, elsewhere)
         return bool(changes) or stored.count != pairs.count
@@ -72,7 +72,7 @@ class MakePairs(Stage):
                 warn(f"{capitalised(warning)}.")
             else:
                 note(f"The pairs are solved by {found.solver}, which misses by {found.error:.1%} of a sample's std.")
-        maker = self._maker(model, pairs, is_trial=False)
+        maker = self.maker(model, pairs, is_trial=False)
         write_coupling(maker, self._folder, self.config.resources.save_seconds, self.overwrites, others)
         return self._folder
 
@@ -80,7 +80,7 @@ class MakePairs(Stage):
         pairs = self.config.pairs
         if pairs.solver.adaptive:
             pairs = dataclasses.replace(pairs, solver=_ADAPTIVE_STAND_IN)
-        maker, size = self._maker(model, pairs), min(pairs.batch_size, pairs.count)
+        maker, size = self.maker(model, pairs), min(pairs.batch_size, pairs.count)
         seconds = _batch_seconds(lambda rows: timer.seconds(partial(maker.make, range(rows)), repeat=False), size)
         if self._is_checked:
             per_pair = (1 + len(pairs.solver.tableau.nodes)) * getattr(pairs.solver, "steps", 1)
@@ -129,7 +129,7 @@ class MakePairs(Stage):
     def _folder(self) -> Path:
         return self.job.run.pairs_path(self.step.name)
 
-    def _maker(self, model: Model, settings: PairSettings, is_trial: bool = True) -> PairMaker:
+    def maker(self, model: Model, settings: PairSettings, is_trial: bool = True) -> PairMaker:
         if settings.real and model.spec.has_source:
             raise InputError("pairs.real cannot be joined with --source. Set pairs.real=0.")
         data = self.job.data if settings.real else self.job.conditions if model.spec.needs_rows else None

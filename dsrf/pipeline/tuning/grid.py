@@ -1,10 +1,11 @@
 """The pair methods that tuning tries."""
 
 import dataclasses
+import re
 from dataclasses import dataclass
 from itertools import product
 
-from dsrf.ode import Correction, Jitter, Project, Search, Solver
+from dsrf.ode import Correction, Jitter, Project, Scale, Search, Solver
 from dsrf.pairs.settings import PairSettings
 from dsrf.planning.config import Config
 from dsrf.planning.layers import Shape
@@ -22,6 +23,11 @@ class PairMethod:
         return cls(pairs.solver, pairs.correction)
 
     @property
+    def slug(self) -> str:
+        """Its label as the name of a file."""
+        return re.sub(r"[ =]", "-", self.label)
+
+    @property
     def label(self) -> str:
         words = [self.solver.name + (f"-{steps}" if (steps := getattr(self.solver, "steps", None)) else "")]
         match self.correction:
@@ -29,8 +35,8 @@ class PairMethod:
                 words += [f"project alpha={alpha:g} t_stop={t_stop:g}"]
             case Search(delta=delta, t_stop=t_stop) as search:
                 words += [f"{_kind(search)} delta={delta:g} t_stop={t_stop:g}"]
-            case Jitter(delta=delta, t_stop=t_stop):
-                words += [f"jitter delta={delta:g} t_stop={t_stop:g}"]
+            case Jitter(name=name, delta=delta, t_stop=t_stop) | Scale(name=name, delta=delta, t_stop=t_stop):
+                words += [f"{name} delta={delta:g} t_stop={t_stop:g}"]
         return " ".join(words)
 
     def table(self) -> Record:
@@ -65,7 +71,7 @@ def corrections(config: Config, shape: Shape) -> list[Correction]:
             continue
         strengths = config.tune.alphas if kind == "project" else config.tune.deltas
         for place, (t_stop, strength) in enumerate(product(config.tune.t_stops, strengths)):
-            ranked.append((place, _correction(kind, strength, t_stop, config.pairs.correction)))
+            ranked.append((place, correction_of(kind, strength, t_stop, config.pairs.correction)))
     return list(dict.fromkeys(correction for _, correction in sorted(ranked, key=lambda entry: entry[0])))
 
 
@@ -76,7 +82,8 @@ def ablations(config: Config, shape: Shape) -> list[PairMethod]:
     return [PairMethod(first), *corrected, *map(PairMethod, others)]
 
 
-def _correction(kind: CorrectionKind, strength: float, t_stop: float, own: Correction | None) -> Correction:
+def correction_of(kind: CorrectionKind, strength: float, t_stop: float, own: Correction | None) -> Correction:
+    """A correction of one kind and strength. Its other settings are those of `own`, if that is of the same kind."""
     if kind == "jitter":
         return Jitter(delta=strength, t_stop=t_stop)
     if kind == "project":
