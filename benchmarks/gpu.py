@@ -39,7 +39,7 @@ def graph_contest(title: str, spec: ModelSpec, rows: np.ndarray, settings: BaseS
         return partial(trainer.advance, trainer.draw(0))
 
     replayed = step()
-    with mock.patch.object(FlowTrainer, "use_cuda_graph"):
+    with mock.patch.dict("os.environ", DSRF_CUDA_GRAPHS="0"):
         return f"{title}, against dsrf without its CUDA graph", replayed, step()
 
 

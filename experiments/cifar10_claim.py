@@ -1,7 +1,7 @@
 """Does the search improve the endpoints of a well-trained CIFAR-10 model? Run it again to resume, or to add noises.
 
 Each arm integrates google/ddpm-cifar10-32 from the same noises. Its endpoints are scored against real images with two
-feature networks, and compared with Euler-20's as paired differences. A few hundred samples give a strongly biased
+feature networks, and compared with Euler-20's as paired differences. A thousand samples give a strongly biased
 Frechet distance, so only the differences mean anything, and nothing here shows what reflow makes of the pairs.
 """
 
@@ -27,22 +27,25 @@ from dsrf.store.shard_reader import ShardReader
 
 MODEL = "google/ddpm-cifar10-32"
 DELTA = 0.06  # The paper's, for Euler pairs on CIFAR-10.
+GRADIENT = {"name": "search", "probes": 1, "ranking": "gradient"}
 EULER = {"name": "euler", "steps": 20}
 CONTROL = "euler"
 ARMS: dict[str, tuple[Any, Any]] = {
     CONTROL: (EULER, "none"),
     "midpoint": ({"name": "midpoint", "steps": 10}, "none"),
-    "jitter": (EULER, {"name": "jitter", "delta": DELTA}),
-    "gradient-search": (EULER, {"name": "search", "delta": DELTA, "probes": 1, "ranking": "gradient"}),
-    "algorithm-1": (EULER, {"name": "search", "delta": DELTA}),
+    f"jitter-{DELTA}": (EULER, {"name": "jitter", "delta": DELTA}),
+    **{f"scale-{delta}": (EULER, {"name": "scale", "delta": delta}) for delta in (0.015, 0.03, DELTA)},
+    **{f"gradient-search-{delta}": (EULER, GRADIENT | {"delta": delta}) for delta in (0.015, 0.03, DELTA)},
+    f"algorithm-1-{DELTA}": (EULER, {"name": "search", "delta": DELTA}),
 }
 JUDGES = {"ResNet-18": ("timm:resnet18.a1_in1k", 128), "DINOv2": ("dinov2", 112)}
-RESAMPLES, PROBES, SHOWN = 200, 2, 16
+RESAMPLES, PROBES, SHOWN = 64, 2, 12
 
 
 def make_pairs(run: dsrf.Run, arm: str, count: int) -> Coupling:
     solver, correction = ARMS[arm]
-    settings = {"pairs.solver": solver, "pairs.correction": correction, "pairs.count": count, "pairs.batch_size": 8}
+    settings = {"pairs.solver": solver, "pairs.correction": correction, "pairs.count": count}
+    settings["pairs.batch_size"] = 256 if run.device.type == "cuda" else 8
     coupling = Coupling.open(dsrf.generate_pairs(run, "base", settings, run.pairs_path(arm)))
     if coupling.pairs < count:
         sys.exit(f"Some of {arm}'s rows failed, so its samples no longer line up with the others'.")
@@ -85,8 +88,8 @@ def save_picture(images: dict[str, np.ndarray], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", help="CIFAR-10 images, in any form that dsrf reads")
-    parser.add_argument("--noises", type=int, default=256)
-    parser.add_argument("--arms", nargs="+", choices=list(ARMS)[1:], default=list(ARMS)[1:-1], help="beside euler")
+    parser.add_argument("--noises", type=int, default=1024)
+    parser.add_argument("--arms", nargs="+", choices=list(ARMS)[1:], default=list(ARMS)[1:], help="beside euler")
     parser.add_argument("--paths", type=int, default=16, help="how many are followed again for the divergence")
     parser.add_argument("--reference", type=int, default=10_000, help="how many real images are scored against")
     parser.add_argument("--run", type=Path, default=Path("cifar10-claim"))
@@ -114,7 +117,7 @@ def main() -> None:
     print(f"| {options.noises} noises | passes | seconds a sample | mean abs(div) / d at t = 0.5 | {judges} |")
     print("|---" * (4 + 2 * len(JUDGES)) + "|")
     for arm, coupling in couplings.items():
-        cost = f"{coupling.counts()['passes'] / coupling.pairs:.0f} | {coupling.seconds / coupling.pairs:.1f}"
+        cost = f"{coupling.counts()['passes'] / coupling.pairs:.0f} | {coupling.seconds / coupling.pairs:.3g}"
         print(f"| {arm} | {cost} | {divergences[arm]:.3f} | {' | '.join(column[arm] for column in columns)} |")
 
 

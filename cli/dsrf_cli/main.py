@@ -92,6 +92,12 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
             terminal.tell_error("the machine ran out of memory. Lower --batch-size or --count and run again.")
             raise typer.Exit(1) from None
         except RuntimeError as error:
+            if "CUDA error: unspecified launch failure" in str(error):
+                terminal.tell_error(
+                    "the GPU stopped with a launch failure. Run the same command again to go on from the last "
+                    "checkpoint. If other programs are using this GPU, first set DSRF_CUDA_GRAPHS=0."
+                )
+                raise typer.Exit(1) from None
             if not _is_out_of_memory(error):
                 raise
             terminal.tell_error("the device ran out of memory. Lower --batch-size (pairs.batch_size) and run again.")

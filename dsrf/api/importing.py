@@ -50,7 +50,7 @@ def import_model(run: Run, source: str | Path | nn.Module, settings: Changes | N
     job = Job.planned(run, None, settings, earlier or model, kept=sections(), afresh=not earlier)
     check_steps(job, steps := [Step("import", BASE)], model)
     if how.parity or not earlier:
-        check_import(model, how, imported.scheduler, job.feed(model.spec) if job.given else None)
+        check_import(model, how, imported.scheduler, job.feed(model.spec) if job.given else None, run.device)
     if not earlier:
         try_elsewhere(model)
     run_steps(job, steps, adopt=True)

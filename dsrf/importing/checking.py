@@ -21,11 +21,17 @@ _VALUES, _STEPS = 4096, 10
 _FAR, _MANY = 0.1, 0.05  # Of the range's width, and of the values.
 
 
-def check_import(model: Model, settings: ImportSettings, scheduler: Scheduler | None, feed: Feed | None) -> None:
+def check_import(
+    model: Model,
+    settings: ImportSettings,
+    scheduler: Scheduler | None,
+    feed: Feed | None,
+    device: torch.device | None = None,
+) -> None:
     """Refuse a model that does not give its owner's samples. `feed` has real inputs, and `scheduler` is a folder's."""
     feed, doubt = feed or model.spec.dummy_values, None
     if own := _own_samples(model, settings, scheduler, feed):
-        parity.check_parity(model, own)
+        parity.check_parity(model, own, device or model.device)
     else:
         note("The import is unchecked: nothing shows that it gives its owner's samples. --parity does that.")
         doubt = prediction_warning(model) or time_direction_warning(model)

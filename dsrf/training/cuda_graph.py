@@ -1,6 +1,7 @@
 """A training step as a CUDA graph. A small network's kernels are quicker to run than to launch one by one."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
@@ -8,10 +9,18 @@ import torch
 from torch import Tensor
 
 from dsrf.devices import upload
+from dsrf.errors import InputError
 
 Drawn = TypeVar("Drawn")
 
 _EAGER_STEPS = 2  # The first makes the optimizers' state, which a graph must find in place.
+
+
+def is_wanted() -> bool:
+    """The variable DSRF_CUDA_GRAPHS switches them off, for a GPU that other programs are using too."""
+    if (wish := os.environ.get("DSRF_CUDA_GRAPHS") or "1") not in ("0", "1"):
+        raise InputError(f"The variable DSRF_CUDA_GRAPHS is '{wish}'. Set it to 0 or 1, or unset it.")
+    return wish == "1"
 
 
 class StepGraph(Generic[Drawn]):

@@ -16,7 +16,7 @@ from dsrf.models.networks.adapter import Adapter
 from dsrf.progress import note
 from dsrf.seeds import derive_seed
 from dsrf.training.cpu import fast_cpu_steps
-from dsrf.training.cuda_graph import StepGraph
+from dsrf.training.cuda_graph import StepGraph, is_wanted
 from dsrf.training.learner import Learner, under
 from dsrf.training.settings import TrainingSettings
 
@@ -75,7 +75,7 @@ class Trainer(ABC, Generic[Drawn]):
             type(part).__module__.startswith(("dsrf.", "torch.nn.")) and not isinstance(part, Adapter)
             for part in self.model.network.modules()
         )
-        if self.learner.fits_cuda_graph and micro_batch >= self.settings.batch_size and is_own:
+        if self.learner.fits_cuda_graph and micro_batch >= self.settings.batch_size and is_own and is_wanted():
             self._graph = StepGraph(self.learn, self.learner.device)
 
     def result(self) -> Model:

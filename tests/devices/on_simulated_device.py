@@ -204,3 +204,17 @@ def test_a_masked_and_guided_import_runs_as_on_the_cpu(tmp_path, monkeypatch):
     report = dsrf.run_all(run, None, {"pairs": pairs, "distill": TRAINING, "eval.count": 8, "eval.nfe": [1]})
     on_cpu = dsrf.load_model(report.model, module=Masking())
     np.testing.assert_allclose(run.load().sample(1, given=given), on_cpu.sample(1, given=given), atol=1e-3)
+
+
+def test_the_parity_check_samples_on_the_runs_device(tmp_path, monkeypatch):
+    class Shrinking(Masking):
+        def forward(self, x, t):
+            devices.add(x.device)
+            return -self.gain * x
+
+    monkeypatch.setattr("dsrf.api.importing.try_elsewhere", lambda model: None)
+    devices, run = set(), dsrf.Run(tmp_path / "run", DEVICE)
+    flags = {"shape": (3,), "call": "x,t", "parity_steps": 2}
+    dsrf.import_model(run, network := Shrinking(), parity=lambda noise: 0.75**2 * noise, **flags)
+    assert DEVICE in devices
+    assert network.gain.is_cpu

@@ -8,18 +8,23 @@ import torch
 from safetensors.torch import load_file
 
 import dsrf
-from dsrf.training.trainer import Trainer
 from dsrf_cli.selftest import cases
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+SHARED = [case for case in cases.RUNS.values() if case is not cases.images]
 
 
-def points_with_dropout_and_a_critic(folder, random):
+def points_with_random_draws_and_a_critic(folder, random):
     np.save(folder / "points.npy", random.normal(size=(256, 2)))
     return {"data.path": "points.npy", "refine.adversarial": 0.1, "train.noises": 2, "train.weight_decay": 0.1}
 
 
-@pytest.mark.parametrize("case", [points_with_dropout_and_a_critic, *cases.RUNS.values()])
+def large_images(folder, random):
+    """Refinement enlarges smaller ones, and the gradient of that is summed in no fixed order."""
+    return cases.images(folder, random) | {"data.size": 32}
+
+
+@pytest.mark.parametrize("case", [points_with_random_draws_and_a_critic, large_images, *SHARED])
 def test_cuda_graphs_train_the_weights_that_eager_steps_do(case, tmp_path, monkeypatch, no_page):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DSRF_TRUST_CODE", "1")
@@ -29,7 +34,7 @@ def test_cuda_graphs_train_the_weights_that_eager_steps_do(case, tmp_path, monke
     settings = cases.BRIEF | case(tmp_path, np.random.default_rng(0))
     dsrf.run_all(dsrf.Run("graphs", "cuda"), None, settings)
     replays = torch.cuda.CUDAGraph.replay.call_count
-    monkeypatch.setattr(Trainer, "use_cuda_graph", lambda self, micro_batch: None)
+    monkeypatch.setenv("DSRF_CUDA_GRAPHS", "0")
     dsrf.run_all(dsrf.Run("eager", "cuda"), None, settings)
 
     models = sorted((tmp_path / "graphs" / "models").glob("*.safetensors"))

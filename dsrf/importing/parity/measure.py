@@ -51,7 +51,8 @@ class Measure:
         model, parts = self._model, []
         for rows in split(range(len(noise)), model.batch_size):
             values = {name: found[rows.start : rows.stop] for name, found in self._own.values.items()}
-            states = solve(model.spec.temperature * noise[rows.start : rows.stop], model.encode(values))
+            start = model.spec.temperature * noise[rows.start : rows.stop].to(model.device)
+            states = solve(start, model.encode(values))
             parts.append(self._like_theirs(states, values))
         return np.where(self.counted, np.concatenate(parts), 0) / self._std
 
@@ -82,10 +83,10 @@ class Measure:
     def _like_theirs(self, states: Tensor, values: dict[str, np.ndarray]) -> np.ndarray:
         space, sample = self._model.spec.space, self._own.sample
         if not self._is_states:
-            return self._model.decode(states, values).numpy()
+            return self._model.decode(states, values).cpu().numpy()
         if isinstance(space, Images) and space.range[0] <= sample.min() and sample.max() <= space.range[1]:
             states = states.clamp(*space.range)
-        return states.numpy()
+        return states.cpu().numpy()
 
     def _channel_axis(self, sample: np.ndarray) -> int | None:
         """An array does not say which it is, so its shortest fixed axis stands for it."""

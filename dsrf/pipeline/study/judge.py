@@ -5,6 +5,8 @@ import statistics
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from dsrf.errors import InputError
 from dsrf.kinds import make_scorer
 from dsrf.metrics import Scorer
@@ -17,6 +19,10 @@ from dsrf.seeds import derive_seed
 
 _VALIDATION = 0.3
 _TOY_DRAWS = 32  # One draw of the SWD on the Gaussian mixture varies by a third of its value.
+
+
+def _primary(scorer: Scorer, samples: np.ndarray) -> float:
+    return float(scorer.replicates(scorer.embed(samples), 1).mean())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,15 +71,16 @@ class Judge:
             draws = [self._toy_score(model, derive_seed(seed, "draw", draw)) for draw in range(_TOY_DRAWS)]
             return {first.scorer.primary: statistics.fmean(draws)}
         samples = model.rows(range(first.count), seed, 1, first.feed(model.spec))
-        scorers: list[Scorer] = [evaluator.scorer_for(model.spec) for evaluator in self._evaluators]
-        scores = (scorer.score([scorer.embed(samples)])[0] for scorer in scorers)
-        return {score.metric: score.value for score in scores}
+        scorers = [evaluator.scorer_for(model.spec) for evaluator in self._evaluators]
+        if model.spec.needs_rows:  # Only the whole set of scores has one that heeds the conditions.
+            return {score.metric: score.value for score in (one.score([one.embed(samples)])[0] for one in scorers)}
+        return {scorer.primary: _primary(scorer, samples) for scorer in scorers}
 
     def _toy_score(self, model: Model, seed: int) -> float:
         """Against a fresh reference, so that its luck averages out too."""
         first = self._evaluators[0]
         scorer = make_scorer(first.reference, first.config.eval, model.device, seed)
-        return float(scorer.replicates(scorer.embed(model.rows(range(first.count), seed, 1)), 1).mean())
+        return _primary(scorer, model.rows(range(first.count), seed, 1))
 
     @cached_property
     def _split(self) -> Split | None:
