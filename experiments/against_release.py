@@ -55,13 +55,16 @@ def main() -> None:
         parser.add_argument(name, type=lambda text: Path(text).absolute())
     parser.add_argument("--seeds", nargs="+", default=["0", "1"])
     parser.add_argument("--arms", nargs="+", choices=("release", "current"), default=["release", "current"])
+    parser.add_argument("--release-minutes", help="to give the release another time than --minutes")
     arguments, flags = parser.parse_known_args()  # The others go to `dsrf run`.
     checkouts = {"release": arguments.release, "current": Path(dsrf.__file__).parents[1]}
     arguments.out.mkdir(exist_ok=True)
     for seed in arguments.seeds:
         for arm in arguments.arms:
             folder = arguments.out / f"{arm}-{seed}"
-            minutes = finished_run(checkouts[arm], folder, ["--data", str(arguments.training), "--seed", seed, *flags])
+            own = ["--data", str(arguments.training), "--seed", seed, *flags]
+            own += ["--minutes", arguments.release_minutes] if arm == "release" and arguments.release_minutes else []
+            minutes = finished_run(checkouts[arm], folder, own)
             print(f"{folder.name}: {minutes:.1f} minutes", flush=True)
             show_scores(folder, arguments.test)
 

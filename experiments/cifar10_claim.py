@@ -36,7 +36,7 @@ ARMS: dict[str, tuple[Any, Any]] = {
     f"jitter-{DELTA}": (EULER, {"name": "jitter", "delta": DELTA}),
     **{f"scale-{delta}": (EULER, {"name": "scale", "delta": delta}) for delta in (0.015, 0.03, DELTA)},
     **{f"gradient-search-{delta}": (EULER, GRADIENT | {"delta": delta}) for delta in (0.015, 0.03, DELTA)},
-    f"algorithm-1-{DELTA}": (EULER, {"name": "search", "delta": DELTA}),
+    f"shared-search-{DELTA}": (EULER, {"name": "search", "delta": DELTA, "probes": 1, "shared_probes": True}),
 }
 JUDGES = {"ResNet-18": ("timm:resnet18.a1_in1k", 128), "DINOv2": ("dinov2", 112)}
 RESAMPLES, PROBES, SHOWN = 64, 2, 12

@@ -8,19 +8,24 @@ simulators follow the paper's appendix. With `--nfe`, the run starts from a copy
 """
 
 import argparse
+import importlib.util
 import runpy
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.model_selection import cross_val_score
 
 import dsrf
 from dsrf_export import Sampler
 
 OBSERVATIONS, SAMPLES, TEACHER_STEPS = (1, 2, 3), 10_000, 100
+STUDY_OBSERVATIONS = range(4, 11)
 
 
 def gaussian_mixture(random: np.random.Generator, count: int = 10_000) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +58,16 @@ def reference(sbibm: Path, task: str, number: int) -> tuple[np.ndarray, np.ndarr
         for name in ("observation.csv", "reference_posterior_samples.csv.bz2")
     )
     return x, theta
+
+
+def two_moons_score(policy: Callable[..., np.ndarray]) -> list[float]:
+    """For `dsrf study --score`, with SBIBM on PYTHONPATH: a random forest's C2ST, negated so that higher is better."""
+    sbibm, scores = Path(str(importlib.util.find_spec("sbibm").origin)).parents[1], []
+    for x, posterior in (reference(sbibm, "two_moons", number) for number in STUDY_OBSERVATIONS):
+        rows, is_real = np.concatenate([policy({"x": x}, 2000), posterior[:2000]]), np.arange(4000) >= 2000
+        forest = RandomForestClassifier(30, min_samples_leaf=10, random_state=0)
+        scores.append(-cross_val_score(forest, rows, is_real, cv=3).mean())
+    return scores
 
 
 def main() -> None:

@@ -65,6 +65,11 @@ def score(policy: Policy) -> list[float]:
     return [rollout(policy, policy.inputs, seed) for seed in range(100_000, 100_100)]
 
 
+def study_score(policy: Policy) -> list[float]:
+    """For `dsrf study --score`, which calls it dozens of times. Each of a study's seeds has other starts."""
+    return [rollout(policy, policy.inputs, policy.seed + start) for start in range(24)]
+
+
 def onnx_policy(path: Path) -> tuple[Policy, list[str]]:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1

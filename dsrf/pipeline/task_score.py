@@ -24,7 +24,8 @@ class TaskScore:
     """`function(policy)` returns a number, or one for each trial. Higher is better.
 
     `policy(given, count=1)` samples the model with fresh noise, for a dict of its inputs with the batch first.
-    `policy.inputs` lists their names.
+    `policy.inputs` lists their names. `policy.seed` is for drawing trials: models that are compared share it, and it
+    differs between the scores that choose a model and those that report it.
     """
 
     def __init__(self, name: str, trust_code: bool) -> None:
@@ -65,4 +66,5 @@ def _policy(model: Model, steps: int, seed: int) -> Callable[..., np.ndarray]:
         return model.sample(count, derive_seed(seed, "task", next(calls)), steps=steps, given=given)
 
     policy.inputs = [one.name for one in model.spec.inputs]  # type: ignore[attr-defined]
+    policy.seed = derive_seed(seed, "trials") % 2**31  # type: ignore[attr-defined]
     return policy

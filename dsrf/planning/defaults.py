@@ -17,7 +17,7 @@ _PRESETS = files("dsrf.planning") / "presets"
 _MIN_BATCH = 16
 _SOLVED = 8  # Times the values of a training batch, since solving keeps nothing for a backward pass.
 _VALIDATION = 0.05
-_RATES = ("lr", "optimizer", "muon_iterations", "adversarial", "statistics", "momentum")
+_RATES = ("lr", "optimizer", "muon_iterations", "muon_block", "adversarial", "statistics", "momentum")
 
 
 @settings

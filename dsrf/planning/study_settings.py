@@ -19,7 +19,7 @@ class StudySettings:
     """By default the projection on 2D points, and otherwise Algorithm 1 and gradient ranking."""
     solvers: Annotated[Several[Literal["euler", "rk45"]], Field(min_length=1)] = ("euler",)
     """The solvers whose pairs are corrected. The verdict is about the first."""
-    deltas: Annotated[Several[NonNegative], Field(min_length=1)] = (0.02, 0.05, 0.1)
+    deltas: Annotated[Several[NonNegative], Field(min_length=1)] = (0.015, 0.03, 0.06)
     """The strengths of the search, of jitter and of noise scaling."""
     alphas: Annotated[Several[NonNegative], Field(min_length=1)] = (0.1, 0.25, 0.5)
     """The strengths of the projection."""

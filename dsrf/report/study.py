@@ -17,7 +17,7 @@ from dsrf.store.atomic import write_bytes
 Role = Literal["plain", "correction", "control"]
 Outcome = Literal["helps", "harms", "undecided"]
 
-_SWEEP: Frame = ((7.4, 3.8), (0.1, 0.13, 0.58, 0.78))
+_SWEEP: Frame = ((7.4, 3.8), (0.12, 0.13, 0.56, 0.78))
 _GAPS: Frame = ((7.4, 3.8), (0.32, 0.13, 0.64, 0.78))
 
 
@@ -162,7 +162,7 @@ def save_study(study: Study) -> None:
             else:
                 look = {"marker": "o"} if arm.role == "correction" else {"marker": "x", "linestyle": "--"}
                 axes.plot(*zip(*arm.pilot, strict=True), color=colours[arm.name], label=arm.name, **look)
-        axes.set(xlabel="strength (delta or alpha)", ylabel=f"{metric_name(metric)}, {aim(metric)}")
+        axes.set(xlabel="strength (delta or alpha)", ylabel=f"{metric_name(metric)}\n{aim(metric)}")
         axes.set_xlim(left=0)
         axes.legend(loc="upper left", bbox_to_anchor=(1.02, 1))
     with sheet.panel(f"Fresh seeds: change from {plain.name}, with 95% intervals", _GAPS) as axes:

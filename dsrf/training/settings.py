@@ -36,6 +36,8 @@ class TrainingSettings:
     """Adam, or Muon on the hidden layers' weights and Adam on the rest. Muon needs far fewer steps."""
     muon_iterations: Count = added(5)
     """Muon's Newton-Schulz iterations. Fewer suit a small network on a CPU, where five take half of a step."""
+    muon_block: Count | None = added(None)
+    """Muon orthogonalises a matrix in equal blocks of at most this many rows, since its cost grows with their count."""
     weight_decay: NonNegative = added(0.0)
     """Decoupled, as in AdamW, on the matrices that Muon trains. It keeps a long training from overfitting."""
 

@@ -15,7 +15,7 @@ from dsrf.schema.feeds import Feed
 from dsrf_export.graph.drawing import with_noise_inside
 from dsrf_export.graph.editing import cleaned, finished, scoped
 from dsrf_export.graph.folding import fold_time
-from dsrf_export.graph.fusing import fuse_channel_affines
+from dsrf_export.graph.fusing import fold_affines_into_convolutions, fuse_channel_affines
 from dsrf_export.graph.guarding import guard_inputs
 from dsrf_export.graph.joining import sampler_graph, velocity_graph
 from dsrf_export.graph.opset import unroll_circular_padding
@@ -44,6 +44,7 @@ class Parts:
         network = _in_opset(trace_velocity(model, steps))
         if steps == 1:
             fold_time(network, storage, (model.spec.own_lengths, model.spec.other_lengths))
+        fold_affines_into_convolutions(network)
         fuse_channel_affines(network)
         encoder = storage.to_proto(_in_opset(trace_encoder(model))) if model.spec.schemas else onnx.ModelProto()
         return cls(

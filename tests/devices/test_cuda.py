@@ -11,7 +11,7 @@ import dsrf
 from dsrf_cli.selftest import cases
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-SHARED = [case for case in cases.RUNS.values() if case is not cases.images]
+SHARED = [case for case in cases.RUNS.values() if case not in (cases.images, cases.latents)]
 
 
 def points_with_random_draws_and_a_critic(folder, random):
@@ -24,7 +24,11 @@ def large_images(folder, random):
     return cases.images(folder, random) | {"data.size": 32}
 
 
-@pytest.mark.parametrize("case", [points_with_random_draws_and_a_critic, large_images, *SHARED])
+def large_latents(folder, random):
+    return cases.latents(folder, random) | {"data.size": 32}
+
+
+@pytest.mark.parametrize("case", [points_with_random_draws_and_a_critic, large_images, large_latents, *SHARED])
 def test_cuda_graphs_train_the_weights_that_eager_steps_do(case, tmp_path, monkeypatch, no_page):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DSRF_TRUST_CODE", "1")
@@ -38,7 +42,7 @@ def test_cuda_graphs_train_the_weights_that_eager_steps_do(case, tmp_path, monke
     dsrf.run_all(dsrf.Run("eager", "cuda"), None, settings)
 
     models = sorted((tmp_path / "graphs" / "models").glob("*.safetensors"))
-    assert torch.cuda.CUDAGraph.replay.call_count == replays >= 18 * (len(models) - (case is cases.latents)) > 18
+    assert torch.cuda.CUDAGraph.replay.call_count == replays >= 18 * (len(models) - (case is large_latents)) > 18
     for path in models:
         expected = load_file(tmp_path / "eager" / "models" / path.name)
         torch.testing.assert_close(load_file(path), expected, rtol=0, atol=1e-5)

@@ -1,11 +1,19 @@
+from collections import Counter
+
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 import torch
 from onnx.reference import ReferenceEvaluator
 
 import dsrf
 from dsrf.errors import InputError
+from dsrf.models.inputs import class_input
+from dsrf.models.model import Model
+from dsrf.models.networks import Lean
+from dsrf.models.spaces import Images
+from dsrf.models.spec import ModelSpec
 from dsrf_export import Sampler, export_onnx, export_run, parts
 from dsrf_export.graph.precision import to_fp16
 from dsrf_export.graph.storage import Storage
@@ -22,7 +30,7 @@ def test_a_reduced_file_is_smaller_and_close(exported, name, precision, size, ga
     assert min(tradeoff.rate, tradeoff.fp32_rate) > 0
     assert (tradeoff.metric, tradeoff.fp32_score) == ("rms-gap-to-fp32", 0)
 
-    ours, theirs = (Sampler(report.path, threads=1).sample(128, seed=3).astype(float) for report in (reduced, full))
+    ours, theirs = (Sampler(report.path, "auto", 1).sample(128, seed=3).astype(float) for report in (reduced, full))
     unit = np.array([0.5, 30, 1]) if name == "points" else 127.5
     measured = np.sqrt(np.mean(((ours - theirs) / unit) ** 2))
     assert 0 < measured < gap
@@ -36,7 +44,7 @@ def test_the_callers_score_judges_both_precisions(models, exported, tmp_path):
     report = export_onnx(models["points"], tmp_path / "int8.onnx", precision="int8", score=score)
     tradeoff = report.tradeoff
     for path, value in ((report.path, tradeoff.score), (exported("points", steps=1).path, tradeoff.fp32_score)):
-        assert score(Sampler(path, threads=1).sample(tradeoff.count)) == (tradeoff.metric, value)
+        assert score(Sampler(path, "auto", 1).sample(tradeoff.count)) == (tradeoff.metric, value)
     assert tradeoff.score != tradeoff.fp32_score
     assert Sampler(report.path).metadata.tradeoff == tradeoff
 
@@ -120,3 +128,21 @@ def test_int8_is_calibrated_and_compared_on_the_runs_own_conditions(tmp_path):
     ours, theirs = Sampler(export.path, threads=1).sample(1, given=past), model.sample(1, steps=1, given=past)
     measured = np.sqrt(np.mean(model.spec.space.normalized_error(ours, theirs) ** 2))
     assert export.tradeoff.score == pytest.approx(measured, rel=0.4)
+
+
+@pytest.mark.parametrize("classes", ["", "ab"])
+def test_the_lean_network_keeps_its_feature_maps_in_integers(tmp_path, classes):
+    torch.manual_seed(0)
+    model = Model(ModelSpec(Lean(8), Images(3, 14, 9), inputs=class_input(classes))).eval().requires_grad_(False)
+    for parameter in model.parameters():
+        parameter += 0.05 * torch.randn_like(parameter)
+    path = export_onnx(model, tmp_path / "int8.onnx", precision="int8").path
+    assert np.std(Sampler(path).sample(16, 0).astype(float) - model.sample(16, 0, steps=1)) < 3
+
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath = str(tmp_path / "optimized.onnx")
+    onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    operators = Counter(node.op_type for node in onnx.load(options.optimized_model_filepath).graph.node)
+    assert operators["QLinearSigmoid"] == 8
+    assert operators["DepthToSpace"] == 1  # That of the last layer, which stays in fp32.
+    assert classes or operators["DequantizeLinear"] == 3  # Twice in the MLP, and before the last layer.

@@ -116,7 +116,7 @@ def job_of(folder, settings):
 def test_pictures_get_both_rankings_and_the_pilot_has_rows_of_its_own(pictures, tmp_path):
     job, model = job_of(tmp_path, pictures)
     found = {one.name: one for one in families(job, StudySettings(solvers=("euler", "rk45")), model)}
-    search, gradient = (found[f"rk45 {kind}"].methods[0.1].correction for kind in ("search", "gradient-search"))
+    search, gradient = (found[f"rk45 {kind}"].methods[0.06].correction for kind in ("search", "gradient-search"))
     assert (search.probes, search.shared_probes, search.ranking, gradient.ranking) == (8, False, "direct", "gradient")
     assert found["rk45 search"].against == "rk45"
 

@@ -90,3 +90,13 @@ def test_muons_weight_decay_is_adamws_and_a_skipped_step_has_none():
     adamw = torch.optim.AdamW([theirs], 0.1, weight_decay=0.3)
     adamw.step(), adamw.step()
     torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize(("shape", "rows"), [((2, 24, 90), 8), ((1, 90, 20), 5), ((1, 23, 90), 23)])
+def test_muon_in_blocks_gives_each_block_its_own_polar_factor(shape, rows):
+    matrices = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    found = orthogonalise(matrices, 2, block=8)
+    wide = [(one.mT if shape[1] > shape[2] else one).reshape(-1, rows, 90) for one in (matrices, found)]
+    left, _, right = torch.linalg.svd(wide[0], full_matrices=False)
+    assert torch.cosine_similarity(wide[1].flatten(1), (left @ right).flatten(1)).min() > 0.97
+    torch.testing.assert_close(wide[1].norm(dim=(1, 2)), torch.full((len(left),), rows**0.5))

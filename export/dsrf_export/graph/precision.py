@@ -17,6 +17,7 @@ import torch
 from dsrf.errors import InputError
 from dsrf.models.tracing import silence
 from dsrf_export.graph.editing import array_of, constant, finished, insert
+from dsrf_export.graph.fusing import shuffle_pixels_channels_last
 from dsrf_export.graph.storage import Storage
 from dsrf_export.serve.runtime import Feeds, Session
 
@@ -89,7 +90,13 @@ def to_int8(graph: onnx.ModelProto, storage: Storage, calibration: Iterable[Feed
         def get_next(self) -> Feeds | None:
             return next(batches, None)
 
-    layers = _inner_layers(storage.to_ir(graph).graph, "int8")
+    model = storage.to_ir(graph)
+    nodes = _inner_layers(model.graph, "int8")
+    # Otherwise the values return to floats at each normalisation, and rounding them once more would gain no time.
+    if not any(node.op_type.endswith("Normalization") or node.op_type == "ReduceMean" for node in model.graph):
+        nodes |= set(filter(_is_pointwise_on_maps, _between_layers(model.graph)))
+        shuffle_pixels_channels_last(model, nodes)
+        graph = storage.to_proto(model := finished(model))
     with nullcontext(storage.folder) if storage.folder else tempfile.TemporaryDirectory() as folder, silence():
         source, target = (Path(folder, storage.name(".onnx")) for _ in range(2))
         onnx.save(graph, source)
@@ -97,8 +104,8 @@ def to_int8(graph: onnx.ModelProto, storage: Storage, calibration: Iterable[Feed
             source,
             target,
             Reader(),
-            op_types_to_quantize=list(_LAYERS),
-            nodes_to_quantize=[node.name for node in layers],
+            op_types_to_quantize=sorted({node.op_type for node in nodes}),
+            nodes_to_quantize=[node.name for node in nodes],
             per_channel=True,
             activation_type=quantization.QuantType.QUInt8,
             reduce_range=True,  # Without VNNI, x86 saturates the sums of full 8-bit weights.
@@ -115,6 +122,15 @@ def has_inner_layers(graph: onnx.ModelProto) -> bool:
 
 def _inner_layers(graph: ir.Graph, precision: str) -> set[ir.Node]:
     """The layers with weights that have another such layer both before and after them."""
+    if inner := set(filter(_is_layer, _between_layers(graph))):
+        return inner
+    raise InputError(
+        f"{precision} would change nothing: a network's first and last layers stay in fp32, and this one has no "
+        "others. Use --precision fp32."
+    )
+
+
+def _between_layers(graph: ir.Graph) -> set[ir.Node]:
     layers = set(filter(_is_layer, graph))
     after: set[ir.Node] = set()
     for node in graph:
@@ -124,12 +140,13 @@ def _inner_layers(graph: ir.Graph, precision: str) -> set[ir.Node]:
     for node in reversed(graph):
         if node.op_type != "Shape" and (node in layers or node in before):
             before.update(node.predecessors())
-    if inner := layers & after & before:
-        return inner
-    raise InputError(
-        f"{precision} would change nothing: a network's first and last layers stay in fp32, and this one has no "
-        "others. Use --precision fp32."
-    )
+    return after & before
+
+
+def _is_pointwise_on_maps(node: ir.Node) -> bool:
+    """An activation or a shortcut. What broadcasts the time or an input over a feature map stays exact."""
+    shapes = [value.shape[1:] if value and value.shape and len(value.shape) == 4 else None for value in node.inputs]
+    return node.op_type in ("Add", "Mul", "Sigmoid") and None not in shapes and len(set(shapes)) == 1
 
 
 def _is_layer(node: ir.Node) -> bool:
