@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +25,6 @@ from dsrf_export import Sampler, export_onnx
 
 BASE_STEPS = 20
 GREY = Images(channels=1, height=28, width=28)
-EARLIER_DEFAULT = Ncsnpp(width=64, multipliers=(1, 1), blocks=1, attention=(), dropout=0, patch=4)
 ROUNDS = 4
 SECONDS_A_TURN = 0.25
 
@@ -90,19 +88,6 @@ def measure(model: Model, sampler: Sampler, batch: int) -> list[str]:
     return [duration(median), *tails, f"{batch / onnx.mean():,.0f}", *(f"{gain:.1f}x" for gain in gains)]
 
 
-def against_earlier_default(folder: str) -> None:
-    """The default image export beside that of version 0.1.0, both from a seed to uint8 images."""
-    samplers, rows = {}, []
-    for network in (Lean(), EARLIER_DEFAULT):
-        export = export_onnx(random_model(ModelSpec(network, GREY)), Path(folder, f"{network.name}.onnx"))
-        samplers[network.name] = Sampler(export.path, threads=torch.get_num_threads())
-    for batch in (1, 64):
-        runners = {name: partial(sampler.sample, batch, batch_size=batch) for name, sampler in samplers.items()}
-        ours, theirs = (batch / np.median(seconds) for seconds in latencies(runners).values())
-        rows.append([batch, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.2f}x"])
-    report(["default export for 28 x 28, batch", "samples/s", "version 0.1.0's", "ratio"], rows)
-
-
 def main() -> None:
     models = [(Path(path).stem, load_model(path)) for path in sys.argv[1:]] or random_models()
     rows = []
@@ -111,8 +96,6 @@ def main() -> None:
             export = export_onnx(model, Path(folder, "model.onnx"), steps=1, overwrite=True)
             sampler = Sampler(export.path, threads=torch.get_num_threads())
             rows += [[name, batch, *measure(model, sampler, batch)] for batch in (1, 64)]
-        if not sys.argv[1:]:
-            against_earlier_default(folder)
     gains = ["gain over eager", "over eager's best layout", f"over eager's {BASE_STEPS} steps"]
     report(["one-step export", "batch", "median", "p90", "p99", "samples/s", *gains], rows)
     path = kernels.status(torch.device("cpu")).path

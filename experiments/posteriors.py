@@ -25,7 +25,7 @@ import dsrf
 from dsrf_export import Sampler
 
 OBSERVATIONS, SAMPLES, TEACHER_STEPS = (1, 2, 3), 10_000, 100
-STUDY_OBSERVATIONS = range(4, 11)
+STUDY_OBSERVATIONS = (4, 5, 6)
 
 
 def gaussian_mixture(random: np.random.Generator, count: int = 10_000) -> tuple[np.ndarray, np.ndarray]:

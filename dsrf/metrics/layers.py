@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -50,8 +51,9 @@ class ImageLayers(nn.Module):
         h = interpolate(images, (round(height * zoom), round(width * zoom)), mode="bilinear") if zoom > 1 else images
         h = ((h - self.mean) / self.std).to(next(self.parameters()).dtype, memory_format=torch.channels_last)
         maps = [h := stage(h) for stage in self.stages]
-        features = [one.mean(dim=(2, 3)).float() for one in maps]
-        features += [_stds(one) for one in maps[:-1] if self._with_stds]
+        moments = [_Moments.apply(one) for one in maps[:-1] if self._with_stds]
+        features = [mean for mean, _ in moments] + [one.mean(dim=(2, 3)).float() for one in maps[len(moments) :]]
+        features += [std for _, std in moments]
         block = -(max(height, width) // -_THUMBNAIL_SIDE)
         return [
             *features,
@@ -60,8 +62,22 @@ class ImageLayers(nn.Module):
         ]
 
 
-def _stds(maps: Tensor) -> Tensor:
-    return ((maps - maps.mean(dim=(2, 3), keepdim=True)).square().mean(dim=(2, 3)).float() + 1e-6).sqrt()
+class _Moments(torch.autograd.Function):
+    """Each channel's mean and std over a map. Their gradient takes one pass over it, where autograd's takes eight."""
+
+    @staticmethod
+    def forward(context: Any, maps: Tensor) -> tuple[Tensor, Tensor]:
+        mean = maps.mean(dim=(2, 3), keepdim=True)
+        centred = maps - mean
+        std = (centred.square().mean(dim=(2, 3)).float() + 1e-6).sqrt()
+        context.save_for_backward(centred, std)
+        return mean.flatten(1).float(), std
+
+    @staticmethod
+    def backward(context: Any, of_mean: Tensor, of_std: Tensor) -> Tensor:  # type: ignore[override]
+        centred, std = context.saved_tensors
+        shift, slope = (one[..., None, None] / centred[0, 0].numel() for one in (of_mean, of_std / std))
+        return torch.addcmul(shift.to(centred.dtype), centred, slope.to(centred.dtype))
 
 
 def _grid(images: Tensor) -> Tensor:

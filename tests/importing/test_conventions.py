@@ -303,3 +303,14 @@ def test_retrained_weights_go_back_under_their_keys_with_the_call_for_one_step(m
 def test_a_model_of_dsrfs_own_has_no_keys_to_go_back_to(trained, tmp_path):
     with pytest.raises(dsrf.InputError, match="trained by dsrf"):
         export_state_dict(trained, tmp_path / "back.pt")
+
+
+def test_the_checks_own_solver_error_does_not_refuse_a_right_import(messages):
+    class Wobbling(nn.Linear):
+        """It moves nothing in the end. Ten midpoint steps meet the cosine at its troughs alone."""
+
+        def forward(self, t, x):
+            return torch.cos(20 * torch.pi * t)[:, None] + 0 * x
+
+    checked(Wobbling(1, 1), shape=(8,), parity=torch.randn_like)
+    assert any("The parity check passed. As a distribution" in text for text in messages)

@@ -38,7 +38,7 @@ def test_a_saved_config_gives_back_the_same_settings(preset, recipe, images, tmp
 
 @pytest.mark.parametrize("file", sorted(Path(__file__).parents[2].glob("experiments/*.toml")), ids=lambda f: f.stem)
 def test_the_arms_of_each_experiment_differ(file, images):
-    made = plan(file, images if "fashion" in file.stem else {})
+    made = plan(file, images)
     arms = [made.config, *map(made.config_for, made.config.compare)]
     assert len({(arm.pairs, arm.reflow, arm.distill) for arm in arms}) == len(arms) > 1
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from dsrf.metrics.layers import image_layers
+from dsrf.metrics.layers import _Moments, image_layers
 from dsrf.models.networks import Mlp
 from dsrf.models.spaces import Images, Points
 from dsrf.models.spec import ModelSpec
@@ -79,6 +79,13 @@ def test_the_moments_are_the_means_and_stds_of_the_networks_own_channels(small_r
     assert len(moments) == len(means) + 3
     torch.testing.assert_close(moments[:3], means[:3])
     torch.testing.assert_close(moments[5], maps[1].std(dim=(2, 3), correction=0), atol=2e-3, rtol=0)
+
+
+def test_the_gradient_of_the_moments_is_autograds():
+    maps, weights = torch.randn(2, 3, 4, 5, requires_grad=True), torch.randn(2, 2, 3)
+    expected = maps.mean(dim=(2, 3)), maps.std(dim=(2, 3), correction=0)
+    gradients = [torch.autograd.grad(one, maps, tuple(weights)) for one in (_Moments.apply(maps), expected)]
+    torch.testing.assert_close(*gradients)
 
 
 def test_muons_weight_decay_is_adamws_and_a_skipped_step_has_none():

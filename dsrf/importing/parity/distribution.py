@@ -5,14 +5,16 @@ import torch
 from scipy.stats import wasserstein_distance
 
 from dsrf.errors import InputError
-from dsrf.importing.parity.measure import CHECK_THE_FLAGS, Measure, midpoint
+from dsrf.importing.parity.measure import CHECK_THE_FLAGS, Measure, Solve, solving
 from dsrf.importing.parity.owners import MIN_DISTRIBUTION_ROWS, OwnSamples, rows_for
 from dsrf.models.model import Model
+from dsrf.ode import Euler, Midpoint
 from dsrf.progress import note
 
 # A network that is not exact gives one distribution as a flow and another with noise added, so both leave room.
 _DISTANCE_TOLERANCE, _VALUES_TOLERANCE = 0.15, 0.15
-_STEPS, _RESAMPLES, _STANDARD_ERRORS = 10, 32, 3
+_RESAMPLES, _STANDARD_ERRORS = 32, 3
+_QUICK, _CAREFUL = Midpoint(10), Euler(50)
 
 
 def compare_distributions(model: Model, own: OwnSamples) -> None:
@@ -23,9 +25,17 @@ def compare_distributions(model: Model, own: OwnSamples) -> None:
             f"few for that. Give at least {MIN_DISTRIBUTION_ROWS}, or add the noise that a deterministic sampler used."
         )
     own = own.first(rows_for(model, 2**16, 2 * MIN_DISTRIBUTION_ROWS))
+    try:
+        _compare(model, own, solving(model, _QUICK))
+    except InputError:
+        # Where a clipped prediction jumps at the path's end, a few midpoint steps leave noise that is no flag's fault.
+        _compare(model, own, solving(model, _CAREFUL))
+
+
+def _compare(model: Model, own: OwnSamples, solve: Solve) -> None:
     measure, count = Measure(model, own), len(own.sample)
     noises = torch.randn(2, count, *model.spec.state_shape(own.values), generator=torch.Generator().manual_seed(7))
-    first, second = (measure.ours(midpoint(model, _STEPS), noise) for noise in noises)
+    first, second = (measure.ours(solve, noise) for noise in noises)
     if not np.isfinite([first, second]).all():
         raise InputError(f"Its samples are not finite, so the model was not imported. {CHECK_THE_FLAGS}")
 

@@ -10,7 +10,7 @@ from dsrf.importing.parity.owners import OwnSamples
 from dsrf.models.inputs import Context
 from dsrf.models.model import Model
 from dsrf.models.spaces import Chunks, Images, Latents
-from dsrf.ode import Midpoint, integrate
+from dsrf.ode import Solver, integrate
 from dsrf.workers import split
 
 Solve = Callable[[Tensor, Context], Tensor]
@@ -25,8 +25,8 @@ _MOST_CHANNELS, _FEWEST_VALUES = 128, 8
 _AT_THE_END, _PAST_THE_END, _MANY = 1e-3, 0.02, 0.02  # Two shares of the range, and one of the values.
 
 
-def midpoint(model: Model, steps: int) -> Solve:
-    return lambda x, context: integrate(model.network, x, Midpoint(steps), labels=context).x1
+def solving(model: Model, solver: Solver) -> Solve:
+    return lambda x, context: integrate(model.network, x, solver, labels=context).x1
 
 
 class Measure:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from dsrf.errors import InputError
-from dsrf.importing.parity.measure import CHECK_THE_FLAGS, Measure, Solve, midpoint
+from dsrf.importing.parity.measure import CHECK_THE_FLAGS, Measure, Solve, solving
 from dsrf.importing.parity.owners import OwnSamples, rows_for
 from dsrf.models.inputs import Context
 from dsrf.models.model import Model
@@ -22,6 +22,7 @@ from dsrf.models.networks.ddim import Ddim
 from dsrf.models.networks.schedules import Betas
 from dsrf.models.spaces import Array, Points
 from dsrf.models.spaces.images import USUAL_RANGE
+from dsrf.ode import Midpoint
 from dsrf.progress import note
 
 # These three are in units of the samples' std.
@@ -55,7 +56,7 @@ def compare_samples(model: Model, own: OwnSamples) -> None:
             f"{finding(gap)} in the same {own.steps} steps, so the model was not imported. Leave out the flags that "
             "contradict its scheduler. If the scheduler is what is wrong, give --parity none."
         )
-    accurate = measure.ours(midpoint(model, _ACCURATE_STEPS), noise)
+    accurate = measure.ours(solving(model, Midpoint(_ACCURATE_STEPS)), noise)
     error, gap = measure.gap(nearest, accurate), min(gap, measure.gap(accurate, measure.theirs))
     allowed = min(_MOST_ALLOWED, allowed + _SOLVER_MARGIN * error)
     if gap > allowed:
