@@ -16,6 +16,7 @@ from dsrf.interrupts import Interrupted
 from dsrf.progress import reporting_to
 from dsrf_cli import terminal
 from dsrf_cli.commands import importing, info, measure, run, selftest, ship, stages, study
+from dsrf_cli.help import GroupedOptions
 
 _GROUPS: dict[str, dict[str, Any]] = {
     "The whole job": {"run": run.run},
@@ -111,7 +112,7 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
 
 for _commands in _GROUPS.values():
     for _name, _command in _commands.items():
-        app.command(_name)(_ending_cleanly(_command))
+        app.command(_name, cls=GroupedOptions, context_settings={"max_content_width": 120})(_ending_cleanly(_command))
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:

@@ -97,7 +97,7 @@ def _job(run: Run, base: Model, settings: Changes | None) -> Job:
 def _request(job: Job, base: Model, design: StudySettings) -> Record:
     """All that the arms share. More seeds, strengths or feature networks extend a study, and keep its counts."""
     config = to_record(job.config())
-    shared = {key: config[key] for key in ("seed", "pairs", "reflow", "distill", "student") if key in config}
+    shared: Record = {key: config[key] for key in ("seed", "pairs", "reflow", "distill", "student") if key in config}
     return {"model": base.sha256, "minutes": design.minutes, **shared}
 
 

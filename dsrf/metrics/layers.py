@@ -74,7 +74,7 @@ class _Moments(torch.autograd.Function):
         return mean.flatten(1).float(), std
 
     @staticmethod
-    def backward(context: Any, of_mean: Tensor, of_std: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(context: Any, of_mean: Tensor, of_std: Tensor) -> Tensor:
         centred, std = context.saved_tensors
         shift, slope = (one[..., None, None] / centred[0, 0].numel() for one in (of_mean, of_std / std))
         return torch.addcmul(shift.to(centred.dtype), centred, slope.to(centred.dtype))

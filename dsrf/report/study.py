@@ -160,7 +160,9 @@ def save_study(study: Study) -> None:
                 colour = INK if arm is plain else MUTED
                 axes.axhline(arm.pilot[0][1], color=colour, linestyle=next(dashes), linewidth=1, label=arm.name)
             else:
-                look = {"marker": "o"} if arm.role == "correction" else {"marker": "x", "linestyle": "--"}
+                look: dict[str, Any] = (
+                    {"marker": "o"} if arm.role == "correction" else {"marker": "x", "linestyle": "--"}
+                )
                 axes.plot(*zip(*arm.pilot, strict=True), color=colours[arm.name], label=arm.name, **look)
         axes.set(xlabel="strength (delta or alpha)", ylabel=f"{metric_name(metric)}\n{aim(metric)}")
         axes.set_xlim(left=0)

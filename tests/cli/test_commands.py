@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+import typer
 from PIL import Image
 from typer.testing import CliRunner
 
@@ -139,6 +140,16 @@ def test_info_says_which_kernels_run_and_checks_them(cli):
 def test_help_groups_the_commands_and_each_has_an_example(cli):
     assert "Stage by stage:\n  train" in cli("--help").stdout
     assert "Example: dsrf gen-pairs" in cli("gen-pairs", "--help").stdout
+
+
+def test_each_commands_help_fits_a_screen_and_help_all_has_every_option():
+    for name, command in typer.main.get_command(app).commands.items():
+        short, whole = (
+            CliRunner().invoke(app, [name, flag], terminal_width=118).stdout for flag in ("--help", "--help-all")
+        )
+        assert len(short.splitlines()) <= 50, name
+        flags = [one.opts[0] for one in command.params if one.param_type_name == "option"]
+        assert [flag for flag in flags if flag not in short or f"\n  {flag}" not in whole] == []
 
 
 def test_help_loads_neither_torch_nor_numpy():

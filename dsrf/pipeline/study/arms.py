@@ -80,7 +80,7 @@ def _corrections(job: Job, study: StudySettings, model: Model) -> dict[str, dict
     """Each kind at each strength. Their other settings are the run's, even if its recipe has switched them off."""
     own = job.config().pairs.correction or job.plan.config_for(None, [{"pairs.correction": "auto"}]).pairs.correction
     assert own is not None
-    found = {}
+    found: dict[str, dict[float, Correction]] = {}
     for kind in study.corrections or (("project",) if isinstance(own, Project) else ("search", "gradient-search")):
         strengths = study.alphas if kind == "project" else study.deltas
         at = {strength: grid.correction_of(kind, strength, own.t_stop, own) for strength in strengths}

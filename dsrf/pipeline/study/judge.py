@@ -49,7 +49,7 @@ class Judge:
         for evaluator in self._evaluators:
             evaluator.scorer_for(model.spec)
             distill = self.job.config().distill
-            for network in filter(None, (*model.spec.loss_networks, distill and distill.perceptual)):
+            for network in filter(None, (*model.spec.loss_networks, distill.perceptual if distill else None)):
                 refuse_own_features(network, evaluator.config)
 
     @property
