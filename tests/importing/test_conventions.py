@@ -313,4 +313,4 @@ def test_the_checks_own_solver_error_does_not_refuse_a_right_import(messages):
             return torch.cos(20 * torch.pi * t)[:, None] + 0 * x
 
     checked(Wobbling(1, 1), shape=(8,), parity=torch.randn_like)
-    assert any("The parity check passed. As a distribution" in text for text in messages)
+    assert any("The parity check passed. As a distribution" in message.text for message in messages)
