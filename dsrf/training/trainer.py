@@ -12,7 +12,6 @@ from dsrf import workers
 from dsrf.devices import has_bf16, is_out_of_memory, seeded
 from dsrf.errors import DsrfError, InputError
 from dsrf.models.model import Model
-from dsrf.models.networks.adapter import Adapter
 from dsrf.progress import note
 from dsrf.seeds import derive_seed
 from dsrf.training.cpu import fast_cpu_steps
@@ -71,10 +70,9 @@ class Trainer(ABC, Generic[Drawn]):
 
         Someone else's network or autoencoder may draw or choose in Python, which a graph would silently freeze.
         """
-        is_own = all(
-            type(part).__module__.startswith(("dsrf.", "torch.nn.")) and not isinstance(part, Adapter)
-            for part in self.model.network.modules()
-        )
+        spec, parts = self.model.spec, self.model.network.modules()
+        is_own = all(type(part).__module__.startswith(("dsrf.", "torch.nn.")) for part in parts)
+        is_own = is_own and (spec.is_student or not spec.is_imported)
         if self.learner.fits_cuda_graph and micro_batch >= self.settings.batch_size and is_own and is_wanted():
             self._graph = StepGraph(self.learn, self.learner.device)
 

@@ -100,3 +100,23 @@ def test_a_dry_run_scales_up_only_what_rows_cost(monkeypatch, tiny, tmp_path, co
     cost = stage_of(job, step).cost(job.stand_in(), costs.Timer(torch.device("cpu")))
     assert cost.seconds == pytest.approx(10 * (launches + 128 * a_row))
     assert sum(trials) <= 120
+
+
+def test_a_cuda_graph_is_for_one_pass_of_dsrfs_own_network(monkeypatch):
+    def has_graph(micro_batch=9, lineage=(), layer=None):
+        trainer = make_trainer()
+        trainer.model, trainer._graph = trainer.model.with_spec(lineage=lineage), None
+        trainer.model.network.add_module("extra", layer)
+        trainer.use_cuda_graph(micro_batch)
+        return trainer._graph is not None
+
+    monkeypatch.setattr("dsrf.training.learner.Learner.fits_cuda_graph", True)
+    assert has_graph()
+    assert not has_graph(micro_batch=8)
+    assert not has_graph(lineage=({"stage": "import"},))
+    assert not has_graph(layer=type("Theirs", (torch.nn.Module,), {"__module__": "their_project"})())
+    monkeypatch.setenv("DSRF_CUDA_GRAPHS", "0")
+    assert not has_graph()
+    monkeypatch.setenv("DSRF_CUDA_GRAPHS", "off")
+    with pytest.raises(dsrf.InputError, match="Set it to 0 or 1"):
+        has_graph()

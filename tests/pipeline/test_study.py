@@ -1,6 +1,7 @@
 import json
 import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -174,3 +175,25 @@ def test_the_pilot_picks_the_correction_and_a_cheaper_tie_wins():
 def test_a_second_network_that_disagrees_is_named():
     search = arm("search", [0.5, 1.51, 2.49], "correction", frechet_dinov2=[5, 6.01, 7])
     assert "(dinov2) says the opposite" in study_of(search, frechet_dinov2=[4, 5, 6]).verdict
+
+
+def test_an_imported_model_is_studied_by_its_owners_score_on_other_trials_than_the_pilots(tmp_path, monkeypatch):
+    class Shrinking(torch.nn.Linear):
+        def forward(self, t, x):
+            return -self.weight[0, 0].square() * x
+
+    monkeypatch.setattr("dsrf.api.importing.try_elsewhere", lambda model: None)
+    monkeypatch.chdir(tmp_path)
+    Path("wide.py").write_text(
+        "seeds = []\ndef score(policy):\n    seeds.append(policy.seed)\n    return policy(None, 8).std()"
+    )
+    dsrf.import_model(run := dsrf.Run("run", "cpu"), Shrinking(1, 1, bias=False), shape=(3,))
+    with pytest.raises(dsrf.InputError, match="Give --data PATH, or your own --score"):
+        dsrf.study(run)
+    settings = {"reflow.iters": 2, "pairs.count": 8, "pairs.solver": {"name": "euler", "steps": 2}, "distill": None}
+    monkeypatch.setattr("dsrf.api.studying.sizes", lambda *arguments: {})
+    study = dsrf.study(run, settings=settings | {"eval.task": "wide:score"}, corrections=["search"], **SMALL)
+    assert study.metrics == ["task_score"]
+    seeds = sys.modules.pop("wide").seeds
+    assert len(set(seeds)) == 3
+    assert seeds == seeds[:3] * len(study.arms)

@@ -7,7 +7,6 @@ from torch import Tensor
 from dsrf import workers
 from dsrf.devices import upload
 from dsrf.models.model import Model
-from dsrf.models.spaces import Latents
 from dsrf.seeds import derive_seed
 from dsrf.training.flow.batches import Batch, Batches, Shuffle
 from dsrf.training.flow.loss import FlowLoss
@@ -23,7 +22,7 @@ class FlowTrainer(Trainer[tuple[Batch, Tensor]]):
         self._shuffle = Shuffle(len(batches), derive_seed(seed, "order"))
         self._micro_batch = self.fitting_micro_batch(micro_batch, lambda size: self._backward(*self.draw(0), size))
         self.learner.share_gradients()
-        if loss.features is None or not isinstance(model.spec.space, Latents):
+        if loss.features is None:
             self.use_cuda_graph(self._micro_batch)
 
     def draw(self, step: int) -> tuple[Batch, Tensor]:
