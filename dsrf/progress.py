@@ -44,14 +44,19 @@ def reporting_to(listener: Listener | None) -> Iterator[None]:
 
 def without_warnings() -> AbstractContextManager[None]:
     """For work that is repeated in earnest later on, and warns then."""
-    listener = _listener.get(None)
-    return reporting_to(lambda event: listener(event) if listener and not getattr(event, "warning", False) else None)
+    return _passing_on(warnings=False)
 
 
 def only_warnings() -> AbstractContextManager[None]:
     """For the many small parts of a task that shows its own progress."""
+    return _passing_on(warnings=True)
+
+
+def _passing_on(warnings: bool) -> AbstractContextManager[None]:
     listener = _listener.get(None)
-    return reporting_to(lambda event: listener(event) if listener and getattr(event, "warning", False) else None)
+    return reporting_to(
+        lambda event: listener(event) if listener and getattr(event, "warning", False) == warnings else None
+    )
 
 
 def _emit(event: Progress | Message) -> None:

@@ -63,7 +63,7 @@ class ImageLayers(nn.Module):
 
 
 class _Moments(torch.autograd.Function):
-    """Each channel's mean and std over a map. Their gradient takes one pass over it, where autograd's takes eight."""
+    """Each channel's mean and std over a map. Their gradient takes one pass over it, where autograd's takes several."""
 
     @staticmethod
     def forward(context: Any, maps: Tensor) -> tuple[Tensor, Tensor]:

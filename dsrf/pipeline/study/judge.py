@@ -100,7 +100,5 @@ class Judge:
     def _evaluators(self) -> list[Evaluator]:
         job, config = self.job, self.job.config()
         given = job.given.with_validation(_VALIDATION)[self.is_pilot] if config.source and job.given else None
-        configs = [job.plan.config_for(None, [*job.commands, {"eval.features": name}]) for name in self.features] or [
-            config
-        ]
+        configs = [job.changed({"eval.features": name}).config() for name in self.features] or [config]
         return [Evaluator(job.run, one, self._split, given, job.spec) for one in configs if self._split]

@@ -96,7 +96,7 @@ def to_int8(graph: onnx.ModelProto, storage: Storage, calibration: Iterable[Feed
     if not any(node.op_type.endswith("Normalization") or node.op_type == "ReduceMean" for node in model.graph):
         nodes |= set(filter(_is_pointwise_on_maps, _between_layers(model.graph)))
         shuffle_pixels_channels_last(model, nodes)
-        graph = storage.to_proto(model := finished(model))
+        graph = storage.to_proto(finished(model))
     with nullcontext(storage.folder) if storage.folder else tempfile.TemporaryDirectory() as folder, silence():
         source, target = (Path(folder, storage.name(".onnx")) for _ in range(2))
         onnx.save(graph, source)
