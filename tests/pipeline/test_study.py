@@ -121,6 +121,9 @@ def test_pictures_get_both_rankings_and_the_pilot_has_rows_of_its_own(pictures, 
     assert (search.probes, search.shared_probes, search.ranking, gradient.ranking) == (8, False, "direct", "gradient")
     assert found["rk45 search"].against == "rk45"
 
+    fewer = job.changed({"eval.reference_count": 20})
+    assert Judge(job, (), False).identity != Judge(fewer, (), False).identity
+
     pilot, final = (Judge(job, (), is_pilot)._evaluators[0].reference for is_pilot in (True, False))
     sets = [{row.tobytes() for row in data[:]} for data in (pilot, final, job.data)]
     assert all(sets)

@@ -16,6 +16,7 @@ from dsrf.pipeline.evaluator import Evaluator, refuse_own_features
 from dsrf.pipeline.job import Job
 from dsrf.pipeline.task_score import TASK_SCORE
 from dsrf.seeds import derive_seed
+from dsrf.settings import to_record
 
 _VALIDATION = 0.3
 _TOY_DRAWS = 32  # One draw of the SWD on the Gaussian mixture varies by a third of its value.
@@ -55,7 +56,7 @@ class Judge:
     @property
     def identity(self) -> list[object]:
         task = self.job.evaluator.task
-        scoring = [(one.identity, one.config.eval.features, one.count) for one in self._evaluators]
+        scoring = [(one.identity, to_record(one.config.eval)) for one in self._evaluators]
         return [task and task.identity, *(part for parts in scoring for part in parts)]
 
     def scores(self, model: Model, seed: int) -> dict[str, float]:
