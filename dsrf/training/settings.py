@@ -133,6 +133,8 @@ class RefineSettings(TrainingSettings):
     """For images: the means of the ResNet's channels; or their means and stds, from fewer of its blocks."""
     momentum: Annotated[float, Field(ge=0, lt=1)] = added(0.9)
     """The optimizer's. The loss moves with the samples, so old gradients soon mislead."""
+    decoder: Literal["full", "linear"] = added("full")
+    """For latents: the autoencoder's own decoder, or a far cheaper linear fit of it that draws small pictures."""
 
     @property
     def betas(self) -> tuple[float, float]:

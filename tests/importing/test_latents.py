@@ -16,6 +16,7 @@ import dsrf
 from dsrf.importing import ImportSettings, read_checkpoint
 from dsrf.importing.autoencoder import open_autoencoder
 from dsrf.interrupts import Interrupted
+from dsrf.metrics.linear_decoder import LinearDecoder
 from dsrf.models import autoencoders
 from dsrf_cli.main import app
 from dsrf_export import Sampler, export_onnx
@@ -176,6 +177,23 @@ def test_a_run_encodes_once_resumes_and_reports_pictures(haar, signal_at, small_
     dsrf.train(run, None, settings)
     autoencoders._opened.clear()
     assert dsrf.load_model(report.model, trust_code=True).sample(1).shape == (1, 8, 8, 1)
+
+
+def test_the_linear_decoder_is_exact_for_a_linear_autoencoder(haar):
+    model = dsrf.load_model(dsrf.train(dsrf.Run("run", "cpu"), None, haar), trust_code=True)
+    space, (fitted, new) = model.spec.space, torch.randn(2, 50, 1, 4, 4, generator=torch.Generator().manual_seed(0))
+    decoder = LinearDecoder.fit(fitted, space.pixels(fitted, rough=False))
+    assert torch.allclose(decoder(new), space.pixels(new, rough=False), atol=2e-3)
+
+
+@pytest.mark.parametrize(("decoder", "is_in_each_step"), [("linear", False), ("full", True)])
+def test_refinement_runs_the_full_decoder_only_if_asked(haar, small_resnet, monkeypatch, decoder, is_in_each_step):
+    dsrf.train(run := dsrf.Run("run", "cpu"), None, haar)
+    own, with_gradients = (module := sys.modules["haar"].Haar).decode, []
+    monkeypatch.setattr(module, "decode", lambda self, z: with_gradients.append(z.requires_grad) or own(self, z))
+    settings = {"refine": {"iters": 2, "batch_size": 4, "reference_count": 8, "decoder": decoder}}
+    assert np.ptp(dsrf.load_model(dsrf.refine(run, settings=settings), trust_code=True).sample(2, seed=0))
+    assert any(with_gradients) == is_in_each_step
 
 
 def test_encoding_goes_on_where_it_stopped(haar):

@@ -60,7 +60,7 @@ def test_the_page_of_settings_is_current(sections, is_current):
     for prefix, cls, fields in sections:
         if getattr(cls, "name", None) in ("adm", "diffusers", "external"):  # `dsrf import` fills these in.
             continue
-        if prefix == "student.":  # The same choices as `network`.
+        if prefix.startswith(("student.", "network.diffusion", "network.conventions")):  # As above, or as `network`.
             continue
         title = prefix.rstrip(".") or "Top level"
         page += [f'### {title} = "{cls.name}"\n' if hasattr(cls, "name") else f"## {title}\n"]

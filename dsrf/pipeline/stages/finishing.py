@@ -24,6 +24,7 @@ from dsrf.progress import warn
 from dsrf.report.content import ModelScore
 
 _EXPORT_SECONDS = _REPORT_SECONDS = 10
+_REPORT_PICTURES = 200
 _SCORING_SHARE, _REFERENCE_SHARE, _MIN_REFERENCE = 0.1, 0.03, 1000
 _TIMED_ROWS = 64
 
@@ -87,7 +88,7 @@ class Scores(Stage):
         sets = len(scoring.nfe) + len(later) + 4 * validated
         each, reference = sum(scoring.nfe) * base_pass + (sum(later) + 2 * validated) * later_pass, list[Work]()
         # One more set is decoded for the reference, or for the reconstructions, which are encoded too.
-        each += (sets + 1 + bool(split)) * timer.seconds_per_decoding(model)
+        each += (sets + 1 + bool(split)) * (decoding := timer.seconds_per_decoding(model))
         if split is None:
             passes = PASSES_PER_MATCHED_SAMPLE if job.evaluator.is_matched else PASSES_PER_SAMPLE
             each += (1 + validated) * passes * base_pass
@@ -105,7 +106,8 @@ class Scores(Stage):
                 features = np.concatenate([scorer.embed(batch) for batch in stand_ins.batches()])
                 one_set += timer.seconds(lambda: scorer.score([features]), repeat=False) / scoring.count
             each += (sets + has_held_out) * one_set
-            each += has_held_out * min(1, MAX_LOOKED_UP / scoring.count) * later_pass  # The report's test for copies.
+            # The report's test for copies.
+            each += has_held_out * min(1, MAX_LOOKED_UP / scoring.count) * (later_pass + decoding)
         return Cost([Work("eval.count", scoring.count, each, _SCORING_SHARE, job.min_scored), *reference])
 
 
@@ -113,7 +115,7 @@ class WriteReport(Stage):
     kind = title = "report"
 
     def cost(self, model: Model, timer: Timer) -> Cost:
-        return Cost(fixed=_REPORT_SECONDS)
+        return Cost(fixed=_REPORT_SECONDS + _REPORT_PICTURES * timer.seconds_per_decoding(model))
 
     def run(self) -> Report:
         return report_on(self.job, _models(self.job), chosen_model(self.job, self.step))

@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dsrf.data import Dataset
 from dsrf.errors import InputError
 from dsrf.kinds import KINDS
 from dsrf.metrics.layers import PictureFeatures
+from dsrf.metrics.linear_decoder import linearly_decoded
 from dsrf.models.files import read_spec
 from dsrf.models.model import Model
 from dsrf.models.retraining import for_retraining
@@ -20,6 +22,7 @@ from dsrf.models.spec import ModelSpec
 from dsrf.pipeline.budget.costs import Cost, Timer, Work
 from dsrf.pipeline.datasets import require_inputs
 from dsrf.pipeline.evaluator import refuse_own_features
+from dsrf.pipeline.latents import encoded_rows
 from dsrf.pipeline.stages.retraining import starting_model
 from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.planning.recipe import round_name
@@ -62,7 +65,9 @@ class Refine(TrainingStage):
 
     def inputs(self) -> Record:
         (spec, checksum), data = read_spec(self.parent), self.job.data
-        target = {"data": data.fingerprint} if data else {"teacher": self._teacher_pairs.identity}
+        target: Record = {"data": data.fingerprint} if data else {"teacher": self._teacher_pairs.identity}
+        if data and isinstance(spec.space, Latents) and self.settings.decoder == "linear":
+            target["encoded"] = self._encoded_count
         return {"parent": checksum, **target, "features": _feature_network(spec), "any_class": self._any_class(spec)}
 
     def scored_steps(self) -> tuple[int, ...]:
@@ -78,10 +83,15 @@ class Refine(TrainingStage):
 
     def trainer(self, model: Model, is_trial: bool) -> Refiner:
         spec, seed = model.spec, derive_seed(self.config.seed, "refine")
-        targets, rows = self._trial_targets(model) if is_trial else self._targets(model, np.random.default_rng(seed))
-        if spec.conditions and (data := self.job.data):
+        data = self.job.data if is_trial else self._real_rows(model)
+        features, of_targets = self._matched_features(model, is_trial)
+        if is_trial:
+            targets, rows = self._trial_targets(model, features)
+        else:
+            targets, rows = self._targets(model, data, of_targets, np.random.default_rng(seed))
+        if spec.conditions and data:
             targets = dataclasses.replace(targets, real=partial(encoded, data.subset(rows % len(data)), spec))
-        features, probe = self._features_of(model), _feature_network(spec) is not None
+        probe = _feature_network(spec) is not None
         objective = objective_for(spec, self.settings, features, targets, seed, self._any_class(spec), probe)
         if spec.has_source and (sources := self.job.conditions):
             objective = dataclasses.replace(objective, starts=partial(source_states, sources, spec))
@@ -90,7 +100,7 @@ class Refine(TrainingStage):
     def cost(self, model: Model, timer: Timer) -> Cost:
         space = self._target_space(model)
         rows = torch.zeros(max(2, model.batch_size * math.prod(model.shape) // math.prod(space.shape)), *space.shape)
-        rows, features = rows.to(model.device), self._features_of(model, space)
+        rows, features = rows.to(model.device), self._matched_features(model, is_trial=True)[1]
         each = timer.seconds(torch.no_grad()(lambda: features(rows))) / len(rows)
         count = min(self.settings.reference_count, len(self.job.data or ()) or self.config.pairs.count)
         cost, matching = (
@@ -101,6 +111,30 @@ class Refine(TrainingStage):
 
     def _any_class(self, spec: ModelSpec) -> float:
         return self.config.pairs.any_class if spec.can_hide(LABEL) else 0.0
+
+    def _decodes_linearly(self, model: Model) -> bool:
+        return isinstance(model.spec.space, Latents) and self.settings.decoder == "linear"
+
+    def _matched_features(self, model: Model, is_trial: bool) -> tuple[Features, Features]:
+        """Of the model's states, and of the targets'."""
+        if not self._decodes_linearly(model):
+            return self._features_of(model), self._features_of(model, self._target_space(model))
+        pictures = self._features_of(model)
+        assert isinstance(pictures, PictureFeatures)
+        features = linearly_decoded(pictures.layers, model, is_trial)
+        return features, features
+
+    def _real_rows(self, model: Model) -> Dataset | None:
+        """The linear decoder takes real rows as latents, so they are those that the base model's training encoded."""
+        data, space = self.job.data, model.spec.space
+        if not (data and isinstance(space, Latents) and self._decodes_linearly(model)):
+            return data
+        return encoded_rows(space, data, self._encoded_count, model.device)
+
+    @property
+    def _encoded_count(self) -> int:
+        rows = len(self.job.data or ())
+        return min(self.config.autoencoder.count or rows, self.settings.reference_count, rows)
 
     def _features_of(self, model: Model, space: Space | None = None) -> Features:
         """For states of `space`, by default the model's own."""
@@ -116,13 +150,17 @@ class Refine(TrainingStage):
         return {}
 
     def _target_space(self, model: Model) -> Space:
-        """A latent model is matched to the real pictures themselves, and not to their reconstructions."""
+        """Under the full decoder, samples are matched to the real pictures, and not to their reconstructions."""
         space = model.spec.space
-        return space.pictures if isinstance(space, Latents) and self.job.data else space
+        if isinstance(space, Latents) and self.job.data and not self._decodes_linearly(model):
+            return space.pictures
+        return space
 
-    def _targets(self, model: Model, random: np.random.Generator) -> tuple[Targets, np.ndarray]:
+    def _targets(
+        self, model: Model, data: Dataset | None, features: Features, random: np.random.Generator
+    ) -> tuple[Targets, np.ndarray]:
         """The rows to match, and their numbers."""
-        if not (data := self.job.data):
+        if not data:
             note("There is no data, so refinement matches the base model's own samples.")
         source = data or ShardReader(self._teacher_pairs)
         chosen = random.permutation(len(source))[: self.settings.reference_count]
@@ -142,11 +180,11 @@ class Refine(TrainingStage):
         if model.spec.classes:
             labels = data.subset(chosen).labels if data else source.take(chosen)[LABEL]
         with Task("Features to match", len(chosen), "rows") as task:
-            return Targets.of(batches(task), self._features_of(model, spec.space), labels), chosen
+            return Targets.of(batches(task), features, labels), chosen
 
-    def _trial_targets(self, model: Model) -> tuple[Targets, np.ndarray]:
+    def _trial_targets(self, model: Model, features: Features) -> tuple[Targets, np.ndarray]:
         """A few rows' features, jittered into as many as a step compares with."""
-        few = Targets.of([model.noise(0, range(min(model.batch_size, _TRIAL_ROWS)))], self._features_of(model), None)
+        few = Targets.of([model.noise(0, range(min(model.batch_size, _TRIAL_ROWS)))], features, None)
         rows = np.arange(min(self.settings.reference_count, 8 * _TRIAL_ROWS))
         scale = torch.linspace(1, 2, len(rows), device=model.device)[:, None]
         labels = rows % len(model.spec.classes) if model.spec.classes else None
