@@ -60,6 +60,7 @@ nav:
       - settings.md
       - api.md
       - formats.md
+      - stored.md
       - glossary.md
       - upgrading.md
       - architecture.md

@@ -48,7 +48,7 @@ def without_warnings() -> AbstractContextManager[None]:
 
 
 def only_warnings() -> AbstractContextManager[None]:
-    """For the many small parts of a task that shows its own progress."""
+    """Hide all but the warnings of the many small parts of a task that shows its own progress."""
     return _passing_on(warnings=True)
 
 

@@ -29,7 +29,7 @@ def show_scores(scores: Sequence[ModelScore]) -> None:
 def show_tuning(tuning: Tuning) -> None:
     show(text_tables.tuning_table(tuning.trials, tuning.metric))
     if tuning.untried:
-        say(f"Too dear for the budget (raise it with --seconds): {'; '.join(tuning.untried)}.")
+        say(f"Too costly for the budget (raise it with --seconds): {'; '.join(tuning.untried)}.")
     say(f"Recommended: {tuning.choice.label}" + (", with no correction." if tuning.choice.correction is None else "."))
 
 

@@ -83,7 +83,7 @@ def estimate(
     if any(job.config(step.arm).pairs.solver.adaptive for step in plan.steps):
         caveats.append("RK45 is counted as 40 evaluations a row. The true count depends on the trained model.")
     if any(step.stage == "tune" for step in plan.steps):
-        caveats.append("Tuning is counted at its whole budget, and may choose cheaper or dearer pairs than these.")
+        caveats.append("Tuning is counted at its whole budget, and may choose pairs of another cost than these.")
     try:
         refuse_conflicts(job, plan.steps, read_plan(run))
     except ConflictError as refusal:

@@ -203,12 +203,12 @@ def _columns(path: Path, taken: InputSchema) -> dict[str, Any]:
 
 
 def _check_all_read(found: Dataset, taken: InputSchema, path: Path) -> None:
-    """A cell that cannot be read is a gap only in a column that had gaps in training."""
+    """A cell that cannot be read counts as a missing value only in a column that had some in training."""
     for column, had_gaps in zip(found.schema, taken.space.get("has_gaps", ()), strict=False):
         titles = (f"In column '{column.name}',", f"In {column.name},")
         for text in (text for text in found.notes if AS_MISSING in text and text.startswith(titles)):
             if not had_gaps:
-                raise InputError(f"{path}: {text} The model saw no gap there, so correct them.")
+                raise InputError(f"{path}: {text} The model saw no missing value there, so correct them.")
             warn(f"{path}: {text}")
 
 

@@ -49,7 +49,7 @@ class DataSettings:
     cell_size: Positive = 2.0
     """The side of one cell of the checkerboard."""
     skip_bad: bool = False
-    """Leave out and list unreadable images and rows that lack a number, be the cell bad or a gap."""
+    """Leave out and list unreadable images and rows that lack a number, whether its cell is bad or missing."""
     array: str | None = None
     """Which array to read, where a file or a folder holds several."""
     channels: Channels | None = None

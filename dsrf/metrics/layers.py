@@ -42,7 +42,7 @@ class ImageLayers(nn.Module):
         self._with_stds = False
 
     def use_moments(self) -> None:
-        """Add each early channel's std over the picture, which shows texture, and skip the dearest blocks."""
+        """Add each early channel's std over the picture, which shows texture, and skip the slowest blocks."""
         self.stages[-1], self._with_stds = nn.Sequential(*list(self.stages[-1].children())[:_DEEP_BLOCKS]), True
 
     def forward(self, states: Tensor) -> list[Tensor]:

@@ -1,4 +1,12 @@
-"""A model as one safetensors file."""
+"""A model is one safetensors file of the EMA weights.
+
+Its metadata key `dsrf` holds JSON with the `spec`, which is a `ModelSpec`, and `sha256`. That checksum covers the spec
+and the tensors, is verified on loading, and is how other files name this model.
+
+Version 1 has `spec.classes` and `spec.condition` in place of `spec.inputs`, and lacks `guidance_baked`, `is_student`
+and `loss_networks`. A model is written in it if it has at most one input, named `label` or `condition`, and its
+lineage implies those three. Any other is written in version 2.
+"""
 
 from pathlib import Path
 

@@ -24,10 +24,14 @@ class ModelSpec:
     """What a model is and what it can do. A model file holds it as JSON."""
 
     network: Network
+    """The architecture's `name` and settings."""
     space: AnySpace
+    """How rows map to states: images to [-1, 1], channels first; points and arrays to `(row - mean) / scale`; tables
+    column by column; and a policy's chunks less their `anchors`, for each step and joint."""
     source: Source = dataclasses.field(default_factory=Normal)
+    """The distribution at t = 0."""
     inputs: tuple[Input, ...] = ()
-    """What the samples are given. A class comes first."""
+    """What the samples are given, each with its `name`, `codec` and `absence`. A class comes first."""
     distilled_steps: Count | None = None
     """A distilled model is valid at this many Euler steps only."""
     lineage: tuple[dict[str, Any], ...] = ()

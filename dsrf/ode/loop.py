@@ -26,7 +26,7 @@ class Solution:
     """Where each row arrived at t = 1, and what that cost. All but `x1` are `(n,)`."""
 
     x1: Tensor
-    """In the shape of `x0`; NaN in the rows that are not `ok`."""
+    """The endpoints have the shape of `x0`, and are NaN in the rows that are not `ok`."""
     nfe: Tensor
     """The solver's evaluations of the velocity."""
     ok: Tensor

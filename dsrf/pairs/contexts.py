@@ -38,7 +38,7 @@ def contexts_of(model: Model, data: Dataset) -> Contexts:
 
 
 def dummy_contexts(model: Model) -> Contexts:
-    """For timing the work that follows the encoder."""
+    """Stand-in contexts, for timing the work that follows the encoder."""
     features = model.context(range(1))["features"].cpu()
     return lambda rows: InputBatch(context={"features": features.repeat(len(rows), 1)})
 

@@ -124,7 +124,7 @@ class Evaluator:
 
     @cached_property
     def scorer(self) -> Scorer:
-        """For samples of which nothing else is known."""
+        """The scorer for samples of which nothing else is known."""
         if self._spec and isinstance(self._spec.space, Masked):
             raise InputError("Samples with masks or free lengths are scored with their conditions. Score the model.")
         return make_scorer(self.reference, self.config.eval, self.run.device, self.seed)

@@ -91,7 +91,7 @@ class Job:
 
     @classmethod
     def within(cls, run: Run, spec: ModelSpec, *commands: Changes | None) -> "Job":
-        """For a command that starts from a model of `spec`. A folder with no plan gets one that suits that model."""
+        """The job of a command that starts from a model of `spec`. A folder with no plan gets one that suits it."""
         plan = read_plan(run) or make_plan(None, {}, run.device.type, spec)[0]
         changes = tuple(user_layer("", with_saved_frame(command)).changes for command in commands)
         plan = replace(plan, shape=spec.space.shape)
@@ -173,7 +173,7 @@ class Job:
 
     @property
     def evaluator(self) -> Evaluator:
-        """For the scores that are reported. It leaves out the rows on which the run chooses its model."""
+        """It makes the scores that are reported, and leaves out the rows on which the run chooses its model."""
         return self._evaluators[0]
 
     @property

@@ -1,4 +1,7 @@
-"""`run.json`: which models and couplings a run holds, in order, each with its comparison arm."""
+"""`run.json` lists a run's models and couplings in order, each with its comparison arm or null.
+
+The last of the main line is the "newest". Dropped work is not listed, and `outdated` names what `--overwrite` dropped.
+"""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path

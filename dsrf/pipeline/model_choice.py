@@ -47,7 +47,7 @@ def choice_results(run: Run) -> Results:
 
 
 def _gain(old: ModelScore, new: ModelScore) -> float:
-    """In standard errors of the difference. A score that has none is taken at its word."""
+    """The gain is in standard errors of the difference. A score that has none is taken at its word."""
     gain, error = (
         badness(old.metric, old.value) - badness(new.metric, new.value),
         math.hypot(old.error or 0, new.error or 0),

@@ -192,7 +192,7 @@ class Content:
         return list(dict.fromkeys(score.metric for score in self.scores))
 
     def scores_of(self, model: str, metric: str) -> list[ModelScore]:
-        """In order of NFE."""
+        """The scores come in order of NFE."""
         return sorted((s for s in self.scores if (s.model, s.metric) == (model, metric)), key=lambda s: s.nfe)
 
     def floor(self, metric: str) -> float | None:

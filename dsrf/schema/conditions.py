@@ -100,11 +100,14 @@ def _cells(given: Any, taken: InputSchema) -> np.ndarray:
 
 
 def _check_cells(cells: np.ndarray, schema: InputSchema) -> None:
-    """As in an array, every value is finite, but for a gap where training had some."""
+    """As in an array, every value is finite, but for a missing value where training had some."""
     gaps = np.isnan(cells)
     for wrong, fault in (
         (np.abs(cells) > np.finfo(np.float32).max, "holds an infinity in the column '{}'"),
-        (gaps & ~np.array(schema.space["has_gaps"]), "has a gap (NaN) in the column '{}', which had none in training"),
+        (
+            gaps & ~np.array(schema.space["has_gaps"]),
+            "has NaN in the column '{}', which had no missing value in training",
+        ),
     ):
         if wrong.any():
             row, at = np.argwhere(wrong)[0]

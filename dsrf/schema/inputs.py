@@ -33,6 +33,7 @@ class InputSchema:
     shape: tuple[int, ...]
     dtype: str
     absence: Absence
+    """Whether doing without it was "learned", "forgotten" in retraining, or "never" trained."""
     space: dict[str, Any]
     """The record of its codec, which holds the classes, the columns or the training range."""
     known_as: str = ""

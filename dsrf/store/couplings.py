@@ -1,4 +1,23 @@
-"""A coupling on disk: a manifest, and shards of pairs that each cover a range of row numbers."""
+"""A coupling is a folder with `manifest.json` and shards named `pairs-FIRSTROW.safetensors`, both at version 2.
+
+In name order, the shards hold the pairs in row order. Where a shard ends depends on timing, and the pairs do not. A row
+that turns non-finite or passes the solver's step limit counts as failed, and is not stored. A shard has these tensors:
+
+- `x0` and `x1` are the two ends, as float32 states.
+- `path` holds the states between them at equal times, if `pairs.segments` is above 1.
+- `row` is the int32 number of the training row that has the pair's conditions or its source.
+- `label` is the class, as int64, or as int32 beside `row`. Version 1 has no `row`, and its `label` holds a condition's
+  flattened float32 state, followed by a 1.
+
+Each shard also describes itself in its metadata, so `gen-pairs` can rebuild a lost manifest. The manifest has:
+
+- `model`, `shape` and `classes`: the `sha256` of the model that made the pairs, and what it takes.
+- `solver`, `correction`, `guidance`, `real`, `any_class`, `segments` and `seed`, as they were asked for.
+- `data`: the fingerprint of the data behind real pairs or conditions, or null.
+- `counts`: the rows `requested`, the `pairs` stored, the rows that `failed`, and the total `nfe` and `passes`.
+- `shards`: for each its `file` and `sha256`, its rows `start` to `stop`, its own `pairs`, `nfe`, `passes` and
+  `seconds`, and the `precision` that a search ranked in.
+"""
 
 import hashlib
 from collections.abc import Mapping

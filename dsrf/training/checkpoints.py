@@ -1,4 +1,10 @@
-"""Checkpoints and snapshots of one training job."""
+"""A training job's checkpoints are safetensors files, and its snapshots are model files.
+
+A checkpoint has the tensors `raw.*`, `ema.*`, `adam.*`, `muon.*` and, in fp16, `scaler.*`. A second network's are under
+its name, as `critic.raw.*`. Early stopping adds its best weights as `best.*`, and their loss and step as `lowest`.
+The metadata holds the job's settings, the step and a checksum. The schedule, the position in the data and every random
+draw follow from the seed and the step.
+"""
 
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor

@@ -27,7 +27,7 @@ class StepGraph(Generic[Drawn]):
     """Calls `learn`, and replays its kernels once the batches have kept their shapes for a few steps.
 
     A replay runs no Python. So all that differs between steps must be a tensor of the batch, or one that the caller
-    fills beforehand. A batch with other shapes than the captured ones is learnt from eagerly.
+    fills beforehand. A batch with other shapes than the captured ones is learned from eagerly.
     """
 
     def __init__(self, learn: Callable[[Drawn], Tensor], device: torch.device) -> None:

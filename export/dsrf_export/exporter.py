@@ -36,14 +36,14 @@ class ExportReport:
 
     path: Path
     size: int
-    """In bytes."""
+    """The size is in bytes."""
     steps: int | None
     """`None` for a velocity export."""
     precision: str
     parity_error: float
     """The largest gap to PyTorch at batch 1 and 7, in the flow's units: a grey level is 1 / 127.5."""
     tradeoff: Tradeoff | None
-    """For fp16 and int8."""
+    """Only fp16 and int8 exports have one."""
     reused: bool
     """The same export was there already, so it was only checked again."""
 

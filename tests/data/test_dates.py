@@ -186,7 +186,7 @@ def test_a_doubtful_or_unread_condition_is_told(column, saved, messages):
     with pytest.raises(InputError, match=r"day or its month first\. Write dates as"):
         read_conditions(str(saved("it\n01/02/2023\n", "given.csv")), [schema])
     path = str(saved("it\n2023-01-02\n2023-01-03\n2023-02-30\n", "given.csv"))
-    with pytest.raises(InputError, match=r"'2023-02-30'.*no gap"):
+    with pytest.raises(InputError, match=r"'2023-02-30'.*no missing value"):
         read_conditions(path, [schema])
     read_conditions(path, [as_input(column([*DAYS.strftime("%Y-%m-%d"), ""]))])
     assert "'2023-02-30'" in messages[-1]

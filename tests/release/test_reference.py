@@ -9,6 +9,10 @@ import textwrap
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
+import dsrf
+from dsrf.data.readers import celeba
+from dsrf.planning.defaults import preset_defaults, preset_names
+from dsrf.planning.plan import Plan
 from dsrf.settings.parsing import settings_classes
 
 ROOT = Path(__file__).parents[2]
@@ -28,6 +32,59 @@ def field_docs(cls):
 
 def cell(text):
     return str(text).replace("|", "\\|")
+
+
+def preset_config(name, shape=(2,)):
+    return Plan((), *preset_defaults(name, None, False, shape), shape).replanned().config
+
+
+def presets_table():
+    rows = ["| preset | recipe | minutes | network | holdout | `data.max_size` | schedule | after the pairs |"]
+    rows.append("|---" * 8 + "|")
+    for name in preset_names():
+        config = preset_config(name)
+        later = ["reflow"] * bool(config.reflow.rounds) + [key for key in ("distill", "refine") if getattr(config, key)]
+        minutes = f"{config.minutes:g}" if config.minutes else None
+        cells = [
+            config.recipe,
+            minutes,
+            config.network.name,
+            config.holdout,
+            config.data.max_size,
+            config.train.schedule,
+        ]
+        rows.append(f"| `{name}` | {' | '.join(str(one or '') for one in cells)} | {', '.join(later)} |")
+    return "\n".join(rows) + "\n"
+
+
+def test_the_defaults_that_the_prose_states_are_the_codes():
+    pictures, table, board = map(preset_config, ("images-cpu", "table", "checkerboard"))
+    search, demo = dsrf.Search(), preset_config("demo")
+    steps, passes = board.pairs.solver.steps, (search.candidates + 1) * (search.probes + 1)
+    stated = {
+        "../README.md": [
+            f"sizes itself to {pictures.minutes:g} minutes for pictures",
+            f"It is {'on' if demo.pairs.correction or pictures.pairs.correction else 'off'} by default",
+        ],
+        "recipe.md": [f"Reflow is {'on' if pictures.reflow.rounds or table.reflow.rounds else 'off'}"],
+        "method.md": [
+            f"{round(board.pairs.correction.t_stop * steps)} of {steps}",
+            f"takes {passes} passes",
+            f"Probes are {'shared' if search.shared_probes else 'fresh'}",
+            f"is `{search.objective}`",
+            f"never uses, is {search.budget:g}",
+            f"{dsrf.Project().h} apart, or {board.pairs.correction.h} in the",
+            f"a side of {board.data.cell_size:g}",
+            f"{board.network.depth} hidden layers of {board.network.width}",
+            f"central crop of {celeba.CROP}",
+        ],
+        "scores.md": [f"| `{pictures.eval.features}` | `resnet18.a1_in1k` at"],
+        "deployment.md": [f"seed is {demo.seed} unless given"],
+        "tutorials/pictures.md": [f"squares of {pictures.data.max_size} pixels", f"to {pictures.minutes:g} minutes"],
+        "tutorials/table.md": [f"up to {table.minutes:g} for a large", f"sets {table.holdout:.0%} of the rows aside"],
+    }
+    texts = {page: " ".join((ROOT / "docs" / page).read_text().split()) for page in stated}
+    assert [(page, one) for page, phrases in stated.items() for one in phrases if one not in texts[page]] == []
 
 
 def test_the_page_of_commands_is_current(commands, is_current):
@@ -56,7 +113,7 @@ def test_the_page_of_commands_is_current(commands, is_current):
 
 
 def test_the_page_of_settings_is_current(sections, is_current):
-    page = [(ROOT / "docs" / "settings.md").read_text().split("\n## Top level")[0]]
+    page = [(ROOT / "docs" / "settings.md").read_text().split("\n| preset |")[0], presets_table()]
     for prefix, cls, fields in sections:
         if getattr(cls, "name", None) in ("adm", "diffusers", "external"):  # `dsrf import` fills these in.
             continue

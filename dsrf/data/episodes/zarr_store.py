@@ -30,7 +30,7 @@ def read(source: Location) -> Recording | None:
         from zarr.storage import LocalStore, ZipStore
     except ImportError as error:
         raise InputError(
-            f"{source.path} is a zarr store ({error}). Install its library: pip install 'zarr>=3'."
+            f"{source.path} is a zarr store ({error}). Install its library: pip install 'zarr>=3.1'."
         ) from None
     # zarr warns of each stray file, such as a README.
     with explained_read(source.path, KeyError, TypeError), warnings.catch_warnings(action="ignore"):

@@ -1,4 +1,8 @@
-"""One module for each format. Its `read` gives a `Reading`, or None if the files are not of its kind."""
+"""One module for each format. Its `read` gives a `Reading`, or None if the files are not of its kind.
+
+A `Location` shows a file, a folder or an archive alike. A `Reading` yields blocks of rows, and the cache, the hash, the
+progress bar and the report of what was left out follow from it.
+"""
 
 from collections.abc import Callable
 

@@ -96,7 +96,7 @@ def from_numbers(subject: Examined, values: np.ndarray) -> Typed | None:
         return _from_serial(subject, values)
     if is_serial and not is_measure and len(np.unique(known)) >= _FEW:
         subject.tell(
-            f"numbers such as {known[0]:.10g} are learnt as numbers, but could be a spreadsheet's dates "
+            f"numbers such as {known[0]:.10g} are learned as numbers, but could be a spreadsheet's dates "
             f"({_day(from_serial(known[0]))}). If they are, {subject.override('date')}."
         )
     return None

@@ -207,7 +207,9 @@ class Detector(Examined):
         if (is_code or filled.max() >= _EXACT) and len(distinct) <= MAX_LEVELS:
             return self._category("its codes start with zeros" if is_code else "it holds long codes")
         if len(distinct) > _FEW_NUMBERS and (is_sure or (may_be_id and self._named_as_id)):
-            self.tell(f"the numbers are learnt as a quantity. If they are ids, {self.override('id')} gives fresh ones.")
+            self.tell(
+                f"the numbers are learned as a quantity. If they are ids, {self.override('id')} gives fresh ones."
+            )
         return replace(column, format=self._width), values
 
     def _guessed_id(self, largest: int, reason: str) -> tuple[Column, np.ndarray]:

@@ -53,7 +53,7 @@ class Personal(NamedTuple):
 def personal_data(subject: Examined) -> Personal | None:
     cells = subject.raw.cells
     kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
-    if pa.types.is_floating(kind):  # pandas makes floats of whole numbers with gaps.
+    if pa.types.is_floating(kind):  # pandas makes floats of whole numbers with missing values.
         values = cells.drop_null()[:_EXAMPLES].cast(pa.float64()).to_pylist()
         texts = [f"{value:.0f}" for value in set(values)] if all(map(float.is_integer, values)) else []
     elif is_text_type(kind) or pa.types.is_integer(kind):

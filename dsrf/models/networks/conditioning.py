@@ -22,7 +22,7 @@ Inputs = Sequence[Input]
 NO_CONTEXT: Context = MappingProxyType({})
 
 CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
-"""By the number of spatial axes."""
+"""The key is the number of spatial axes."""
 
 _INTERPOLATIONS = {1: "linear", 2: "bilinear", 3: "trilinear"}
 _MAX_DENSE_VALUES = 256

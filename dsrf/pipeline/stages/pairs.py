@@ -99,7 +99,7 @@ class MakePairs(Stage):
         return 4 * (1 + self.config.pairs.segments) * math.prod(model.shape) + 8 * bool(model.spec.inputs)
 
     def _settings(self, model: Model, store: bool) -> PairSettings:
-        """With the solver that is accurate enough. A sized run then has as many pairs as take the same time."""
+        """Their solver is accurate enough. A sized run then has as many pairs as take the same time."""
         pairs, job = self.config.pairs, self.job
         if not self._is_checked:
             return pairs

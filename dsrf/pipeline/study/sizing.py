@@ -1,4 +1,4 @@
-"""Sizing a study to its minutes. Every arm gets the same counts, however dear its pairs are."""
+"""Sizing a study to its minutes. Every arm gets the same counts, however costly its pairs are."""
 
 import math
 import time
@@ -70,7 +70,7 @@ def sizes(
 
 
 def _shared(seconds: float, each: dict[str, float], counts: dict[str, int]) -> dict[str, int]:
-    """The counts keep their proportions, but dear pairs may take only half of the time from the training."""
+    """The counts keep their proportions, but costly pairs may take only half of the training's time."""
     costs = {key: each[key] * count for key, count in counts.items()}
     training = sum(cost for key, cost in costs.items() if key != "pairs.count")
     if training and "pairs.count" in costs:

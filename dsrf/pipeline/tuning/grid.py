@@ -40,11 +40,11 @@ class PairMethod:
         return " ".join(words)
 
     def table(self) -> Record:
-        """As changes to the settings of pairs."""
+        """The method as changes to the settings of pairs."""
         return {"solver": to_table(self.solver), "correction": self.correction and to_table(self.correction)}
 
     def record(self) -> Record:
-        """As stored work is compared."""
+        """The method in the form in which stored work is compared."""
         return {"solver": to_record(self.solver), "correction": self.correction and to_record(self.correction)}
 
     def pair_settings(self, config: Config) -> PairSettings:

@@ -34,7 +34,7 @@ _SMALL_ROW = 256  # Values. A larger row costs too much for a first round of a t
 
 @dataclass(frozen=True)
 class Tuning:
-    """Trials come best first among those that lasted longest. `untried` were too dear for the budget."""
+    """Trials come best first among those that lasted longest. `untried` were too costly for the budget."""
 
     metric: str
     trials: list[Trial]

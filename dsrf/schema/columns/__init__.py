@@ -28,19 +28,25 @@ SERIAL_1970 = 25_569
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table. A time's cell is microseconds since 1970, or since midnight."""
+
     name: str
+    """A table with no header has the names "column 1" and so on."""
     type: ColumnType
     numeric: bool = False
     """Whether the source spells it as numbers, which puts it in the float32 output `sample`."""
     step: float = 0.0
     """Every cell is a multiple of this; 0 if there is no such number."""
     origin: int = 0
-    """What keeps whole numbers past 2^53 exact. For an id it is the first fresh number."""
+    """Add it to a whole number's cell, which so stays exact past 2^53. For an id it is the first fresh number. Ids
+    count from 0 in each batch, so add the rows of earlier batches too."""
     levels: tuple[str, ...] = ()
+    """A category's or a flag's cell is a position in this list."""
     numbers: tuple[float, ...] = ()
     """What each level of a numeric category or flag is in `sample`."""
     format: str = ""
-    """How the source spells a time, for `strftime` unless it is `SERIAL`, or a number, for `format`."""
+    """How the source spells a number, for `format`, or a time, for `strftime`. There `%-d` has no leading zero, `%3f`
+    is three digits of a second, and "serial" is a spreadsheet's count of days."""
     unit: str = ""
     """What follows each number, such as " kg"."""
     dtype: str = ""

@@ -30,7 +30,7 @@ def zone_of(column: Column) -> datetime.tzinfo | None:
 
 
 def zone_name(column: Column) -> str:
-    """As pandas and Arrow name it; "" if the column has no zone."""
+    """The zone's name in pandas and Arrow; "" if the column has no zone."""
     return (column.dtype.rstrip("]").partition(", ")[2] or offset_text(column)) if clock_of(column) else ""
 
 

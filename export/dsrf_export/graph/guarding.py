@@ -16,7 +16,7 @@ from onnx.numpy_helper import from_array
 from dsrf.schema.inputs import LABEL, InputSchema
 
 _LARGEST = np.finfo(np.float32).max
-_FLOAT_OUTPUT = ([TensorProto.FLOAT], [TensorProto.DOUBLE])  # A table has two, and its NaN is a gap.
+_FLOAT_OUTPUT = ([TensorProto.FLOAT], [TensorProto.DOUBLE])  # A table has two, and its NaN is a missing value.
 
 
 def guard_inputs(graph: onnx.GraphProto, inputs: Sequence[InputSchema]) -> None:
@@ -27,7 +27,7 @@ def guard_inputs(graph: onnx.GraphProto, inputs: Sequence[InputSchema]) -> None:
         if one.name == LABEL and one.space["name"] == "classes":
             last = len(one.space["names"]) - (one.absence == "never")
             guard.fail(guard.outside(one.name, np.int64(0), np.int64(last)), f"The label must be from 0 to {last}")
-        elif one.columns:  # Here a NaN is a gap.
+        elif one.columns:  # Here a NaN is a missing value.
             spans = [(0, len(each.levels) - 1) if each.has_levels else (-_LARGEST, _LARGEST) for each in one.columns]
             wrong = guard.outside(one.name, *np.array(spans, np.float32).T)
             guard.fail(wrong, f"The input {one.name} holds an infinity, or a level that is not in its column")

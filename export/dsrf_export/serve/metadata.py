@@ -36,22 +36,41 @@ class Tradeoff:
 
 @dataclass(frozen=True)
 class Metadata:
-    """All that a caller needs to feed an export and to read its output."""
+    """All that a caller needs to feed an export and to read its output.
+
+    The file holds these fields as JSON, beside `format`, which is "dsrf-export", and `version`. That is 3 with a
+    `source` input, inputs from `--call` or the noise inside; else 1 if `inputs` holds at most a `label` or a
+    `condition`; else 2. A sampler refuses a version newer than its own.
+    """
 
     steps: int | None
     """The Euler steps inside the graph. `None` marks a velocity export."""
     precision: str
+    """It is "fp32", "fp16" or "int8". Inputs and outputs have the same types in each."""
     shape: tuple[int, ...]
     """One row of `noise`, or of a velocity export's `x`. On the free `axes` of its space, any length will do."""
     source: dict[str, Any]
-    """The distribution that `noise` is drawn from."""
+    """What `noise` is drawn from. Its `name` is "normal"; or "mixture", to choose one of its `means` uniformly and add
+    normal noise of its `variance`; or "data", to start from the input `source`, which has its own `space`."""
     space: dict[str, Any]
-    """The map from states to the data's own units."""
+    """The map from states to the data's own units. Its `name` decides its other keys:
+
+    - "images": `channels`, `height` and `width`.
+    - "points": `mean`, `scale` and `columns`.
+    - "array": `dims`, `channels`, `mean`, `scale`, and `low` and `high`, which are null for an import.
+    - "table": `schema`, a list of `Column`s; and `mean`, `scale` and `columns`, which describe the output `sample`.
+    - "chunks", for a policy: `dims`, `columns`, `low` and `high`, among others.
+    - "masked": `dims` and `axes`, among others.
+    - "latents": `pictures` and `dims`, among others.
+    """
     classes: tuple[str, ...]
+    """The class names, if the model has any."""
     lineage: tuple[dict[str, Any], ...]
+    """One record for each stage that shaped the weights, oldest first. Absolute paths are cut to their last name."""
     model_sha256: str
     """The checksum of the model's weights and description."""
     tradeoff: Tradeoff | None = None
+    """What a reduced precision cost and gained, as measured at export."""
     condition: dict[str, Any] | None = None
     """The space of the input `condition`, if there is one."""
     inputs: tuple[InputSchema, ...] = ()

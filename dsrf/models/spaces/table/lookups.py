@@ -1,4 +1,4 @@
-"""Columns that another column decides, in their values or only in their gaps."""
+"""Columns that another column decides, in their values or only in whether they are missing."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -52,7 +52,7 @@ class LookupSearch:
         self._distinct = {at: len(np.unique(self._keyed[:, at])) for at in varying}
         self._free = np.isin(np.arange(len(schema)), list(set(varying) - self._given))
         self._has_gaps = self._missing.any(axis=0)
-        # Rows with a gap and rows without, in turn. A trial on any rows would seldom meet the rarer of the two.
+        # Rows with and without a missing value take turns, since random rows would seldom show the rarer kind.
         self._probes = np.zeros((2 * _PROBES, len(schema)), np.int64)
         for at in np.flatnonzero(self._free & self._has_gaps):
             for side in (0, 1):
@@ -60,7 +60,7 @@ class LookupSearch:
                 self._probes[side::2, at] = np.resize(found[evenly_spaced(len(found), _PROBES)], _PROBES)
 
     def direct(self, ordered: set[int]) -> Iterator[Lookup]:
-        """What the columns that nothing decides do decide: any column that is not `ordered`, or a number's gaps."""
+        """What the free columns decide: any column that is not `ordered`, or whether a number is missing."""
         schema, decided = self._schema, np.zeros_like(self._free)
         undecided = self._free & ~np.isin(np.arange(len(schema)), list(ordered))
         incomplete = self._free & self._has_gaps & [not column.has_levels for column in schema]
@@ -81,7 +81,7 @@ class LookupSearch:
                 yield from found
 
     def remaining_gaps(self, direct: Sequence[Lookup], may_use: Callable[[int, int], bool]) -> Iterator[Lookup]:
-        """The gaps that any category decides in any other column. `may_use(column, decider)` is asked each time."""
+        """The missing values that a category decides in another column, where `may_use(column, decider)` allows."""
         left = self._free & self._has_gaps
         left[[lookup.column for lookup in direct if lookup.column != lookup.decider]] = False
         for at in sorted(self._varying, key=lambda at: (at not in self._given, self._has_gaps[at], self._distinct[at])):

@@ -43,7 +43,7 @@ def find_relations(
 ) -> tuple[tuple[Relation, ...], list[Lookup]]:
     """The relations in the order in which to enforce them: a column is settled before another depends on it.
 
-    Beside them come those of the lookups that spare the flow a column, or its gaps.
+    Beside them come those of the lookups that spare the flow a column, or its missing values.
     """
     varying = [at for at, column in enumerate(schema) if column.type != "id" and len(np.unique(rows[:, at])) > 1]
     earlier: dict[int, list[int]] = {at: [] for at in varying}

@@ -89,7 +89,7 @@ class Table(Space):
             return cells * 0
         if role == "distance":
             return on_grid(torch.from_numpy(cells - anchors[at]), [self.schema[at].step]).numpy()
-        if at in anchors:  # Its own value counts only where the anchor has a gap.
+        if at in anchors:  # Its own value counts only where the anchor is missing.
             cells = np.where(np.isnan(anchors[at]), cells, np.nan)
         return cells if role == "value" else cells % DAY if role == "clock" else cells - cells % DAY
 
@@ -192,18 +192,18 @@ class Table(Space):
             own, earlier = column(at), _floored(column(relation.earlier), self.schema[at])
             if relation.anchors:
                 alone = any(other.column == at and other.role in ("value", "day") for other in self.variables)
-                anchored = earlier + distances[:, at : at + 1] + own * constant([0])  # It keeps a gap that is decided.
+                anchored = earlier + distances[:, at : at + 1] + own * constant([0])  # It stays missing if it was.
                 anchored = clamped(anchored, low, high)
                 own = torch.where(earlier.isnan(), own if alone else gap, grid(at).nearest(anchored))
             least = earlier + constant([relation.least + self._rounding(relation.earlier)])
             own = torch.where(own < (least := grid(at).at_least(least)), least, own)
-            # Only a column with gaps can end below an earlier one, as the last orders are not yet shipped.
+            # Only a column with missing values can end below an earlier one, as the last orders are not yet shipped.
             if relation.earlier in self.given or (relation.earlier in unbounded and at not in free_gaps):
                 unbounded.add(at)  # A given value may lie past the range.
             else:
                 own = torch.where(own > high, high if at in decided_gaps else gap, own)
             changed[at] = own
-        # A column that is given, or that may have no gap, cannot give way. So those that must come before it do.
+        # A column that is given, or is never missing, cannot give way. So those that must come before it do.
         orders = [order for order in self.relations if isinstance(order, Order) and order.earlier not in self.given]
         firm = decided_gaps | set(self.given)
         for order in reversed(orders):

@@ -45,7 +45,7 @@ class Variable:
 class Coder:
     """Maps all variables at once, as float64 `(batch, variables)`. A state has the normal coordinates first.
 
-    A column in `filled` never decodes to a gap, since another column decides its gaps. It takes its next best class.
+    A column in `filled` never decodes as missing, since another column decides that. It takes its next best class.
     """
 
     def __init__(self, variables: Sequence[Variable], filled: Collection[int] = ()) -> None:
