@@ -8,6 +8,7 @@ Each JOB is a position in `JOBS`; by default all run.
 
 import collections
 import hashlib
+import json
 import os
 import random
 import subprocess
@@ -244,8 +245,10 @@ def kill_once(job: Job, folder: Path, arguments: list[str], place: int, delay: f
 
 def results(folder: Path) -> dict[str, str]:
     """A checksum of each model, export and study's score, and of each coupling's pairs however they are sharded."""
-    files = [*folder.glob("**/models/*.safetensors"), *folder.glob("*.onnx"), *folder.glob("study/*/*/scores.json")]
+    files = [*folder.glob("**/models/*.safetensors"), *folder.glob("*.onnx")]
     sums = {str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+    for path in folder.glob("study/*/*/scores.json"):  # The rest of the file has its timing.
+        sums[str(path.relative_to(folder))] = str(json.loads(path.read_text())["value"])
     for coupling in folder.glob("pairs/*"):
         shards = [load_file(path) for path in sorted(coupling.glob("*.safetensors"))]
         rows = b"".join(shard[name].tobytes() for name in sorted(shards[0]) for shard in shards)

@@ -95,10 +95,12 @@ def whole_job(run: Run, preset: str | Path | None, settings: Changes | None, mod
     """The job of `run_all`, sized, and with every early check passed."""
     started, stored = time.monotonic(), read_plan(run)
     path = run.find_model(model or BASE) if model or (stored and stored.imported and preset is None) else None
-    # A base model that was trained here keeps the settings that it was trained with.
-    is_own = bool(stored and not stored.imported and path == run.model_path(BASE))
+    # A base model keeps the settings that it was trained with here, or the data and conditions of its import.
+    is_base = bool(stored and path == run.model_path(BASE))
+    is_own = bool(is_base and stored and not stored.imported)
     imported = run.load(path) if path and not is_own else None
-    job = Job.planned(run, preset, settings, imported, kept=BASE_MODEL if is_own else ())
+    of_import = {"data"} if is_base and "data.path" not in (settings or {}) else set()
+    job = Job.planned(run, preset, settings, imported, kept=BASE_MODEL if is_own else of_import)
     idle = sorted(key for key in job.plan.named if key.startswith("reflow.") and key != "reflow.rounds")
     if idle and all(step.stage != "reflow" for step in job.plan.steps):
         warn(f"{idle[0]} has no effect, as this run has no reflow. Distillation has its own, such as distill.lr.")

@@ -95,3 +95,10 @@ def test_rk45_takes_scipys_steps_on_the_values_that_count():
         np.testing.assert_allclose(solution.x1[row, counted], own.y[:, -1], atol=1e-9)
     with pytest.raises(dsrf.InputError, match="must broadcast"):
         integrate(velocity, x0, mask=mask[:, :7])
+
+
+def test_a_settings_file_keeps_the_conditions_of_the_import(voice, quick, tmp_path):
+    np.savez(file := tmp_path / "given.npz", **voice.conditions(24, LENGTH))
+    dsrf.import_model(run := dsrf.Run(tmp_path / "run", "cpu"), Bending(), **voice.flags | {"given": file})
+    (tmp_path / "mine.toml").write_text('pairs = { count = 16, solver = "euler" }\ndistill.iters = 2\neval.count = 16')
+    assert dsrf.run_all(run, tmp_path / "mine.toml", {"eval.nfe": [1]}, model="base").model.stem == "distilled"
