@@ -2,7 +2,7 @@
 
 from dsrf.report.content import Choice, Content, ModelScore, PairError
 from dsrf.report.verdict import doubts, headline, relation, teacher_steps
-from dsrf.report.wording import aim, capitalised, duration, is_share, listed, metric_name, number, steps
+from dsrf.report.wording import aim, badness, capitalised, duration, is_share, listed, metric_name, number, steps
 
 _NEAR_THE_FLOOR = 2.0
 _CLOSE_TO_THE_TEACHER = 0.3  # Of the distance between unrelated samples.
@@ -109,6 +109,10 @@ def _student(content: Content, ours: ModelScore) -> str:
         return ""
     if theirs[0].value >= own.value or content.student_speedup < _FASTER:
         return ""
+    for metric in (ours.metric, "task_score"):  # A blurred average lies close to the teacher's sample too.
+        mine, students = _own(content, ours, metric), content.scores_of("student", metric)
+        if mine and students and badness(metric, students[0].value) > badness(metric, mine.value):
+            return ""
     return capitalised(
         f"a small student is closer to the teacher ({theirs[0].value:.0%}) and {content.student_speedup:.1f} times as "
         "fast. `dsrf export --model student` ships that."

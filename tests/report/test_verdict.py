@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from dsrf.errors import InputError
 from dsrf.report.content import Arm, Content, ModelScore
+from dsrf.report.summary import summary
 from dsrf.report.verdict import verdict
 from dsrf.report.wording import number
 
@@ -42,6 +43,15 @@ def test_nothing_is_claimed_without_errors():
 
 def test_with_no_export_the_best_model_at_the_fewest_steps_leads():
     assert said(0.1, exported=None).startswith("In 1 step, v1 ")
+
+
+@pytest.mark.parametrize(("swd", "task", "is_suggested"), [(0.1, 0.9, True), (0.9, 0.9, False), (0.1, 0.5, False)])
+def test_a_student_that_is_closer_to_the_teacher_is_suggested_only_if_it_scores_no_worse(swd, task, is_suggested):
+    values = {"refined": (0.2, 0.4, 0.8), "student": (swd, 0.3, task)}
+    metrics = ("swd", "teacher_gap", "task_score")
+    scores = [ModelScore(name, 1, *one, 0.01) for name in values for one in zip(metrics, values[name], strict=True)]
+    content = Content(scores, arms=[Arm("best", list(values))], exported="refined", student_speedup=100)
+    assert any("--model student" in line for line in summary(content)) == is_suggested
 
 
 def test_copies_and_a_stand_in_reference_are_named():
