@@ -77,8 +77,8 @@ def test_conditional(follow):
 
 def test_checkerboard(follow):
     small = ["network.width=8", "train.iters=2", "reflow.iters=2", "pairs.count=32", "eval={count=32,nfe=[1,2]}"]
-    follow("checkerboard", *small)
-    assert Path("board/report/figures/paths-projected.png").exists()
+    follow("checkerboard", *small, "distill.iters=2", "compare.vanilla.pairs.count=32", "compare.paper.pairs.count=32")
+    assert Path("dsrf-demo/report/figures/paths-projected.png").exists()
 
 
 def test_policy(follow):
