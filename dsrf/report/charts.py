@@ -25,6 +25,7 @@ def line_looks(arms: Sequence[Arm]) -> Looks:
         for age, model in enumerate(reversed(arm.models)):
             dashes = (0, (max(1, 5 - 2 * age), 1.5)) if age else "-"
             looks[model] = {"color": colour, "linestyle": dashes, "linewidth": 1.1 if age else 1.8}
+            looks[model]["markerfacecolor"] = "white" if age else colour  # A single score has no line to dash.
     return dict(reversed(looks.items()))
 
 
@@ -40,7 +41,7 @@ def score_charts(content: Content, looks: Looks) -> Sheet:
                 places = [score.nfe for score in scores] if over_nfe else [place]
                 values, errors = np.array([(score.value, score.error or 0) for score in scores]).T
                 axes.vlines(places, values - errors, values + errors, color=looks[model]["color"], linewidth=1)
-                axes.plot(places, values, marker="o", markersize=3.5, **looks[model])
+                axes.plot(places, values, marker="o", markersize=4.5, **looks[model])
             if over_nfe:
                 _nfe_axis(axes, counts)
             else:

@@ -32,5 +32,5 @@ def transport_sheet(source_space: Space, sources: np.ndarray, space: Space, resu
             axes.plot(*rows.T, ".", color=colour, markersize=2.5)
         legend(axes, ["source", "result"])
         axes.plot(*np.stack([starts, ends]).transpose(2, 0, 1), color=FAINT, linewidth=0.5, zorder=0)
-        axes.set(xlabel="in units of each set's own std", ymargin=0.3)  # The margin holds the legend.
+        axes.set(xlabel="in units of each set's own std", xmargin=0.3, ymargin=0.3)  # The margin holds the legend.
     return sheet
