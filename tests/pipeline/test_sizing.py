@@ -203,3 +203,9 @@ def test_refinement_is_timed_in_as_many_steps_as_it_will_take(trained):
     job = whole_job(trained, None, {"refine.iters": 1, "nfe": 3}, None)
     stage = next(stages.stage_of(job, step) for step in job.plan.steps if step.stage == "refine")
     assert stage.start(job.stand_in()).step_count(None) == 3
+
+
+def test_work_that_takes_no_time_is_called_a_bounded_number_of_times():
+    calls = []
+    Timer(torch.device("cpu")).seconds(lambda: calls.append(1))
+    assert 3 <= len(calls) <= 1000

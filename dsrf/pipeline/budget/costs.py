@@ -17,6 +17,7 @@ PASSES_PER_PLAIN_PAIR = 20
 MAX_PAIR_GROWTH = 2  # Over the sized count, when a cheaper solver turns out to be accurate enough.
 TIMING_SECONDS = 1.0
 _TIMED_PIXELS = 2**15
+_MAX_CALLS = 200  # They settle a median, and work that takes microseconds would get tens of thousands.
 _LONGEST_SECONDS, _LONGEST_CPU_SECONDS = 30, 5  # A GPU's first call may spend seconds on choosing kernels.
 
 
@@ -60,6 +61,7 @@ class Timer:
         times, longest = [self._once(work)], _LONGEST_CPU_SECONDS if self.device.type == "cpu" else _LONGEST_SECONDS
         while repeat and (len(times) < 3 or sum(times[1:]) < TIMING_SECONDS) and sum(times) < longest:
             times.append(self._once(work))
+            repeat = len(times) < _MAX_CALLS
         return statistics.median(times[1:] or times)
 
     def seconds_per_pass(self, model: Model, most_rows: int) -> float:
