@@ -61,7 +61,7 @@ class Refine(TrainingStage):
             _ = self._teacher_pairs
         if network := _feature_network(model.spec):
             refuse_own_features(network, self.config)
-        self._features_of(model)
+        self._features_of(model, model.spec.space)
 
     def inputs(self) -> Record:
         (spec, checksum), data = read_spec(self.parent), self.job.data
@@ -117,11 +117,11 @@ class Refine(TrainingStage):
 
     def _matched_features(self, model: Model, is_trial: bool) -> tuple[Features, Features]:
         """Of the model's states, and of the targets'."""
+        own = self._features_of(model, model.spec.space)
         if not self._decodes_linearly(model):
-            return self._features_of(model), self._features_of(model, self._target_space(model))
-        pictures = self._features_of(model)
-        assert isinstance(pictures, PictureFeatures)
-        features = linearly_decoded(pictures.layers, model, is_trial)
+            return own, self._features_of(model, self._target_space(model))
+        assert isinstance(own, PictureFeatures)
+        features = linearly_decoded(own.layers, model, is_trial)
         return features, features
 
     def _real_rows(self, model: Model) -> Dataset | None:
@@ -136,9 +136,7 @@ class Refine(TrainingStage):
         rows = len(self.job.data or ())
         return min(self.config.autoencoder.count or rows, self.settings.reference_count, rows)
 
-    def _features_of(self, model: Model, space: Space | None = None) -> Features:
-        """For states of `space`, by default the model's own."""
-        space = space or model.spec.space
+    def _features_of(self, model: Model, space: Space) -> Features:
         if space not in self._features:
             features = self._features[space] = KINDS[space.name].features(space, self.settings.weights, model.device)
             if isinstance(features, PictureFeatures) and self.settings.statistics == "moments":
