@@ -200,7 +200,7 @@ def write_data(folder: Path) -> None:
 def start(folder: Path, *arguments: str) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-m", "dsrf_cli", *arguments, "--run", folder.name, "--device", "cpu"]
     paths = os.pathsep.join([str(Path(__file__).absolute().parent), os.environ.get("PYTHONPATH", "")])
-    # Each run has a cache of its own, so that kills hit the decoding and the encoding too.
+    # Each run has a cache of its own, so the killed run cannot borrow what another decoded or encoded.
     own = {"OMP_NUM_THREADS": "1", "PYTHONPATH": paths, "DSRF_TRUST_CODE": "1", "DSRF_CACHE": str(folder / "cache")}
     with folder.with_suffix(".log").open("wb") as log:
         environment = os.environ | own
@@ -243,9 +243,9 @@ def kill_once(job: Job, folder: Path, arguments: list[str], place: int, delay: f
     return job.stages[place_of(job, folder)].name
 
 
-def results(folder: Path) -> dict[str, str]:
+def results(job: Job, folder: Path) -> dict[str, str]:
     """A checksum of each model, export and study's score, and of each coupling's pairs however they are sharded."""
-    files = [*folder.glob("**/models/*.safetensors"), *folder.glob("*.onnx")]
+    files = [*folder.glob("**/models/*.safetensors"), *([folder / "generator.onnx"] if job.command == "run" else [])]
     sums = {str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
     for path in folder.glob("study/*/*/scores.json"):  # The rest of the file has its timing.
         sums[str(path.relative_to(folder))] = str(json.loads(path.read_text())["value"])
@@ -271,7 +271,7 @@ def try_job(number: int, kills: int, scratch: Path, draw: random.Random) -> list
     for folder, given in ((killed, arguments), (calm, calm_arguments)):
         if start(folder, *given).wait():
             fail(folder, f"The run of {job.name} failed")
-    expected, found = results(calm), results(killed)
+    expected, found = results(job, calm), results(job, killed)
     if found != expected:
         sys.exit(f"For {job.name}, these differ: {sorted({name for name, _ in expected.items() ^ found.items()})}")
     return [job.name, ", ".join(f"{stage} {count}" for stage, count in hit.items()), str(len(expected))]

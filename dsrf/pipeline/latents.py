@@ -44,6 +44,11 @@ def fit_latents(data: Dataset, settings: AutoencoderSettings, device: torch.devi
     return dataclasses.replace(space, mean=tuple(np.round(mean.tolist(), 2)), std=float(f"{std:.2g}"))
 
 
+def encoded_count(data: Dataset | None, settings: AutoencoderSettings) -> int:
+    rows = len(data or ())
+    return min(settings.count or rows, rows)
+
+
 def encoded_rows(space: Latents, data: Dataset, count: int, device: torch.device) -> Dataset:
     """`count` rows of `data`, always the same ones, with their latents in place of their pictures.
 

@@ -59,9 +59,9 @@ class Timer:
     def seconds(self, work: Callable[[], object], repeat: bool = True) -> float:
         """The median seconds of `work` after its first call, which warms up. Ranks make the same number of calls."""
         times, longest = [self._once(work)], _LONGEST_CPU_SECONDS if self.device.type == "cpu" else _LONGEST_SECONDS
-        while repeat and (len(times) < 3 or sum(times[1:]) < TIMING_SECONDS) and sum(times) < longest:
+        most = _MAX_CALLS if repeat else 1
+        while len(times) < most and (len(times) < 3 or sum(times[1:]) < TIMING_SECONDS) and sum(times) < longest:
             times.append(self._once(work))
-            repeat = len(times) < _MAX_CALLS
         return statistics.median(times[1:] or times)
 
     def seconds_per_pass(self, model: Model, most_rows: int) -> float:

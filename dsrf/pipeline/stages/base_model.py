@@ -15,7 +15,7 @@ from dsrf.models.spaces import Chunks, Latents
 from dsrf.pipeline.budget.costs import Cost, Timer, Work
 from dsrf.pipeline.datasets import Split, require_inputs
 from dsrf.pipeline.job import Job
-from dsrf.pipeline.latents import SHARD_ROWS, encoded_rows, uncached_share
+from dsrf.pipeline.latents import SHARD_ROWS, encoded_count, encoded_rows, uncached_share
 from dsrf.pipeline.stages.stage import Stage
 from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.planning.recipe import BASE
@@ -46,7 +46,10 @@ class Train(TrainingStage):
         spec, sources = self.job.base_spec, self.job.conditions
         inputs: Record = {"data": self.job.plan.data, "network": to_record(spec.network)}
         if isinstance(spec.space, Latents):
-            inputs |= {"autoencoder": spec.space.autoencoder.sha256, "encoded": self._encoded_count}
+            inputs |= {
+                "autoencoder": spec.space.autoencoder.sha256,
+                "encoded": encoded_count(self.job.data, self.config.autoencoder),
+            }
         return inputs | ({"source": sources.fingerprint} if spec.has_source and sources else {})
 
     def cost(self, model: Model, timer: Timer) -> Cost:
@@ -55,14 +58,10 @@ class Train(TrainingStage):
             return cost
         rows = torch.from_numpy(data[: min(_TIMED_ROWS, len(data))]).to(model.device)
         each = timer.seconds(lambda: space.latents(rows)) / len(rows) / workers.count()
-        each *= max(_READING_SHARE, uncached_share(space, data, self._encoded_count))
-        encoding = Work("autoencoder.count", self._encoded_count, each, _ENCODING_SHARE, _MIN_ENCODED)
+        count = encoded_count(data, self.config.autoencoder)
+        each *= max(_READING_SHARE, uncached_share(space, data, count))
+        encoding = Work("autoencoder.count", count, each, _ENCODING_SHARE, _MIN_ENCODED)
         return dataclasses.replace(cost, work=[*cost.work, encoding])
-
-    @property
-    def _encoded_count(self) -> int:
-        rows = len(self.job.data or ())
-        return min(self.config.autoencoder.count or rows, rows)
 
     def differs(self) -> bool:
         space, path = self.job.base_spec.space, self.job.run.model_path(BASE)
@@ -84,8 +83,8 @@ class Train(TrainingStage):
         config, data = self.config, self.job.data
         assert data is not None
         if isinstance(space := model.spec.space, Latents):
-            count = min(self._encoded_count, SHARD_ROWS) if is_trial else self._encoded_count
-            data = encoded_rows(space, data, count, self.job.run.device)
+            count = encoded_count(data, config.autoencoder)
+            data = encoded_rows(space, data, min(count, SHARD_ROWS) if is_trial else count, self.job.run.device)
         sources = self.job.conditions if model.spec.has_source else None
         split = Split.of(data, config.train.validation, "validation", keep_classes=config.data.revised)
         model.calibrate(lambda count: encoded(split.training, model.spec, pick_rows(split.training, count)))

@@ -22,7 +22,7 @@ from dsrf.models.spec import ModelSpec
 from dsrf.pipeline.budget.costs import Cost, Timer, Work
 from dsrf.pipeline.datasets import require_inputs
 from dsrf.pipeline.evaluator import refuse_own_features
-from dsrf.pipeline.latents import encoded_rows
+from dsrf.pipeline.latents import encoded_count, encoded_rows
 from dsrf.pipeline.stages.retraining import starting_model
 from dsrf.pipeline.stages.training import TrainingStage
 from dsrf.planning.recipe import round_name
@@ -66,7 +66,7 @@ class Refine(TrainingStage):
     def inputs(self) -> Record:
         (spec, checksum), data = read_spec(self.parent), self.job.data
         target: Record = {"data": data.fingerprint} if data else {"teacher": self._teacher_pairs.identity}
-        if data and isinstance(spec.space, Latents) and self.settings.decoder == "linear":
+        if data and self._decodes_linearly(spec):
             target["encoded"] = self._encoded_count
         return {"parent": checksum, **target, "features": _feature_network(spec), "any_class": self._any_class(spec)}
 
@@ -112,13 +112,13 @@ class Refine(TrainingStage):
     def _any_class(self, spec: ModelSpec) -> float:
         return self.config.pairs.any_class if spec.can_hide(LABEL) else 0.0
 
-    def _decodes_linearly(self, model: Model) -> bool:
-        return isinstance(model.spec.space, Latents) and self.settings.decoder == "linear"
+    def _decodes_linearly(self, spec: ModelSpec) -> bool:
+        return isinstance(spec.space, Latents) and self.settings.decoder == "linear"
 
     def _matched_features(self, model: Model, is_trial: bool) -> tuple[Features, Features]:
         """Of the model's states, and of the targets'."""
         own = self._features_of(model, model.spec.space)
-        if not self._decodes_linearly(model):
+        if not self._decodes_linearly(model.spec):
             return own, self._features_of(model, self._target_space(model))
         assert isinstance(own, PictureFeatures)
         features = linearly_decoded(own.layers, model, is_trial)
@@ -127,14 +127,13 @@ class Refine(TrainingStage):
     def _real_rows(self, model: Model) -> Dataset | None:
         """The linear decoder takes real rows as latents, so they are those that the base model's training encoded."""
         data, space = self.job.data, model.spec.space
-        if not (data and isinstance(space, Latents) and self._decodes_linearly(model)):
+        if not (data and isinstance(space, Latents) and self._decodes_linearly(model.spec)):
             return data
         return encoded_rows(space, data, self._encoded_count, model.device)
 
     @property
     def _encoded_count(self) -> int:
-        rows = len(self.job.data or ())
-        return min(self.config.autoencoder.count or rows, self.settings.reference_count, rows)
+        return min(encoded_count(self.job.data, self.config.autoencoder), self.settings.reference_count)
 
     def _features_of(self, model: Model, space: Space) -> Features:
         if space not in self._features:
@@ -150,7 +149,7 @@ class Refine(TrainingStage):
     def _target_space(self, model: Model) -> Space:
         """Under the full decoder, samples are matched to the real pictures, and not to their reconstructions."""
         space = model.spec.space
-        if isinstance(space, Latents) and self.job.data and not self._decodes_linearly(model):
+        if isinstance(space, Latents) and self.job.data and not self._decodes_linearly(model.spec):
             return space.pictures
         return space
 
